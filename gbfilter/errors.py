@@ -1,0 +1,43 @@
+"""What the library raises and warns with."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class ModelError(ValueError):
+    """The program cannot be read, or the chosen method cannot work on it."""
+
+
+class DataError(ValueError):
+    """The arguments given to the program cannot be used."""
+
+
+class FilterWarning(UserWarning):
+    """A result was computed, and there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FilterWarning` that points at the caller's own line."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FilterWarning, stacklevel=level)
+
+
+def quoted(names: Iterable[str]) -> str:
+    """Names as they appear in a message: 'a', 'b'."""
+    return ", ".join(repr(name) for name in names)
+
+
+def suggest(name: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice nearest to `name`, or else all of them."""
+    choices = list(choices)
+    if nearest := difflib.get_close_matches(str(name), choices, n=1):
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from {quoted(choices)}." if choices else "There is none to choose from."

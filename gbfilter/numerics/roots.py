@@ -1,0 +1,141 @@
+"""Covariances held as roots: any matrix `A`, square or not, stands for `A Aᵀ`.
+
+A root cannot describe a negative variance, and it spans twice the range of a covariance before
+rounding bites. A direction with no variance is recognised relative to its own row's size, so there
+is no jitter and no tolerance that depends on units.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+# Up to this many rows, straight-line arithmetic lets XLA compile the time loop as one native loop.
+UNROLLED_ROWS = 6
+# From this many rows, LAPACK's blocked routines outrun a row-by-row loop.
+LAPACK_ROWS = 20
+# A covariance may miss being positive semi-definite by this share of its variances: enough for a
+# singular matrix that was built in float32.
+_INDEFINITE_SHARE = 1e-4
+
+
+class Split(NamedTuple):
+    """Rows rewritten as `loadings · u + remainder · v`, for independent white `u` and `v`."""
+
+    loadings: Float[Array, "rows count"]
+    remainder: Float[Array, "rows width"]
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with derivative 0 in place of infinity at 0."""
+    return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))
+
+
+def variances(root: Float[Array, "*rows width"]) -> Float[Array, " *rows"]:
+    """The diagonal of `root · rootᵀ`."""
+    return jnp.sum(root * root, axis=-1)
+
+
+def _by_rows(
+    update: Callable[[Array, Any], tuple[Array, Array]], start: Array, count: int
+) -> tuple[Array, Array]:
+    """Scan `update` over `range(count)`, and stack its outputs along the last axis."""
+    if count > UNROLLED_ROWS:
+        start, stacked = lax.scan(update, start, jnp.arange(count))
+        return start, jnp.moveaxis(stacked, 0, -1)
+    outputs = []
+    for index in range(count):
+        start, output = update(start, index)
+        outputs.append(output)
+    return start, jnp.stack(outputs, axis=-1)
+
+
+def orthogonalize(rows: Float[Array, "rows width"], count: int) -> Split:
+    """Express every row through the span of the first `count`, by modified Gram-Schmidt.
+
+    The top of `loadings` is lower triangular. A row that adds nothing to those above it gets a zero
+    column. It stays in the sweep, which keeps first derivatives exact where the rank changes.
+    """
+    if count == 0:
+        return Split(rows[:, :0], rows)
+    rounding = (8 * jnp.finfo(rows.dtype).eps) ** 2 * variances(rows[:count])
+
+    def eliminate(rows: Array, index: Any) -> tuple[Array, Array]:
+        pivot = rows[index]
+        variance = variances(pivot)
+        spent = (variance < rounding[index]) | (variance == 0)
+        direction = jnp.where(spent, 0.0, pivot / jnp.sqrt(jnp.where(spent, 1.0, variance)))
+        loading = jnp.sum(rows * direction, axis=-1)
+        return rows - loading[:, None] * direction, loading
+
+    remainder, loadings = _by_rows(eliminate, rows, count)
+    return Split(loadings, remainder)
+
+
+def compress(rows: Float[Array, "rows width"], count: int) -> Split:
+    """Like `orthogonalize`, but free to give a row that adds nothing a direction of its own."""
+    if LAPACK_ROWS <= count <= rows.shape[1]:
+        return _householder(rows, count)
+    return orthogonalize(rows, count)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _householder(rows: Array, count: int) -> Split:
+    if count == len(rows):
+        upper = jnp.linalg.qr(rows.T, mode="r")
+        return Split(upper.T * jnp.where(jnp.diag(upper) < 0, -1, 1), jnp.zeros_like(rows))
+    basis, upper = jnp.linalg.qr(rows[:count].T)
+    others = rows[count:] @ basis
+    loadings = jnp.concatenate([upper.T, others]) * jnp.where(jnp.diag(upper) < 0, -1, 1)
+    return Split(loadings, jnp.pad(rows[count:] - others @ basis.T, ((count, 0), (0, 0))))
+
+
+@_householder.defjvp
+def _householder_jvp(count: int, primals: Any, tangents: Any) -> tuple[Split, Split]:
+    # The derivative of a QR factorization is NaN for a singular matrix.
+    return jax.jvp(lambda rows: orthogonalize(rows, count), primals, tangents)
+
+
+def solve_lower(lower: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Forward substitution. Where a column is zero, the entry is what the others left over."""
+    size = len(vector)
+    if size == 0:
+        return vector
+    lower = lower + jnp.diag(jnp.diag(lower) == 0)
+    if size > UNROLLED_ROWS:
+        return solve_triangular(lower, vector, lower=True)
+
+    def substitute(left: Array, index: int) -> tuple[Array, Array]:
+        entry = left[index] / lower[index, index]
+        return left - entry * lower[:, index], entry
+
+    return _by_rows(substitute, vector, size)[1]
+
+
+@partial(jnp.vectorize, signature="(n,n)->(n,n)")
+def covariance_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A root of a covariance that may be singular, by Cholesky's method with diagonal pivoting.
+
+    It is NaN if the matrix is not symmetric and positive semi-definite.
+    """
+    size = len(covariance)
+    diagonal = lax.stop_gradient(jnp.abs(jnp.diag(covariance)))
+    rounding = 4 * size * jnp.finfo(covariance.dtype).eps
+
+    def eliminate(left: Array, _: Any) -> tuple[Array, Array]:
+        share = jnp.diag(left) / jnp.where(diagonal == 0, 1.0, diagonal)
+        index = jnp.argmax(share)
+        spent = share[index] <= rounding
+        column = jnp.where(spent, 0.0, left[index])
+        column /= jnp.sqrt(jnp.where(spent, 1.0, column[index]))
+        return left - column[:, None] * column, column
+
+    left, columns = lax.scan(eliminate, covariance, length=size)
+    scale = jnp.sqrt(diagonal)
+    valid = jnp.all(jnp.abs(left) <= _INDEFINITE_SHARE * scale[:, None] * scale)
+    return columns.T * jnp.where(valid, 1.0, jnp.nan)

@@ -1,0 +1,112 @@
+"""Turn whatever a user passes into arrays, and remember its time index."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gbfilter.errors import DataError
+
+_LABELLED = (pd.Series, pd.DataFrame, xr.DataArray)
+_ARRAY_LIKE = (*_LABELLED, pd.Index, pd.api.extensions.ExtensionArray, np.ndarray)
+
+
+class Labelled(NamedTuple):
+    """An argument that came with an index along its first axis."""
+
+    name: str
+    index: pd.Index
+    values: np.ndarray
+
+
+class Arguments(NamedTuple):
+    """A call's arguments, with arrays for data."""
+
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    labelled: tuple[Labelled, ...]
+
+
+def convert_call(args: Sequence[Any], kwargs: Mapping[str, Any]) -> Arguments:
+    """Convert the data among a model's arguments, and leave all else as it is."""
+    labelled: list[Labelled] = []
+    return Arguments(
+        tuple(convert(arg, f"argument {i + 1}", labelled) for i, arg in enumerate(args)),
+        {name: convert(arg, f"argument {name!r}", labelled) for name, arg in kwargs.items()},
+        tuple(labelled),
+    )
+
+
+def convert_params(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Float arrays, so that `1`, `1.0` and `np.float32(1)` all run the same compiled code."""
+    return jax.tree.map(
+        lambda x: x if isinstance(x, jax.core.Tracer) else _numeric(x, "`params`").astype(float),
+        convert(dict(params), "params"),
+    )
+
+
+def convert(tree: Any, name: str, labelled: list[Labelled] | None = None) -> Any:
+    """Make each array-like in a pytree a NumPy array of its own, with NaN where it is missing."""
+
+    def leaf(path: Any, value: Any) -> Any:
+        label = name + jax.tree_util.keystr(path)
+        if isinstance(value, jax.core.Tracer) or is_key(value):
+            return value
+        if isinstance(value, list) and _holds_numbers(value):
+            if any(isinstance(item, jax.core.Tracer) for item in jax.tree.leaves(value)):
+                return jnp.asarray(value)
+        elif not isinstance(value, (*_ARRAY_LIKE, jax.Array)):
+            return float(value) if isinstance(value, np.floating) else value
+        array = _numeric(value, label)
+        if labelled is not None and (index := _index(value)) is not None:
+            labelled.append(Labelled(label, index, array))
+        return array
+
+    return jax.tree.map_with_path(
+        leaf, tree, is_leaf=lambda value: isinstance(value, list) and _holds_numbers(value)
+    )
+
+
+def is_key(value: Any) -> bool:
+    """Whether a value is an array of JAX's typed random keys."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _holds_numbers(items: Sequence[Any]) -> bool:
+    """Whether a list is data: numbers and gaps, or rows of them that all have one length."""
+    rows = [item for item in items if isinstance(item, list | tuple) or np.ndim(item) > 0]
+    if rows:
+        same_length = len(rows) == len(items) and len({len(row) for row in rows}) == 1
+        return same_length and all(hasattr(row, "shape") or _holds_numbers(row) for row in rows)
+    scalars = (int, float, np.number, np.bool_, np.ndarray, jax.Array, type(None), type(pd.NA))
+    return all(isinstance(item, scalars) for item in items)
+
+
+def _numeric(value: Any, name: str) -> np.ndarray:
+    array = np.array(value)  # a copy, so that a result does not change with the caller's array
+    if array.dtype.kind == "O":
+        missing = pd.isna(array)
+        if all(isinstance(x, int | float | np.number | np.bool_) for x in array[~missing]):
+            array = np.where(missing, np.nan, array).astype(float)
+    if array.dtype.kind not in "biufc":
+        columns = (
+            value.select_dtypes(exclude=["number", "bool"]) if hasattr(value, "columns") else ()
+        )
+        where = f"columns {list(columns)}" if len(columns) else f"values of type {array.dtype}"
+        raise DataError(
+            f"{name[0].upper()}{name[1:]} is not numeric: it has {where}. Convert text with "
+            "`pd.to_numeric`, and put dates in the index or turn them into numbers."
+        )
+    if np.ma.is_masked(value):
+        return np.where(np.ma.getmaskarray(value), np.nan, array.astype(float))
+    return array.astype(float, copy=False) if array.dtype.kind == "f" else array
+
+
+def _index(value: Any) -> pd.Index | None:
+    if isinstance(value, xr.DataArray):
+        return value.indexes.get(value.dims[0]) if value.ndim else None
+    return value.index if isinstance(value, _LABELLED) else None

@@ -1,0 +1,70 @@
+"""What a program's structure means for solvers, site by site and in words."""
+
+from collections.abc import Iterator
+from enum import Enum
+from typing import NamedTuple
+
+from gbfilter.program.dependence import Dependence
+from gbfilter.program.sites import Kind, Place, Site
+from gbfilter.program.structure import Structure
+
+
+class Departure(Enum):
+    """A way of not being linear and Gaussian."""
+
+    DISTRIBUTION = "distribution"
+    SPREAD = "spread"
+    NONLINEAR = "nonlinear"
+
+
+class Finding(NamedTuple):
+    """One place where a program is not linear and Gaussian."""
+
+    departure: Departure
+    observed: bool
+    """Whether it concerns an observation, and not the transition."""
+    text: str
+
+
+def findings(structure: Structure) -> list[Finding]:
+    """Every departure from a linear-Gaussian model. None is a proof that the program is one."""
+    sites = structure.free + structure.sites(Place.STEP, Kind.LATENT, Kind.OBSERVED)
+    found = [finding for site in sites for finding in _of_site(structure, site)]
+    for leaf in structure.random_carry:
+        for var, fallback in ((leaf.initial, "the initial carry"), (leaf.after, "the carry")):
+            if (dependence := structure.dependence[var]).nonlinear:
+                names = [repr(s.name) for s in structure.recording.sites if s.value == var]
+                text = _nonlinear(names[0] if names else fallback, dependence)
+                found.append(Finding(Departure.NONLINEAR, False, text))
+    return list(dict.fromkeys(found))
+
+
+def _of_site(structure: Structure, site: Site) -> Iterator[Finding]:
+    observed = site.kind is Kind.OBSERVED
+    if not site.gaussian:
+        family = site.distribution.name
+        text = f"{site.name!r} is {'a factor' if family == 'Unit' else family}, not Gaussian"
+        yield Finding(Departure.DISTRIBUTION, observed, text)
+        return
+    if structure.dependence_of(site.params[1:]).sources:
+        text = f"the spread of {site.name!r} depends on {structure.name_sources(site.params[1:])}"
+        yield Finding(Departure.SPREAD, observed, text)
+    if (mean := structure.dependence[site.params[0]]).nonlinear:
+        yield Finding(Departure.NONLINEAR, observed, _nonlinear(f"the mean of {site.name!r}", mean))
+
+
+def _nonlinear(subject: str, dependence: Dependence) -> str:
+    return (
+        f"{subject} is nonlinear in the state (through {', '.join(sorted(dependence.through)[:3])})"
+    )
+
+
+def parameters(structure: Structure) -> list[str]:
+    """The free static sites that are parameters: not Gaussian, or not entering affinely."""
+    bent: set[int] = set()
+    for site in structure.coefficients + structure.sites(Place.STEP, Kind.LATENT, Kind.OBSERVED):
+        affine = site.params[:1] if site.gaussian else ()
+        bent |= structure.dependence_of(affine).nonlinear
+        bent |= structure.dependence_of(site.params[len(affine) :]).sources
+    bent |= structure.dependence_of([leaf.after for leaf in structure.random_carry]).nonlinear
+    return [s.name for s in structure.coefficients if not s.gaussian or s.value in bent]

@@ -1,0 +1,183 @@
+"""A jaxpr as a flat graph of numbered values, of which any part can be evaluated on its own."""
+
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+Var = int
+Values = dict[Var, Any]
+
+_TRANSPARENT_CALLS = {"jit", "closed_call", "remat2"}
+
+
+@dataclass(frozen=True, eq=False)
+class Op:
+    """One operation. `apply` maps the values of `inputs` to a sequence of values for `outputs`."""
+
+    name: str
+    inputs: tuple[Var, ...]
+    outputs: tuple[Var, ...]
+    apply: Callable[..., Sequence[Any]]
+    params: Mapping[str, Any] = field(default_factory=dict)
+    caller: str | None = None
+    """The innermost named JAX function that this is a part of, such as `clip`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Operations in the order that they were traced. `types[var]` has a `shape` and a `dtype`."""
+
+    ops: tuple[Op, ...]
+    types: tuple[Any, ...]
+    inputs: tuple[Var, ...]
+    outputs: tuple[Var, ...]
+
+    @cached_property
+    def producers(self) -> dict[Var, Op]:
+        """The operation that computes each value."""
+        return {var: op for op in self.ops for var in op.outputs}
+
+    @cached_property
+    def fingerprint(self) -> Hashable:
+        """Equal for two graphs that compute the same function of their inputs."""
+        ops = tuple((op.name, op.inputs, op.outputs, _hashable(op.params)) for op in self.ops)
+        return ops, self.types, self.inputs, self.outputs
+
+    def ancestors(self, targets: Iterable[Var], stop: Collection[Var] = ()) -> set[Var]:
+        """The targets and all that they are computed from, looking no further back than `stop`."""
+        found, pending = set(), list(targets)
+        while pending:
+            var = pending.pop()
+            if var not in found:
+                found.add(var)
+                if var not in stop and var in self.producers:
+                    pending.extend(self.producers[var].inputs)
+        return found
+
+    def descendants(self, sources: Iterable[Var]) -> set[Var]:
+        """The sources and all that is computed from them."""
+        found = set(sources)
+        for op in self.ops:
+            if not found.isdisjoint(op.inputs):
+                found.update(op.outputs)
+        return found
+
+    def evaluate(
+        self,
+        given: Values,
+        targets: Sequence[Var],
+        overrides: Mapping[Var, Callable[..., Any]] | None = None,
+    ) -> list[Any]:
+        """Compute `targets`. An override stands in for the operation that produces its key."""
+        values = dict(given)
+        missing = self.ancestors(targets, stop=given).difference(given)
+        for op in self.ops:
+            if missing.isdisjoint(op.outputs):
+                continue
+            arguments = [values[var] for var in op.inputs]
+            override = (overrides or {}).get(op.outputs[0])
+            results = [override(*arguments)] if override else op.apply(*arguments)
+            for var, result in zip(op.outputs, results, strict=True):
+                values.setdefault(var, result)
+        return [values[var] for var in targets]
+
+    def rewired(
+        self, var: Var, name: str, inputs: Sequence[Var], fn: Callable[..., Any]
+    ) -> "Graph":
+        """A copy in which `var` is `fn(*inputs)`."""
+        old = self.producers[var]
+        new = Op(name, tuple(inputs), (var,), lambda *values: [fn(*values)])
+        return replace(self, ops=tuple(new if op is old else op for op in self.ops))
+
+
+def trace(fn: Callable[..., Any], *args: Any) -> tuple[Graph, list[Any], Any]:
+    """Trace `fn(*args)` to a graph, the arrays that it closed over, and its result as `Var`s.
+
+    The graph's inputs are the leaves of `args` and then those arrays.
+    """
+    closed, result = jax.make_jaxpr(fn, return_shape=True)(*args)
+    graph, constants = from_jaxpr(closed)
+    return graph, constants, jax.tree.unflatten(jax.tree.structure(result), graph.outputs)
+
+
+def from_jaxpr(jaxpr: Any) -> tuple[Graph, list[Any]]:
+    """Flatten a jaxpr, inlining its calls. Its constants become trailing inputs."""
+    builder = _Builder()
+    inputs = [builder.new(var.aval) for var in _open(jaxpr).invars]
+    outputs = builder.inline(jaxpr, inputs, caller=None)
+    inputs.extend(builder.constants)
+    ops = sorted(builder.ops, key=lambda op: op.name != "literal")  # so `rewired` may use any
+    graph = Graph(tuple(ops), tuple(builder.types), tuple(inputs), tuple(outputs))
+    return graph, list(builder.constants.values())
+
+
+def _open(jaxpr: Any) -> Any:
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+class _Builder:
+    def __init__(self) -> None:
+        self.ops: list[Op] = []
+        self.types: list[Any] = []
+        self.constants: Values = {}
+
+    def new(self, aval: Any) -> Var:
+        self.types.append(aval)
+        return len(self.types) - 1
+
+    def inline(self, closed: Any, inputs: Sequence[Var], caller: str | None) -> list[Var]:
+        jaxpr = _open(closed)
+        names = dict(zip(jaxpr.invars, inputs, strict=True))
+        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            names[var] = self.new(var.aval)
+            self.constants[names[var]] = value
+
+        def read(atom: Any) -> Var:
+            if not isinstance(atom, core.Literal):
+                return names[atom]
+            var = self.new(atom.aval)
+            self.ops.append(Op("literal", (), (var,), lambda: [atom.val], {"value": atom.val}))
+            return var
+
+        for eqn in jaxpr.eqns:
+            outputs = self._add(eqn, [read(atom) for atom in eqn.invars], caller)
+            names.update(zip(eqn.outvars, outputs, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _add(self, eqn: Any, inputs: list[Var], caller: str | None) -> list[Var]:
+        name, params = eqn.primitive.name, eqn.params
+        if name in _TRANSPARENT_CALLS:
+            body = params.get("jaxpr") or params["call_jaxpr"]
+            return self.inline(body, inputs, params.get("name", caller))
+        if name == "convert_element_type" and params["new_dtype"] == self.types[inputs[0]].dtype:
+            return inputs  # it changes only the weak type, which no longer matters once traced
+        outputs = [self.new(var.aval) for var in eqn.outvars]
+        apply = partial(_bind, eqn.primitive, params)
+        self.ops.append(Op(name, tuple(inputs), tuple(outputs), apply, params, caller))
+        return outputs
+
+
+def _bind(primitive: core.Primitive, params: Any, *inputs: Any) -> Sequence[Any]:
+    result = primitive.bind(*inputs, **primitive.get_bind_params(params))
+    return result if primitive.multiple_results else [result]
+
+
+def _hashable(value: Any) -> Hashable:
+    """An operation's parameters, compared by content where JAX compares them by identity."""
+    if isinstance(_open(value), core.Jaxpr):
+        graph, constants = from_jaxpr(value)
+        return graph.fingerprint, _hashable(constants)
+    if isinstance(value, Mapping):
+        return tuple((key, _hashable(item)) for key, item in value.items())
+    if isinstance(value, tuple | list):
+        return tuple(_hashable(item) for item in value)
+    if isinstance(value, float | np.ndarray | np.generic):
+        return np.shape(value), np.asarray(value).tobytes()
+    if hasattr(value, "call_wrapped"):  # a custom derivative rule, wrapped afresh by every trace
+        return str(value.debug_info.func_src_info)
+    return value if isinstance(value, Hashable) and not isinstance(value, jax.Array) else object()

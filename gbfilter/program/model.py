@@ -1,0 +1,168 @@
+"""Read a NumPyro program, with its arguments, into a state-space model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gbfilter.errors import ModelError
+from gbfilter.program.arguments import Arguments
+from gbfilter.program.findings import findings
+from gbfilter.program.graph import Graph, Values, trace
+from gbfilter.program.layout import Layout, check_keep, final_layout, origin_layout, step_layout
+from gbfilter.program.params import Params
+from gbfilter.program.recorder import record
+from gbfilter.program.sites import Recording, Row
+from gbfilter.program.stage import Stage
+from gbfilter.program.structure import Structure, indexed_read
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class StateSpaceModel:
+    """A structure and the arrays that fill it.
+
+    Only the arrays are leaves, so models that differ in their data or parameters alone share
+    compiled code.
+    """
+
+    inputs: tuple[Any, ...]
+    structure: Structure = field(metadata={"static": True})
+    keep: frozenset[str] | None = field(metadata={"static": True})
+
+    @property
+    def length(self) -> int:
+        """The number of steps."""
+        return self.structure.recording.length
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of the state at every step."""
+        return step_layout(self.structure, self.keep)
+
+    def origin(self) -> Stage:
+        """The stage that draws the static sites and the initial state."""
+        return Stage(origin_layout(self.structure, self.keep), self._values)
+
+    def final(self) -> Stage:
+        """The stage that reads static sites from what the last step carries on."""
+        return Stage(final_layout(self.structure, self.keep), self._values)
+
+    def start(self) -> list[Any]:
+        """The known part of the initial carry."""
+        return self.origin().evaluate_known([leaf.initial for leaf in self.structure.known_carry])
+
+    def series(self) -> list[Any]:
+        """The known arrays that the program scans over."""
+        return self.origin().evaluate_known([row.series for row in self._known_rows])
+
+    def stage(self, time: Array, known: list[Any], rows: list[Any]) -> Stage:
+        """The step at `time`, given the known carry and a row of each of `series`."""
+        values = self._values | {self.structure.recording.time: time}
+        values.update(zip((leaf.before for leaf in self.structure.known_carry), known, strict=True))
+        values.update(zip((row.current for row in self._known_rows), rows, strict=True))
+        return Stage(self.layout, values)
+
+    def advance(self, stage: Stage) -> list[Any]:
+        """The known carry after a step."""
+        return stage.evaluate_known([leaf.after for leaf in self.structure.known_carry])
+
+    @property
+    def _values(self) -> Values:
+        return dict(zip(self.structure.graph.inputs, self.inputs, strict=True))
+
+    @property
+    def _known_rows(self) -> list[Row]:
+        rows = self.structure.recording.rows
+        return [row for row in rows if not self.structure.is_random(row.series)]
+
+
+def read(
+    program: Callable[..., Any],
+    arguments: Arguments,
+    params: Mapping[str, Any],
+    keep: frozenset[str] | None = None,
+) -> StateSpaceModel:
+    """Lower `program`. It is traced on every call, so a change to its globals is never missed."""
+    try:
+        graph, inputs, recording = _trace(program, arguments, params, concrete=False)
+    except _NEEDS_VALUES:
+        try:  # as NumPyro's own inference does, let the program use NumPy and `if` on its data
+            graph, inputs, recording = _trace(program, arguments, params, concrete=True)
+        except _NEEDS_VALUES as error:
+            raise ModelError(
+                "The model needs the value of something that is only known as the filter runs: "
+                "a site, the carry or a row of the scan. Use `jnp.where` in place of `if`, and "
+                "`jax.numpy` in place of NumPy. The error above shows the line."
+            ) from error
+    key = (graph.fingerprint, jax.tree.structure(recording))
+    structure = _with_gaps(_analysed(Structure(key, graph, recording, gaps=False)), inputs)
+    check_keep(structure, keep or ())
+    return StateSpaceModel(tuple(inputs), structure, keep)
+
+
+def _trace(
+    program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any], concrete: bool
+) -> tuple[Graph, list[Any], Recording]:
+    leaves, tree = jax.tree.flatten((arguments.args, arguments.kwargs))
+    kinds = jax.core.Tracer if concrete else (jax.Array, np.ndarray, float)
+    traced = {index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, kinds)}
+
+    def run(anchor: Array, traced: dict[int, Any], values: dict[str, Any]) -> Recording:
+        def call() -> Any:
+            given = [traced.get(index, leaf) for index, leaf in enumerate(leaves)]
+            given = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in given]
+            args, kwargs = jax.tree.unflatten(tree, given)
+            return program(*args, **kwargs)
+
+        if not concrete:
+            return record(call, Params(values, params), anchor)
+        with jax.ensure_compile_time_eval():
+            return record(call, Params(values, params), anchor)
+
+    inputs = (False, traced, dict(params))
+    graph, constants, recording = trace(run, *inputs)
+    return graph, jax.tree.leaves(inputs) + constants, recording
+
+
+@lru_cache(maxsize=256)
+def _analysed(structure: Structure) -> Structure:
+    """The first of all equal structures, which holds the analysis for them all."""
+    structure.check()
+    return structure
+
+
+def _with_gaps(complete: Structure, inputs: list[Any]) -> Structure:
+    """Make fed-back observations latent where the data may lack them."""
+    if not complete.fed_back:
+        return complete
+    graph, length = complete.graph, complete.recording.length
+    behind = graph.ancestors(site.data for site in complete.fed_back)
+    data = [value for var, value in zip(graph.inputs, inputs, strict=True) if var in behind]
+    hidden = [isinstance(value, jax.core.Tracer) for value in data]
+    reads = [
+        indexed_read(graph, graph.producers[site.data].inputs[0]) for site in complete.fed_back
+    ]
+    missing = (
+        complete.recording.padded
+        or any(index is not None and index[1] < length for index in reads)
+        or any(np.isnan(x).any() for x, hides in zip(data, hidden, strict=True) if not hides)
+    )
+    if not missing and not any(hidden):
+        return complete
+    gapped = _analysed(replace(complete, gaps=True))
+    # Traced data cannot be inspected. Allow for gaps unless that alone would rule out the exact
+    # solver; then a gap gives NaN.
+    return gapped if missing or findings(complete) or not findings(gapped) else complete

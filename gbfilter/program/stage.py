@@ -1,0 +1,195 @@
+"""One step of a program, as the functions and matrices that a solver works with."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float
+
+from gbfilter.numerics.innovation import Innovation, Noise, noise_root
+from gbfilter.program.graph import Values, Var
+from gbfilter.program.laws import GaussianLaw, Law
+from gbfilter.program.layout import Layout, pack
+from gbfilter.program.sites import Kind, Site
+
+
+class Affine(NamedTuple):
+    """The map `x ↦ offset + matrix · x`."""
+
+    offset: Float[Array, " m"]
+    matrix: Float[Array, "m n"]
+
+    @classmethod
+    def of(cls, fn: Callable[[Array], Array], size: int) -> "Affine":
+        """Read off a function that is proven affine.
+
+        Taken at zero, the result does not depend on the belief, so it leaves the time loop
+        whenever the model is the same at every step.
+        """
+        origin = jnp.zeros(size)
+        offset, linear = jax.linearize(fn, origin)
+        return cls(offset, jax.vmap(linear, out_axes=1)(jnp.eye(size)))
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """`state = transition(carried, noise)`, then an observation of `state`.
+
+    States are flat vectors, whose first `carried_size` entries pass to the next step. No method
+    forms a matrix unless it returns one.
+    """
+
+    layout: Layout
+    known: Values
+
+    @property
+    def carried_size(self) -> int:
+        """The number of leading entries of the state that pass to the next step."""
+        return self.layout.size(self.layout.carried)
+
+    @property
+    def state_size(self) -> int:
+        """The length of the state."""
+        return self.layout.size(self.layout.state)
+
+    @property
+    def noise_size(self) -> int:
+        """The number of white Gaussian numbers that the transition takes."""
+        return sum(site.distribution.noise_size for site in self.layout.draws)
+
+    def transition(self, carried: Array, noise: Array, key: Array | None = None) -> Array:
+        """The next state. Gaussian sites are driven by `noise`, and all others by `key`."""
+        layout, overrides, start = self.layout, {}, 0
+        for index, site in enumerate(layout.draws):
+            stop = start + site.distribution.noise_size
+            own_key = None if key is None or site.gaussian else jax.random.fold_in(key, index)
+            overrides[site.value] = partial(self._draw, site, noise[start:stop], own_key)
+            start = stop
+        given = self.known | layout.unpack(layout.previous, carried)
+        return pack(layout.structure.graph.evaluate(given, layout.state, overrides))
+
+    def sample_transition(
+        self, key: Array, carried: Float[Array, "count d"]
+    ) -> Float[Array, "count n"]:
+        """One draw of the next state from each row of `carried`."""
+        noise_key, other_key = jax.random.split(key)
+        noise = jax.random.normal(noise_key, (len(carried), self.noise_size))
+        return jax.vmap(self.transition)(carried, noise, jax.random.split(other_key, len(carried)))
+
+    def transition_map(self) -> Affine:
+        """An affine transition, as a map of `carried` and `noise` laid end to end."""
+        split = self.layout.size(self.layout.previous)
+        return Affine.of(lambda z: self.transition(z[:split], z[split:]), split + self.noise_size)
+
+    def read(self, site: Site, state: Array) -> Array:
+        """The value of a latent or deterministic site, as a flat vector of floats."""
+        return pack(self._at(state, [site.value]))
+
+    @cached_property
+    def data(self) -> Float[Array, " p"]:
+        """All observed sites laid end to end, with NaN where an entry is missing."""
+        return pack([self.data_of(site) for site in self.layout.observations])
+
+    @cached_property
+    def observed(self) -> Bool[Array, " p"]:
+        """Which entries of `data` are there."""
+        return ~jnp.isnan(self.data)
+
+    def data_of(self, site: Site) -> Array:
+        """One site's observation, with NaN where it is missing or masked."""
+        if site.mask is None:
+            return jnp.asarray(self.evaluate_known([site.data])[0])
+        data, mask = self.evaluate_known([site.data, site.mask])
+        return jnp.where(mask, data, jnp.nan)
+
+    def split(self, vector: Array) -> dict[str, Array]:
+        """A vector laid out like `data`, by site."""
+        parts, start = {}, 0
+        for site in self.layout.observations:
+            shape = site.distribution.shape
+            parts[site.name] = vector[start : start + math.prod(shape)].reshape(shape)
+            start += math.prod(shape)
+        return parts
+
+    def observation_mean(self, state: Array) -> Float[Array, " p"]:
+        """The mean of a Gaussian observation."""
+        return pack([law.loc for law in self._gaussian_laws(state)])
+
+    def observation_map(self) -> Affine:
+        """An affine `observation_mean`."""
+        return Affine.of(self.observation_mean, self.state_size)
+
+    @cached_property
+    def observation_noise(self) -> Noise:
+        """The noise of a Gaussian observation with a known spread; diagonal if every site's is."""
+        noises = [law.noise for law in self._gaussian_laws(jnp.zeros(self.state_size))]
+        if all(noise.ndim == 1 for noise in noises):
+            return pack(noises)
+        return block_diag(*map(noise_root, noises))
+
+    def innovation(self, mean: Array, spread: Array) -> Innovation:
+        """The data against a forecast of `observation_mean` with this mean and root."""
+        return Innovation.of(self.data, self.observed, mean, spread, self.observation_noise)
+
+    def log_prob(self, state: Array) -> Float[Array, ""]:
+        """The log density of the observed entries."""
+        total = jnp.zeros(())
+        for site, law in self.observation_laws(state):
+            data = self.data_of(site)
+            total += law.log_prob(data, ~jnp.isnan(data))
+        return total
+
+    def observation_moments(self, state: Array, key: Array) -> tuple[Array, Array]:
+        """The mean and variance of each entry of the observation."""
+        moments = self._each_law(state, key, lambda law, key: law.moments(key))
+        return pack([mean for mean, _ in moments]), pack([variance for _, variance in moments])
+
+    def sample_observation(self, state: Array, key: Array) -> Float[Array, " p"]:
+        """A fresh observation."""
+        return pack(self._each_law(state, key, lambda law, key: law.sample(key)))
+
+    def observation_laws(self, state: Array) -> list[tuple[Site, Law]]:
+        """Each observed site with its distribution."""
+        return [
+            (s, s.distribution.law(self._at(state, s.params))) for s in self.layout.observations
+        ]
+
+    def evaluate_known(self, targets: Sequence[Var]) -> list[Any]:
+        """Values that do not depend on the state; in any that do, the draws are zero."""
+        return self.layout.structure.graph.evaluate(self._blank | self.known, targets)
+
+    @cached_property
+    def _blank(self) -> Values:
+        # A `cond` or a loop may compute a known value and a random one in a single operation.
+        structure = self.layout.structure
+        sources = [site.value for site in structure.free + structure.step_draws]
+        sources += [leaf.before for leaf in structure.random_carry]
+        types = structure.graph.types
+        return {var: jnp.zeros(types[var].shape, types[var].dtype) for var in sources}
+
+    def _at(self, state: Array, targets: Sequence[Var]) -> list[Any]:
+        given = self._blank | self.known | self.layout.unpack(self.layout.state, state)
+        return self.layout.structure.graph.evaluate(given, targets)
+
+    def _gaussian_laws(self, state: Array) -> list[GaussianLaw]:
+        laws = [law for _, law in self.observation_laws(state)]
+        gaussian = [law for law in laws if isinstance(law, GaussianLaw)]
+        assert len(gaussian) == len(laws)
+        return gaussian
+
+    def _each_law(self, state: Array, key: Array, fn: Callable[[Law, Array], Any]) -> list[Any]:
+        laws = self.observation_laws(state)
+        return [fn(law, jax.random.fold_in(key, index)) for index, (_, law) in enumerate(laws)]
+
+    def _draw(self, site: Site, noise: Array, key: Any, *inputs: Array) -> Array:
+        law = site.distribution.law(inputs[:-1])
+        if site.kind is Kind.OBSERVED:
+            value = law.impute(inputs[-1], noise, key)
+        else:
+            value = law.draw(noise, key)
+        return value.astype(self.layout.structure.graph.types[site.value].dtype)

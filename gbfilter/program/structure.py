@@ -1,0 +1,194 @@
+"""Sort a recorded program into what is known, what is state, and how each depends on the other."""
+
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gbfilter.errors import ModelError, quoted
+from gbfilter.program.dependence import Dependence, join, propagate
+from gbfilter.program.graph import Graph, Var
+from gbfilter.program.sites import Kind, Leaf, Place, Recording, Site
+
+_RESHAPES = {"squeeze", "reshape", "convert_element_type", "slice", "broadcast_in_dim"}
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A program's graph and what it proves. Two that compute the same thing are equal."""
+
+    key: Hashable
+    traced: Graph = field(compare=False)
+    recording: Recording = field(compare=False)
+    gaps: bool
+    """Whether an observation that the program goes on to use may be missing, and so be latent."""
+
+    def sites(self, place: Place, *kinds: Kind) -> list[Site]:
+        """The sites of these kinds at one place, in program order."""
+        return [s for s in self.recording.sites if s.place is place and s.kind in kinds]
+
+    @cached_property
+    def observations(self) -> list[Site]:
+        """The observed sites of the step."""
+        return self.sites(Place.STEP, Kind.OBSERVED)
+
+    @cached_property
+    def graph(self) -> Graph:
+        """The traced graph with every hole filled but the draws, the carry and the time."""
+        graph = self.traced
+        for leaf in self.recording.carry:
+            if leaf.after == leaf.before:
+                graph = graph.rewired(leaf.before, "copy", [leaf.initial], lambda value: value)
+        for site in self.recording.sites:
+            if site.kind is Kind.OBSERVED:
+                given = graph.producers[site.data].inputs[0]
+                if index := indexed_read(graph, given):
+                    fill = partial(_missing_past_end, size=index[1])
+                    graph = graph.rewired(site.data, "select_n", [given, index[0]], fill)
+                else:
+                    graph = graph.rewired(site.data, "copy", [given], lambda value: value)
+                if not (self.gaps and site.place is Place.STEP):
+                    cast = partial(jnp.asarray, dtype=graph.types[site.value].dtype)
+                    graph = graph.rewired(site.value, "convert_element_type", [site.data], cast)
+        return graph
+
+    @cached_property
+    def carry(self) -> list[Leaf]:
+        """The leaves of the carry that the step changes."""
+        return [leaf for leaf in self.recording.carry if leaf.after != leaf.before]
+
+    @cached_property
+    def _used_by_step(self) -> set[Var]:
+        targets = [leaf.after for leaf in self.carry]
+        targets += [site.value for site in self.sites(Place.STEP, Kind.LATENT, Kind.DETERMINISTIC)]
+        targets += [var for site in self.observations for var in site.params]
+        return self.graph.ancestors(targets)
+
+    @cached_property
+    def fed_back(self) -> list[Site]:
+        """The observed sites whose values the step goes on to use."""
+        return [site for site in self.observations if site.value in self._used_by_step]
+
+    @cached_property
+    def step_draws(self) -> list[Site]:
+        """The sites at which the step is random."""
+        return self.sites(Place.STEP, Kind.LATENT) + (self.fed_back if self.gaps else [])
+
+    @cached_property
+    def free(self) -> list[Site]:
+        """The static sample sites that nothing fixes."""
+        return self.sites(Place.BEFORE, Kind.LATENT)
+
+    @cached_property
+    def coefficients(self) -> list[Site]:
+        """The free sites that stay in the state: all but those that only feed the initial carry."""
+        initial = self.graph.ancestors(leaf.initial for leaf in self.carry) - self._used_by_step
+        return [site for site in self.free if site.value not in initial]
+
+    @cached_property
+    def dependence(self) -> dict[Var, Dependence]:
+        """How each value depends on the draws and on the random leaves of the incoming carry."""
+        sources = {site.value for site in self.free + self.step_draws}
+        while True:
+            found = propagate(self.graph, sources)
+            tainted = {
+                leaf.before
+                for leaf in self.carry
+                if found[leaf.initial].sources or found[leaf.after].sources
+            }
+            if tainted <= sources:
+                return found
+            sources |= tainted
+
+    def is_random(self, var: Var | None) -> bool:
+        """Whether a value depends on any draw."""
+        return var is not None and bool(self.dependence[var].sources)
+
+    def dependence_of(self, variables: Sequence[Var]) -> Dependence:
+        """The joint dependence of several values."""
+        return join(self.dependence[var] for var in variables)
+
+    def known_inputs(self, variables: Sequence[Var]) -> list[Var]:
+        """The last known floats on the way to some values."""
+        known = {var for var, dependence in self.dependence.items() if not dependence.sources}
+        stop = known.union(site.value for site in self.free + self.step_draws)
+        reached = sorted(self.graph.ancestors(variables, stop) & known)
+        return [var for var in reached if jnp.issubdtype(self.graph.types[var].dtype, jnp.floating)]
+
+    @cached_property
+    def random_carry(self) -> list[Leaf]:
+        """The leaves that belong to the state."""
+        return [leaf for leaf in self.carry if self.is_random(leaf.before)]
+
+    @cached_property
+    def known_carry(self) -> list[Leaf]:
+        """The leaves that follow from the data: counters, past observations."""
+        return [leaf for leaf in self.carry if not self.is_random(leaf.before)]
+
+    @cached_property
+    def unreported(self) -> list[Site]:
+        """The sites after the scan that are random or computed from the whole path."""
+        late = [site.value for site in self.sites(Place.AFTER, Kind.LATENT)]
+        reached = self.graph.descendants([*self.recording.results, *late])
+        sites = self.sites(Place.AFTER, Kind.LATENT, Kind.DETERMINISTIC)
+        return [site for site in sites if site.value in reached]
+
+    @cached_property
+    def static_sites(self) -> list[Site]:
+        """The sites with no time axis that a result can hold."""
+        late = self.sites(Place.AFTER, Kind.DETERMINISTIC)
+        early = self.sites(Place.BEFORE, Kind.LATENT, Kind.DETERMINISTIC)
+        return early + [site for site in late if site not in self.unreported]
+
+    def check(self) -> None:
+        """Raise unless the program is a state-space model."""
+        for site in self.recording.sites:
+            if site.kind is not Kind.OBSERVED:
+                continue
+            if site.place is Place.AFTER or (
+                site.place is Place.BEFORE and any(map(self.is_random, site.params))
+            ):
+                raise ModelError(
+                    f"Site {site.name!r} is observed {site.place.value} the scan. Observe it "
+                    "inside the step, with NaN at any step that has no reading."
+                )
+            given = self.graph.producers[site.data].inputs
+            if any(map(self.is_random, (*given, site.mask))):
+                raise ModelError(
+                    f"What site {site.name!r} observes depends on {self.name_sources(given)}. "
+                    "`obs=` and masks must be data: move the random part into the distribution, "
+                    "or fix it with `params=`."
+                )
+        for leaf in self.random_carry:
+            dtype = self.graph.types[leaf.before].dtype
+            if jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype.kind == "c":
+                raise ModelError(
+                    f"The carry holds a random value of type {dtype}, and a state must be real. "
+                    "Carry a complex number as its real and imaginary parts."
+                )
+
+    def name_sources(self, variables: Collection[Var]) -> str:
+        """The sites that some values are computed from, for a message."""
+        sources = self.dependence_of(list(variables)).sources
+        return quoted(s.name for s in self.recording.sites if s.value in sources) or "the state"
+
+
+def indexed_read(graph: Graph, var: Var) -> tuple[Var, int] | None:
+    """If `var` is a row `series[t]`, the index and the length of the series."""
+    op = graph.producers.get(var)
+    while op is not None and op.name in _RESHAPES:
+        op = graph.producers.get(op.inputs[0])
+    if op is None or op.name != "dynamic_slice" or op.params["slice_sizes"][0] != 1:
+        return None
+    index = graph.producers.get(op.inputs[1])
+    if index is not None and index.name == "hole":  # the scan's own index, which is in range
+        return None
+    return op.inputs[1], graph.types[op.inputs[0]].shape[0]
+
+
+def _missing_past_end(row: Any, index: Any, size: int) -> Any:
+    """JAX would repeat the last row, and count it as a new observation each time."""
+    return jnp.where(index < size, row, jnp.nan)
