@@ -1,0 +1,1 @@
+"""Results, and ways to look at them."""

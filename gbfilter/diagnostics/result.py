@@ -1,0 +1,162 @@
+"""What a filter returns."""
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from gbfilter.diagnostics import export, plots
+from gbfilter.diagnostics.named import Named
+from gbfilter.diagnostics.record import Record
+from gbfilter.engine import outputs
+from gbfilter.engine.passes import Job
+from gbfilter.engine.precision import compute
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Record):
+    """The posterior of every site, by the model's own names and in its own shapes.
+
+    Attributes:
+        mean, std: The latent and deterministic sites, filtered or smoothed.
+        predicted_mean, predicted_std: The step's sites, observed ones too, one step ahead.
+        observed: The data of each observed site, with NaN where it is missing.
+        log_likelihood: The sum of the one-step log predictive densities.
+        diagnostics: Arrays over time: `"log_predictive"`, `"weight"`, and the solver's own.
+        time: The data's index, or the step numbers.
+    """
+
+    _covariances: dict[str, Any] = field(default_factory=dict)
+    _job: Job | None = None
+
+    def cov(self, site: str) -> Any:
+        """The covariance of a site's entries, with shape `(steps, *shape, *shape)`.
+
+        A static site has no leading axis. For a site of more than 16 entries this runs the filter
+        again.
+        """
+        std = self.std[site]
+        if site in self._covariances:
+            return self._covariances[site]
+        shape = std.shape[site not in self._static :]
+        if np.prod(shape) == 1:
+            return (std**2).reshape(std.shape + shape)
+        return compute(outputs.covariance, self._replay("cov"), name=site)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a step, with columns such as `level_mean`, `x[0]_std`, `y` and `weight`."""
+        return export.to_frame(self)
+
+    def to_arviz(self, num_draws: int = 1000) -> Any:
+        """Draws and data for ArviZ: a `DataTree`, or before ArviZ 1.0 an `InferenceData`.
+
+        Draws from `smooth` are joint paths. Those from `run` come from each step's own posterior,
+        and are not paths.
+        """
+        if not isinstance(num_draws, int | np.integer) or num_draws < 1:
+            raise ValueError(f"`num_draws` must be a positive integer; got {num_draws!r}.")
+        draws = compute(outputs.draws, self._replay("to_arviz"), count=num_draws)
+        return export.to_arviz(self, draws, num_draws)
+
+    def plot(
+        self,
+        site: str | None = None,
+        *,
+        entries: Any = None,
+        data: str | bool | None = None,
+        prob: float = 0.9,
+        ax: Any = None,
+    ) -> "Axes | np.ndarray":
+        """Draw a site's mean and band over the data, with distrusted observations marked.
+
+        Args:
+            site: A site of the step; an observed one is drawn one step ahead. By default, the site
+                that follows the data most closely, or else the observation itself.
+            entries: Which entries of the flattened site get a panel; by default the first six.
+            data: The observed site to draw behind it, or `False`. By default each panel shows the
+                series, if any, that its entry follows.
+            prob: The probability of the band, which is that of a Gaussian with the site's moments.
+            ax: The axes to draw on, one for each panel.
+
+        Returns:
+            The axes, or an array of them if there are several panels.
+        """
+        return plots.plot_site(self, site, entries, data, prob, ax)
+
+    def _replay(self, method: str) -> Job:
+        """Draws and large covariances are recomputed from the same key, and not stored."""
+        if self._job is None:
+            raise ValueError(
+                f"This Result was pickled or returned from a JAX transformation, so it holds only "
+                f"its moments. Call `{method}` before that, or run the filter again."
+            )
+        return self._job
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(replace(self, _job=None))
+
+    def __repr__(self) -> str:
+        score = self.log_likelihood
+        shown = f"{score:.6g}" if isinstance(score, np.floating) else str(score)
+        sites = ", ".join(f"{name}{list(x.shape)}" for name, x in self.mean.items())
+        return (
+            f"<Result: {len(self.time):,} steps {'smoothed' if self._smoothed else 'filtered'} by "
+            f"{self._method}\n  sites: {sites or 'none'}\n  log_likelihood: {shown}>"
+        )
+
+
+def build_result(job: Job, summary: outputs.Summary, time: pd.Index) -> Result:
+    """Name and order the arrays of a run."""
+    structure = job.model.structure
+    reasons = dict.fromkeys((s.name for s in structure.recording.sites), "Add it to `keep`.")
+    static = {site.name for site in job.model.origin().layout.sites}
+    reasons |= dict.fromkeys(static, "It only feeds the initial carry, so `smooth` reports it.")
+    reasons |= dict.fromkeys(
+        summary.observed, "It is observed: see `predicted_mean` and `observed`."
+    )
+    reasons |= {
+        s.name: "It comes after the scan: compute it in the step." for s in structure.unreported
+    }
+
+    def named(arrays: dict[str, Any], why: dict[str, str] | None = None) -> Named:
+        order = [site.name for site in structure.recording.sites if site.name in arrays]
+        return Named({name: arrays[name] for name in order}, why)
+
+    return Result(
+        mean=named(summary.mean, reasons),
+        std=named(summary.std, reasons),
+        predicted_mean=named(summary.predicted_mean),
+        predicted_std=named(summary.predicted_std),
+        observed=named(summary.observed),
+        log_likelihood=summary.log_likelihood,
+        diagnostics=Named(summary.diagnostics),
+        time=time,
+        _static=frozenset(static),
+        _smoothed=job.smoothing,
+        _method=str(job.solver) + ("" if job.divergence.ordinary else f" with {job.divergence}"),
+        _covariances=summary.cov,
+        _job=job,
+    )
+
+
+_ARRAYS = (
+    *("mean", "std", "predicted_mean", "predicted_std", "observed", "log_likelihood"),
+    *("diagnostics", "_covariances"),
+)
+
+
+def _flatten(result: Result) -> tuple[list[Any], Result]:
+    shell = replace(result, _job=None, **dict.fromkeys(_ARRAYS))  # type: ignore[arg-type]
+    return [getattr(result, name) for name in _ARRAYS], shell
+
+
+jax.tree_util.register_pytree_node(
+    Result,
+    _flatten,
+    lambda shell, arrays: replace(shell, **dict(zip(_ARRAYS, arrays, strict=True))),
+)

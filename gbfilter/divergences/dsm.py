@@ -1,0 +1,50 @@
+"""Diffusion score matching (Reimann and Reich, arXiv:2605.26881), and a kernel with a plateau."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import chdtri
+
+from gbfilter.divergences.base import Adjustment, ConjugateDivergence
+from gbfilter.numerics.innovation import Innovation
+
+
+@dataclass(frozen=True)
+class DSM(ConjugateDivergence):
+    """Trust an observation less the further it is from its forecast.
+
+    With `D = eᵀS⁻¹e` the squared Mahalanobis distance of the innovation, the weight is
+    `2 / (1 + D / q²)` as published, and `1 / (1 + max(0, D − c) / q²)` with a plateau.
+
+    Args:
+        q: How slowly trust falls. By default `q²` is the number of entries observed.
+        plateau: The share of clean observations that are to get exactly Bayes' update: `c` is this
+            quantile of χ². `None` is the published kernel. `"robust"` is `DSM(q=2, plateau=0.99)`.
+    """
+
+    q: float | None = None
+    plateau: float | None = None
+
+    _traced = ("q",)
+
+    def __post_init__(self) -> None:
+        if self.q is not None:
+            self._require_number("q")
+        if self.plateau is not None:
+            self._require_number("plateau", 0, 1)
+
+    def adjust(self, innovation: Innovation) -> Adjustment:
+        analysis = innovation.explain()
+        count = jnp.maximum(jnp.sum(innovation.observed), 1)
+        q2 = count if self.q is None else self.q**2
+        if self.plateau is None:
+            peak, excess, sloped = 2.0, analysis.distance, jnp.asarray(True)
+        else:
+            counts = np.arange(1, len(innovation.observed) + 1)
+            edge = jnp.asarray(np.r_[0, chdtri(counts, 1 - self.plateau)])[count]
+            sloped = analysis.distance > edge
+            peak, excess = 1.0, jnp.where(sloped, analysis.distance - edge, 0.0)
+        # ỹ − y = −N ∇ᵧ2k², where 2k² is the weight and ∇ᵧD = 2 S⁻¹e.
+        shift = jnp.where(sloped, 2 / (q2 + excess), 0.0) * analysis.error
+        return Adjustment(peak * q2 / (q2 + excess), shift)

@@ -1,0 +1,1 @@
+"""Choose a solver, and run it through time."""

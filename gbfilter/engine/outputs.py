@@ -1,0 +1,140 @@
+"""The compiled entry points: each runs the time loop and records one kind of output."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gbfilter.engine.passes import Job, forward, sweep
+from gbfilter.errors import ModelError
+from gbfilter.numerics.roots import safe_sqrt
+from gbfilter.program.stage import Stage
+from gbfilter.solvers.base import Diagnostics, Info
+from gbfilter.solvers.beliefs import Belief
+
+# The covariance of a site with more entries than this is computed only when it is asked for.
+SMALL_SITE = 16
+
+BySite = dict[str, Any]
+
+
+class Summary(NamedTuple):
+    """Moments by site name. Those of a step's sites have a leading time axis."""
+
+    mean: BySite
+    std: BySite
+    cov: BySite
+    predicted_mean: BySite
+    predicted_std: BySite
+    observed: BySite
+    diagnostics: Diagnostics
+    log_likelihood: Any
+
+
+class Draws(NamedTuple):
+    """Draws by site name, with the draws on the first axis and then any time axis."""
+
+    posterior: BySite
+    predictive: BySite
+
+
+@jax.jit
+def log_likelihood(job: Job) -> Array:
+    """The sum of the one-step log predictive densities; nothing is stored along the way."""
+    return forward(_guarded(job), lambda *_: None).log_likelihood
+
+
+@jax.jit
+def summary(job: Job) -> Summary:
+    """The moments of every kept site."""
+    keep = job.model.keep
+
+    def report(key: Array, belief: Belief, stage: Stage) -> tuple[BySite, BySite, BySite]:
+        mean, std, cov = {}, {}, {}
+        for site in stage.layout.sites:
+            shape, size = stage.layout.shape(site.value), stage.layout.size([site.value])
+            moments = belief.moments(stage, site, covariance=1 < size <= SMALL_SITE)
+            mean[site.name] = moments.mean.reshape(shape)
+            std[site.name] = safe_sqrt(moments.variance).reshape(shape)
+            if moments.covariance is not None:
+                cov[site.name] = moments.covariance.reshape(shape + shape)
+        return mean, std, cov
+
+    def ahead(info: Info, stage: Stage) -> tuple[BySite, BySite, BySite]:
+        mean, std, _ = report(job.key, info.predicted, stage)
+        forecast = (info.forecast.mean, safe_sqrt(info.forecast.variance), stage.data)
+        means, stds, data = (_kept(stage.split(vector), keep) for vector in forecast)
+        return mean | means, std | stds, data
+
+    run = sweep(_guarded(job), report, ahead)
+    mean, std, cov = (steps | static for steps, static in zip(run.steps, run.static, strict=True))
+    ahead_mean, ahead_std, data = run.extras
+    return Summary(mean, std, cov, ahead_mean, ahead_std, data, run.diagnostics, run.log_likelihood)
+
+
+@partial(jax.jit, static_argnames="name")
+def covariance(job: Job, name: str) -> Array:
+    """The covariance of one site."""
+
+    def report(key: Array, belief: Belief, stage: Stage) -> BySite:
+        for site in stage.layout.sites:
+            if site.name == name:
+                shape = stage.layout.shape(site.value)
+                matrix = belief.moments(stage, site, covariance=True).covariance
+                return {name: jnp.asarray(matrix).reshape(shape + shape)}
+        return {}
+
+    run = sweep(job, report, lambda *_: None)
+    return (run.steps | run.static)[name]
+
+
+@partial(jax.jit, static_argnames="count")
+def draws(job: Job, count: int) -> Draws:
+    """Joint paths when smoothing, and draws from each step's own posterior when not."""
+
+    def report(key: Array, belief: Belief, stage: Stage) -> Draws:
+        state_key, observation_key = jax.random.split(key)
+        states = belief.sample(state_key, count)
+        return jax.vmap(partial(_read_all, stage, job.model.keep))(
+            states, jax.random.split(observation_key, count)
+        )
+
+    run = sweep(job, report, lambda *_: None, num_paths=count)
+    posterior, predictive = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), run.steps)
+    return Draws(posterior | run.static.posterior, predictive)
+
+
+def _read_all(stage: Stage, keep: frozenset[str] | None, state: Array, key: Array) -> Draws:
+    layout = stage.layout
+    types = layout.structure.graph.types
+    posterior = {
+        site.name: stage.read(site, state)
+        .reshape(layout.shape(site.value))
+        .astype(types[site.value].dtype)
+        for site in layout.sites
+    }
+    return Draws(posterior, _kept(stage.split(stage.sample_observation(state, key)), keep))
+
+
+def _kept(sites: BySite, keep: frozenset[str] | None) -> BySite:
+    """The observed sites to record. A `factor` has no entries, and so nothing to record."""
+    return {name: x for name, x in sites.items() if x.size and (keep is None or name in keep)}
+
+
+def _guarded(job: Job) -> Job:
+    """Refuse to differentiate a solver whose derivative would be wrong."""
+    if job.solver.differentiable:
+        return job
+    name = type(job.solver).__name__
+    identity = jax.custom_jvp(lambda job: job)
+
+    @identity.defjvp
+    def refuse(*_: Any) -> Any:
+        raise ModelError(
+            f"{name} cannot be differentiated: a gradient through resampling is biased. Use a "
+            "Gaussian solver, or an optimiser that needs no gradient."
+        )
+
+    return identity(job)

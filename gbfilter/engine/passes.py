@@ -1,0 +1,114 @@
+"""The one time loop, forwards and backwards."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gbfilter.divergences import Divergence
+from gbfilter.engine.progress import tick
+from gbfilter.program.loop import scan
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.stage import Stage
+from gbfilter.solvers.base import Diagnostics, Info, Solver
+from gbfilter.solvers.beliefs import Belief
+
+Report = Callable[[Array, Belief, Stage], Any]
+"""What to record of a belief, given a random key."""
+
+# Each use of randomness has its own stream, and each step its own key in it.
+_INIT, _STEP, _TURN, _BACKWARD, _REPORT = range(5)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Job:
+    """All that determines a run."""
+
+    key: Array
+    model: StateSpaceModel
+    solver: Solver
+    divergence: Divergence
+    smoothing: bool = field(default=False, metadata={"static": True})
+    progress: Any = None
+    """The ticket of a progress bar."""
+
+    def key_for(self, stream: int, time: Array | int = 0) -> Array:
+        """The key of one stream at one step."""
+        return jax.random.fold_in(jax.random.fold_in(self.key, stream), time)
+
+
+class Sweep(NamedTuple):
+    """The records of a whole run."""
+
+    steps: Any
+    """The report at each step."""
+    static: Any
+    """The report of the static sites."""
+    extras: Any
+    diagnostics: Diagnostics
+    log_likelihood: Array
+
+
+class _Forward(NamedTuple):
+    state: Any
+    origin_link: Any
+    log_likelihood: Array
+    records: Any
+
+
+def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forward:
+    """Filter, keeping only what `record(time, info, stage, known)` returns at each step."""
+    model, solver = job.model, job.solver
+
+    def body(carry: Any, rows: Any) -> tuple[Any, Any]:
+        time, known, state, total, ticket = carry
+        stage = model.stage(time, known, rows)
+        key = job.key_for(_STEP, time)
+        state, info = solver.step(key, state, stage, job.divergence, job.smoothing)
+        ticket = tick(ticket, time, model.length)
+        total += info.diagnostics["log_predictive"]
+        carry = (time + 1, model.advance(stage), state, total, ticket)
+        return carry, record(time, info, stage, known)
+
+    state, link = solver.init(job.key_for(_INIT), model.origin(), job.smoothing)
+    start = (jnp.zeros((), int), model.start(), state, jnp.zeros(()), job.progress)
+    (_, _, state, total, _), records = scan(body, start, model.series(), model.length)
+    return _Forward(state, link, total, records)
+
+
+def sweep(
+    job: Job, report: Report, extras: Callable[[Info, Stage], Any], num_paths: int | None = None
+) -> Sweep:
+    """Report each step's belief, filtered or smoothed, and record `extras` on the way forwards."""
+    model, solver = job.model, job.solver
+
+    def record(time: Array, info: Info, stage: Stage, known: Any) -> Any:
+        if job.smoothing:
+            kept = (time, known, info.link)
+        else:
+            kept = report(job.key_for(_REPORT, time), info.filtered, stage)
+        return kept, extras(info, stage), info.diagnostics
+
+    def body(message: Any, row: Any) -> tuple[Any, Any]:
+        (time, known, link), rows = row
+        message, belief, diagnostics = solver.backward(job.key_for(_BACKWARD, time), message, link)
+        stage = model.stage(time, known, rows)
+        return message, (report(job.key_for(_REPORT, time), belief, stage), diagnostics)
+
+    run = forward(job, record)
+    steps, recorded, diagnostics = run.records
+    last_key = job.key_for(_REPORT, model.length)
+    if job.smoothing:
+        message = solver.turn(job.key_for(_TURN), run.state, num_paths)
+        message, (steps, more) = scan(body, message, (steps, model.series()), model.length, True)
+        _, origin, _ = solver.backward(
+            job.key_for(_BACKWARD, model.length), message, run.origin_link
+        )
+        static, diagnostics = report(last_key, origin, model.origin()), diagnostics | more
+    else:
+        static = report(last_key, solver.carried(run.state), model.final())
+    return Sweep(steps, static, recorded, diagnostics, run.log_likelihood)

@@ -1,0 +1,91 @@
+"""What was found in a program and what will solve it, in words."""
+
+import textwrap
+from dataclasses import dataclass, field
+
+from gbfilter.divergences import Divergence
+from gbfilter.errors import quoted
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.sites import Kind, Place, Site
+from gbfilter.solvers.base import Solver
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a `Filter` will treat one call. `str(plan)` is the explanation.
+
+    Attributes:
+        solver: The solver that will run.
+        divergence: How observations are scored.
+        noise: The rule that learns the observation noise, or `None`.
+        exact: Whether the result is the posterior under `divergence` itself, up to rounding.
+    """
+
+    solver: Solver
+    divergence: Divergence
+    noise: None
+    exact: bool
+    _lines: tuple[tuple[str, str], ...] = field(repr=False)
+
+    def __str__(self) -> str:
+        return "\n".join(
+            textwrap.fill(text, 96, initial_indent=f"{label + ':':<10}", subsequent_indent=" " * 10)
+            for label, text in self._lines
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<Plan: {self.solver}, {self.divergence}, {'exact' if self.exact else 'approximate'}>"
+        )
+
+
+def describe(model: StateSpaceModel, solver: Solver, divergence: Divergence, why: str) -> Plan:
+    """Write the plan for a choice that has been made."""
+    structure, layout = model.structure, model.layout
+    size = _count(layout.size(layout.carried), "random number")
+    found = f"{_count(model.length, 'step')}, carrying {size}"
+    for label, sites in (
+        ("latent", structure.sites(Place.STEP, Kind.LATENT)),
+        ("observed", structure.observations),
+        ("static", structure.free),
+    ):
+        found += f"; {label} {', '.join(map(_site, sites))}" if sites else ""
+    scoring = "ordinary Bayes" if divergence.ordinary else f"{divergence}, a generalized posterior"
+    lines = [
+        ("Found", found + "."),
+        ("Solver", f"{solver}, {solver.accuracy}."),
+        ("Why", why + "."),
+        ("Target", scoring + "."),
+    ]
+    lines += [("Note", note) for note in _notes(model, solver)]
+    return Plan(solver, divergence, None, solver.exact, tuple(lines))
+
+
+def _notes(model: StateSpaceModel, solver: Solver) -> list[str]:
+    structure, layout, notes = model.structure, model.layout, []
+    curved = [
+        site.name
+        for part in (layout, model.origin().layout)
+        for site in part.sites
+        if part.on_state[site.value].nonlinear
+    ]
+    if curved and solver.exact:
+        notes.append(
+            f"the moments of {quoted(curved)}, nonlinear in the state, come from quadrature."
+        )
+    if structure.gaps:
+        names = quoted(site.name for site in structure.fed_back)
+        notes.append(f"{names} is fed back, so it is latent wherever it is missing.")
+    if structure.unreported:
+        names = quoted(site.name for site in structure.unreported)
+        notes.append(f"not reported, because they come after the scan: {names}.")
+    return notes
+
+
+def _site(site: Site) -> str:
+    family = site.distribution
+    return f"{site.name}{list(family.shape) if family.shape else ''} ~ {family.name}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

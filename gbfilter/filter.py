@@ -1,0 +1,141 @@
+"""The front door."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from gbfilter.diagnostics.result import Result, build_result
+from gbfilter.diagnostics.time import time_index
+from gbfilter.divergences import NAMED, Divergence
+from gbfilter.engine import outputs
+from gbfilter.engine.dispatch import dispatch
+from gbfilter.engine.faults import check_finite
+from gbfilter.engine.passes import Job
+from gbfilter.engine.plan import Plan
+from gbfilter.engine.precision import compute, working_precision
+from gbfilter.engine.progress import progress_bar
+from gbfilter.errors import suggest, warn
+from gbfilter.program.arguments import Arguments, convert_call, convert_params, is_key
+from gbfilter.program.model import StateSpaceModel, read
+from gbfilter.program.tracing import inside_transformation
+from gbfilter.solvers.base import Solver
+
+
+class Filter:
+    """Filter or smooth a NumPyro state-space model.
+
+    Args:
+        model: A NumPyro program that scans one step over time.
+        solver: How the belief is held and moved. By default, the cheapest that is right.
+        divergence: How an observation is scored: an object, or one of `"kl"`, `"robust"`, `"dsm"`,
+            `"wolf"` and `"beta"`.
+        noise: A rule that learns the observation noise. With `None` the model's own is used.
+        params: Values for static sites, by name.
+        keep: The sites to record; by default all.
+        progress_bar: Whether to show one.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        solver: Solver | None = None,
+        divergence: Divergence | str = "kl",
+        noise: None = None,
+        params: Mapping[str, Any] | None = None,
+        keep: Iterable[str] | str | None = None,
+        progress_bar: bool | None = None,
+    ) -> None:
+        if not callable(model):
+            raise TypeError(f"`model` must be a NumPyro program, not yet called; got {model!r}.")
+        if not isinstance(solver, Solver | None):
+            raise TypeError(f"`solver` must be an object such as gb.Kalman(); got {solver!r}.")
+        if noise is not None:
+            raise TypeError(
+                f"`noise` must be None; got {noise!r}. Fix a noise level with `params=`."
+            )
+        self._model = model
+        self._solver = solver
+        self._divergence = _divergence(divergence)
+        self._params = convert_params({} if params is None else params)
+        self._keep = None if keep is None else frozenset([keep] if isinstance(keep, str) else keep)
+        self._progress_bar = progress_bar
+
+    def explain(self, *args: Any, **kwargs: Any) -> Plan:
+        """Print what was found in the model and why its solver was chosen, and return that plan."""
+        plan = self._prepare(convert_call(args, kwargs))[1]
+        print(plan)
+        return plan
+
+    def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Result:
+        """Each step given the data up to and including that step. The arguments are the model's."""
+        return self._result(rng_key, convert_call(args, kwargs), smoothing=False)
+
+    def smooth(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Result:
+        """Each step given all the data. The arguments are the model's."""
+        return self._result(rng_key, convert_call(args, kwargs), smoothing=True)
+
+    def log_likelihood(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
+        """The sum of the one-step log predictive densities, in memory that does not grow."""
+        job = self._job(rng_key, convert_call(args, kwargs), smoothing=False)
+        job = replace(job, model=replace(job.model, keep=frozenset()))
+        total = compute(outputs.log_likelihood, job)
+        if not inside_transformation() and not np.isfinite(total):
+            self._summarize(job)  # to say where it went wrong
+        return total
+
+    def __repr__(self) -> str:
+        name = getattr(self._model, "__name__", type(self._model).__name__)
+        return f"Filter({name}, solver={self._solver}, divergence={self._divergence})"
+
+    def _prepare(self, arguments: Arguments) -> tuple[StateSpaceModel, Plan]:
+        with working_precision():
+            model = read(self._model, arguments, self._params, self._keep)
+            return model, dispatch(model, self._solver, self._divergence)
+
+    def _job(self, rng_key: Array, arguments: Arguments, smoothing: bool) -> Job:
+        _check_key(rng_key)
+        model, plan = self._prepare(arguments)
+        return Job(rng_key, model, plan.solver, plan.divergence, smoothing)
+
+    def _result(self, rng_key: Array, arguments: Arguments, smoothing: bool) -> Result:
+        job = self._job(rng_key, arguments, smoothing)
+        if inside_transformation():
+            return build_result(job, outputs.summary(job), pd.RangeIndex(job.model.length))
+        summary = self._summarize(job)
+        time = time_index(arguments.labelled, summary.observed, job.model.length)
+        return build_result(job, summary, time)
+
+    def _summarize(self, job: Job) -> outputs.Summary:
+        with progress_bar(job.model.length, bool(self._progress_bar)) as ticket:
+            summary = compute(outputs.summary, replace(job, progress=ticket))
+        with working_precision():
+            check_finite(job.model, summary)
+        for doubt in job.solver.doubts(summary.diagnostics):
+            warn(doubt)
+        return summary
+
+
+def _divergence(choice: Divergence | str) -> Divergence:
+    if isinstance(choice, Divergence):
+        return choice
+    if not isinstance(choice, str):
+        raise TypeError(
+            f"`divergence` must be a name or an object such as gb.DSM(); got {choice!r}."
+        )
+    if choice not in NAMED:
+        raise ValueError(f"There is no divergence {choice!r}. {suggest(choice.lower(), NAMED)}")
+    return NAMED[choice]
+
+
+def _check_key(key: Any) -> None:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if not (shape == () if is_key(key) else shape == (2,) and dtype == np.uint32):
+        raise TypeError(
+            "The first argument must be one random key, as in `flt.run(jax.random.key(0), y)`; "
+            f"got {type(key).__name__}."
+        )

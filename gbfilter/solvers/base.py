@@ -1,0 +1,75 @@
+"""What the time loop asks of a solver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gbfilter.divergences import Divergence
+from gbfilter.options import Options
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.stage import Stage
+from gbfilter.solvers.beliefs import Belief, Moments
+
+Diagnostics = dict[str, Array]
+
+
+class Info(NamedTuple):
+    """What one step found."""
+
+    predicted: Belief
+    filtered: Belief
+    forecast: Moments
+    """The observation one step ahead, laid out like `Stage.data`."""
+    diagnostics: Diagnostics
+    """At least `"log_predictive"` and `"weight"`."""
+    link: Any = None
+    """What `Solver.backward` needs of this step, when smoothing."""
+
+
+class Solver(Options, ABC):
+    """An algorithm as pure functions. Its state is any pytree whose shapes stay the same."""
+
+    exact: ClassVar[bool] = False
+    """Whether it gives the posterior itself, up to rounding, wherever it applies."""
+    differentiable: ClassVar[bool] = True
+    accuracy: ClassVar[str]
+    """What a plan says of the answer."""
+
+    @abstractmethod
+    def objection(self, model: StateSpaceModel, divergence: Divergence) -> str | None:
+        """Why this solver cannot work here, if it cannot."""
+
+    @abstractmethod
+    def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[Any, Any]:
+        """The state before the first step, and the origin's link."""
+
+    @abstractmethod
+    def step(
+        self, key: Array, state: Any, stage: Stage, divergence: Divergence, smoothing: bool
+    ) -> tuple[Any, Info]:
+        """Move the belief and assimilate one observation."""
+
+    @abstractmethod
+    def carried(self, state: Any) -> Belief:
+        """The belief about the entries that pass to the next step."""
+
+    @abstractmethod
+    def turn(self, key: Array, state: Any, num_paths: int | None) -> Any:
+        """The first message of the backward pass: for marginals, or for this many joint paths."""
+
+    @abstractmethod
+    def backward(self, key: Array, message: Any, link: Any) -> tuple[Any, Belief, Diagnostics]:
+        """The message for the step before, and this step's belief given all the data."""
+
+    def doubts(self, diagnostics: Mapping[str, np.ndarray]) -> list[str]:
+        """Warnings that a finished run's diagnostics call for."""
+        return []
+
+
+def weight_diagnostics(weight: Array, observed: Array) -> Diagnostics:
+    """The step's `"weight"`, which is 1 if there was nothing to distrust."""
+    return {"weight": jnp.where(jnp.any(observed), weight, 1.0)}

@@ -1,0 +1,111 @@
+"""Distributions over the state, and the moments of any site under them."""
+
+from functools import lru_cache
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import ndtri
+
+from gbfilter.numerics.roots import variances
+from gbfilter.program.sites import Site
+from gbfilter.program.stage import Affine, Stage
+
+_QUADRATURE_POINTS = 2048
+
+
+class Moments(NamedTuple):
+    """The moments of a flat vector."""
+
+    mean: Float[Array, " m"]
+    variance: Float[Array, " m"]
+    covariance: Float[Array, "m m"] | None = None
+
+
+class Belief(Protocol):
+    """A distribution over the state."""
+
+    def moments(self, stage: Stage, site: Site, covariance: bool) -> Moments:
+        """The moments of a latent or deterministic site."""
+
+    def sample(self, key: Array, count: int) -> Float[Array, "count n"]:
+        """Equally weighted states. A belief that already is just those returns them in order."""
+
+
+class Gaussian(NamedTuple):
+    """`mean + root · u`, for white `u`."""
+
+    mean: Float[Array, " n"]
+    root: Float[Array, "n width"]
+
+    def through(self, affine: Affine) -> "Gaussian":
+        """The image under an affine map."""
+        return Gaussian(affine.offset + affine.matrix @ self.mean, affine.matrix @ self.root)
+
+    def rows(self, span: slice) -> "Gaussian":
+        """The marginal of some entries."""
+        return Gaussian(self.mean[span], self.root[span])
+
+    def moments(self, stage: Stage, site: Site, covariance: bool) -> Moments:
+        """Exact for a site that is affine in the state, and by quasi-Monte Carlo for any other."""
+        layout = stage.layout
+        if span := layout.spans(layout.state).get(site.value):
+            image = self.rows(span)
+        elif not layout.on_state[site.value].nonlinear:
+            image = self.through(Affine.of(lambda x: stage.read(site, x), len(self.mean)))
+        else:
+            points = self.mean + jnp.asarray(_white_points(self.root.shape[1])) @ self.root.T
+            return Particles(points).moments(stage, site, covariance)
+        return Moments(
+            image.mean, variances(image.root), image.root @ image.root.T if covariance else None
+        )
+
+    def sample(self, key: Array, count: int) -> Float[Array, "count n"]:
+        """Independent draws."""
+        return self.mean + jax.random.normal(key, (count, self.root.shape[1])) @ self.root.T
+
+
+class Particles(NamedTuple):
+    """Samples, with weights that sum to 1, or with `None` for equal ones."""
+
+    states: Float[Array, "particles n"]
+    weights: Float[Array, " particles"] | None = None
+
+    def average(self, values: Float[Array, "particles m"]) -> Float[Array, " m"]:
+        """The weighted mean of one vector for each particle."""
+        if self.weights is None:
+            return jnp.mean(values, axis=0)
+        return self.weights @ values
+
+    def moments(self, stage: Stage, site: Site, covariance: bool) -> Moments:
+        """The weighted sample moments."""
+        return self.summarize(jax.vmap(lambda x: stage.read(site, x))(self.states), covariance)
+
+    def summarize(self, values: Float[Array, "particles m"], covariance: bool = False) -> Moments:
+        """The weighted moments of one vector for each particle."""
+        mean = self.average(values)
+        anomalies = values - mean
+        weights = 1 / len(values) if self.weights is None else self.weights
+        outer = (anomalies.T * weights) @ anomalies if covariance else None
+        return Moments(mean, self.average(anomalies**2), outer)
+
+    def sample(self, key: Array, count: int) -> Float[Array, "count n"]:
+        """Draws from the weighted sample."""
+        if self.weights is None and count == len(self.states):
+            return self.states
+        return jax.random.choice(key, self.states, (count,), p=self.weights)
+
+
+@lru_cache(maxsize=16)
+def _white_points(dimension: int) -> np.ndarray:
+    """Sobol points for a standard Gaussian, corrected to have exactly its first two moments."""
+    from scipy.stats import qmc  # slow to import, and seldom needed
+
+    count = _QUADRATURE_POINTS // 2
+    while count < 2 * dimension:
+        count *= 2
+    half = ndtri(qmc.Sobol(dimension, seed=0).random(count))
+    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / count), half.T).T
+    return np.concatenate([half, -half])

@@ -1,0 +1,1 @@
+"""Solvers that hold a mean and a covariance."""

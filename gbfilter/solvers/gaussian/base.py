@@ -1,0 +1,114 @@
+"""The square-root filter and smoother that all Gaussian solvers share.
+
+The belief is `mean + root · u` with `u` white. A step takes `u`, the process noise and the
+observation to a new white vector by orthogonal transformations alone, and the smoother runs back
+along those. It equals that of Rauch, Tung and Striebel (1965), but inverts no covariance, so it
+stays accurate when the process noise is singular or absent.
+"""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from gbfilter.divergences.base import ConjugateDivergence, Divergence
+from gbfilter.numerics.innovation import noise_variances
+from gbfilter.numerics.roots import compress, variances
+from gbfilter.program.stage import Stage
+from gbfilter.solvers.base import Diagnostics, Info, Solver, weight_diagnostics
+from gbfilter.solvers.beliefs import Belief, Gaussian, Moments, Particles
+
+
+class Link(NamedTuple):
+    """A step's state above the white vector that it started from, given the one it ends with."""
+
+    state: Gaussian
+    state_gain: Float[Array, "n d"]
+    earlier: Gaussian
+    earlier_gain: Float[Array, "previous d"]
+
+
+class GaussianSolver(Solver):
+    """A subclass says only how a Gaussian passes through the transition and the observation."""
+
+    @abstractmethod
+    def predict(self, carried: Gaussian, stage: Stage) -> Gaussian:
+        """The next state. Its root's first columns must belong to `carried`'s white vector."""
+
+    @abstractmethod
+    def observe(self, prior: Gaussian, stage: Stage) -> Gaussian:
+        """The observation's mean. Its root's first columns must belong to `prior`'s."""
+
+    def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[Gaussian, Link | None]:
+        prior = self.predict(Gaussian(jnp.zeros(0), jnp.zeros((0, 0))), origin)
+        return _hand_on(prior, origin, smoothing)
+
+    def step(
+        self, key: Array, state: Gaussian, stage: Stage, divergence: Divergence, smoothing: bool
+    ) -> tuple[Gaussian, Info]:
+        assert isinstance(divergence, ConjugateDivergence)
+        prior = self.predict(state, stage)
+        expected = self.observe(prior, stage)
+        innovation = stage.innovation(*expected)
+
+        mean, root = (
+            prior.mean,
+            jnp.pad(prior.root, ((0, 0), (0, expected.root.shape[1] - prior.root.shape[1]))),
+        )
+        if smoothing:  # condition the old white vector along with the state
+            mean = jnp.pad(mean, (0, len(state.mean)))
+            root = jnp.concatenate([root, jnp.eye(len(state.mean), root.shape[1])])
+        adjustment = divergence.adjust(innovation)
+        if divergence.ordinary:
+            analysis = score = innovation.analyse(root)
+        else:
+            analysis, score = innovation.weighted(*adjustment).analyse(root), innovation.analyse()
+        posterior = Gaussian(mean + analysis.shift, analysis.root)
+
+        variance = variances(expected.root) + noise_variances(stage.observation_noise)
+        diagnostics = {"log_predictive": score.log_density}
+        diagnostics |= weight_diagnostics(adjustment.weight, stage.observed)
+        state, link = _hand_on(posterior, stage, smoothing)
+        filtered = posterior.rows(slice(stage.state_size))
+        return state, Info(prior, filtered, Moments(expected.mean, variance), diagnostics, link)
+
+    def carried(self, state: Gaussian) -> Belief:
+        return state
+
+    def turn(self, key: Array, state: Gaussian, num_paths: int | None) -> Gaussian | Particles:
+        white = Gaussian(jnp.zeros_like(state.mean), jnp.eye(len(state.mean)))
+        return white if num_paths is None else Particles(white.sample(key, num_paths))
+
+    def backward(
+        self, key: Array, message: Gaussian | Particles, link: Link
+    ) -> tuple[Gaussian | Particles, Belief, Diagnostics]:
+        if isinstance(message, Particles):
+            noise = jax.random.normal(key, (len(message.states), link.state.root.shape[1]))
+
+            def draw(part: Gaussian, gain: Array) -> Particles:
+                return Particles(part.mean + message.states @ gain.T + noise @ part.root.T)
+
+            return draw(link.earlier, link.earlier_gain), draw(link.state, link.state_gain), {}
+
+        def marginal(part: Gaussian, gain: Array) -> Gaussian:
+            root = jnp.hstack([gain @ message.root, part.root])
+            return Gaussian(part.mean + gain @ message.mean, root)
+
+        earlier = marginal(link.earlier, link.earlier_gain)
+        earlier = Gaussian(earlier.mean, compress(earlier.root, len(earlier.mean)).loadings)
+        return earlier, marginal(link.state, link.state_gain), {}
+
+
+def _hand_on(posterior: Gaussian, stage: Stage, smoothing: bool) -> tuple[Gaussian, Link | None]:
+    """Give the carried entries a square root again, and relate all else to its white vector."""
+    size, whole = stage.carried_size, stage.state_size
+    gain, remainder = compress(posterior.root if smoothing else posterior.root[:size], size)
+    state = Gaussian(posterior.mean[:size], gain[:size])
+    if not smoothing:
+        return state, None
+    rest = Gaussian(posterior.mean, remainder)
+    return state, Link(
+        rest.rows(slice(whole)), gain[:whole], rest.rows(slice(whole, None)), gain[whole:]
+    )
