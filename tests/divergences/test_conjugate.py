@@ -1,0 +1,137 @@
+"""Each divergence against its defining loss, and its closed form against particles."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import chi2
+
+import gbfilter as gb
+from tests.support import CLOSE, KEY, F, H, Q, R, one_state, plane, series, walk
+
+Y = series(8, 2, gaps=[1, (3, 0), (6, 1)])
+Y[[4, 6]] += 6
+
+
+def distance(e, cov):
+    return e @ jnp.linalg.solve(cov, e)
+
+
+def weighted(weight):
+    return lambda r, e, S, R: weight(e, R) * distance(r, R) / 2
+
+
+def score_matching(kernel):
+    return lambda r, e, S, R: kernel(e, S) * distance(r, R) - 2 * r @ jax.grad(kernel)(e, S)
+
+
+def plateau(e, S):
+    return 0.5 / (1 + jnp.maximum(0, distance(e, S) - chi2.ppf(0.99, len(e))) / 4)
+
+
+LOSSES = [
+    (gb.KL(0.5), weighted(lambda e, R: 0.5)),
+    ("dsm", score_matching(lambda e, S: 1 / (1 + distance(e, S) / len(e)))),
+    ("robust", score_matching(plateau)),
+    ("wolf", weighted(lambda e, R: 1 / (1 + distance(e, R) / (16 * len(e))))),
+    (gb.WoLF(2.0, "imq"), weighted(lambda e, R: 1 / (1 + e @ e / 4))),
+    (gb.WoLF(3.0, "gate"), weighted(lambda e, R: 1.0 * (distance(e, R) <= 9))),
+]
+
+
+def by_definition(loss):
+    """Filter and smooth by completing the square in each step's loss."""
+    mean, cov, steps = np.zeros(2), np.eye(2), []
+    for y in Y:
+        ahead = mean, cov = F @ mean, F @ cov @ F.T + Q
+        if (seen := ~np.isnan(y)).any():
+            h, r = H[seen], R[seen][:, seen]
+            e, S = y[seen] - h @ mean, h @ cov @ h.T + r
+
+            def of_change(change, e=e, h=h, S=S, r=r):
+                return loss(e - h @ change, e, S, r)
+
+            cov = np.linalg.inv(np.linalg.inv(cov) + jax.hessian(of_change)(np.zeros(2)))
+            mean = mean - cov @ np.asarray(jax.grad(of_change)(np.zeros(2)))
+        steps.append((mean, cov, *ahead))
+    smoothed = [steps[-1][:2]]
+    for (mean, cov, *_), (*_, ahead_mean, ahead_cov) in zip(
+        steps[-2::-1], steps[:0:-1], strict=True
+    ):
+        gain, (later_mean, later_cov) = cov @ F.T @ np.linalg.inv(ahead_cov), smoothed[0]
+        smoothed.insert(
+            0,
+            (
+                mean + gain @ (later_mean - ahead_mean),
+                cov + gain @ (later_cov - ahead_cov) @ gain.T,
+            ),
+        )
+    return steps, smoothed
+
+
+@pytest.mark.parametrize(
+    ("divergence", "loss"), LOSSES, ids=lambda x: "" if callable(x) else str(x)
+)
+def test_kalman_and_particles_give_the_defined_posterior(divergence, loss):
+    with jax.enable_x64(True):
+        filtered, smoothed = by_definition(loss)
+    result = gb.Filter(plane, divergence=divergence).smooth(KEY, Y)
+    assert_allclose(result.mean["x"], [step[0] for step in smoothed], **CLOSE)
+    assert_allclose(result.cov("x"), [step[1] for step in smoothed], **CLOSE)
+    assert result.diagnostics["weight"][1] == 1
+    result = gb.Filter(plane, divergence=divergence, solver=gb.ParticleFilter(100_000)).run(KEY, Y)
+    assert_allclose(result.mean["x"], [step[0] for step in filtered], atol=0.06)
+    assert_allclose(result.cov("x"), [step[1] for step in filtered], atol=0.08)
+
+
+def test_robust_is_efficient_and_calibrated():
+    rng, steps = np.random.default_rng(0), 10_000
+    truth = 0.3 * rng.normal(size=steps).cumsum()
+    clean = truth + rng.normal(size=steps)
+    dirty = np.where(rng.random(steps) < 0.1, truth + 30 * rng.normal(size=steps), clean)
+
+    def scores(flt, y):
+        result = flt.run(KEY, y)
+        error = result.mean["x"] - truth
+        return np.sqrt(np.mean(error**2)), np.mean(np.abs(error) < 1.645 * result.std["x"])
+
+    def move(x):
+        return dist.Normal(x, 0.3)
+
+    def contaminated(x):
+        return dist.MixtureSameFamily(
+            dist.Categorical(jnp.array([0.9, 0.1])), dist.Normal(x, jnp.array([1, 30]))
+        )
+
+    robust = gb.Filter(one_state(move), divergence="robust")
+    all_knowing = gb.Filter(one_state(move, contaminated), solver=gb.ParticleFilter(3000))
+    for y, best, margin in ((clean, gb.Filter(one_state(move)), 1.01), (dirty, all_knowing, 1.03)):
+        rmse, cover = scores(robust, y)
+        assert rmse < margin * scores(best, y)[0]
+        assert 0.87 < cover < 0.93
+
+
+def test_robust_finds_a_new_level():
+    y = series(200) + np.repeat([0, 15], 100)
+    result = gb.Filter(walk, divergence="robust").run(KEY, y, q=0.3)
+    assert result.diagnostics["weight"][100] < 0.05
+    assert np.abs(result.mean["x"][135:] - 15).max() < 1.5
+
+
+@pytest.mark.parametrize(
+    "divergence", ["dsm", "robust", "wolf", gb.WoLF(weighting="gate")], ids=str
+)
+def test_an_enormous_outlier_is_a_gap_even_in_gradients(divergence):
+    flt = gb.Filter(walk, divergence=divergence)
+    last = jax.jit(jax.value_and_grad(lambda q, y: flt.run(KEY, y, q).mean["x"][-1]))
+    assert_allclose(
+        last(1.0, np.array([1, 1e12, 2])), last(1.0, np.array([1, np.nan, 2])), rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize("observe", [dist.Laplace, lambda x: dist.Normal(0, jnp.exp(x))])
+def test_other_observations_are_pointed_to_beta(observe):
+    with pytest.raises(gb.ModelError, match=r"'y'.*beta"):
+        gb.Filter(one_state(observe=observe), divergence="robust").explain(np.ones(3))

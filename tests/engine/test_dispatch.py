@@ -1,0 +1,43 @@
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import gbfilter as gb
+from tests.support import one_state, plane, walk
+
+Y = np.ones(3)
+
+
+def test_explain_prints_the_plan_that_it_returns(capsys):
+    plan = gb.Filter(plane, divergence="robust").explain(np.ones((3, 2)))
+    assert capsys.readouterr().out == f"{plan}\n"
+    assert (plan.solver, plan.noise, plan.exact) == (gb.Kalman(), None, True)
+    for part in (
+        "3 steps",
+        "x[2] ~ MultivariateNormal",
+        "Kalman(), exact",
+        "DSM(q=2.0, plateau=0.99)",
+    ):
+        assert part in " ".join(str(plan).split())
+
+
+@pytest.mark.parametrize(
+    ("model", "reason"),
+    [
+        (one_state(dist.Laplace), "'x' is Laplace, not Gaussian"),
+        (one_state(observe=lambda x: dist.Normal(0, jnp.exp(x))), "spread of 'y' depends on 'x'"),
+        (one_state(observe=lambda x: dist.Normal(jnp.abs(x))), "mean of 'y' is nonlinear"),
+    ],
+)
+def test_all_else_goes_to_particles_and_kalman_refuses_it(model, reason):
+    plan = gb.Filter(model).explain(Y)
+    assert isinstance(plan.solver, gb.ParticleFilter)
+    assert not plan.exact
+    assert reason in str(plan)
+    with pytest.raises(gb.ModelError, match=f"{reason}.*ParticleFilter"):
+        gb.Filter(model, solver=gb.Kalman()).explain(Y)
+
+
+def test_a_chosen_solver_is_used():
+    assert gb.Filter(walk, solver=gb.ParticleFilter(50)).explain(Y).solver == gb.ParticleFilter(50)

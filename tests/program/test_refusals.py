@@ -1,0 +1,91 @@
+"""What cannot be read is refused, by name."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from numpyro import handlers, sample
+from numpyro.contrib.control_flow import scan
+
+import gbfilter as gb
+from tests.support import KEY, level, one_state, plane, walk
+
+Y = np.ones(3)
+UNIT = {"q": 1.0, "r": 1.0}
+
+
+def lax_scan(y):
+    jax.lax.scan(lambda x, _: (sample("x", dist.Normal(x, 1.0)), None), 0.0, y)
+
+
+def two_scans(y):
+    walk(y)
+    walk(y)
+
+
+def random_observation(y):
+    walk(y - sample("offset", dist.Normal()))
+
+
+def random_slope(y):
+    slope = sample("slope", dist.Normal())
+    one_state(lambda x: dist.Normal(slope * x, 1.0))(y)
+
+
+def backwards(y):
+    scan(lambda x, _: (sample("x", dist.Normal(x, 1.0)), None), 0.0, y, reverse=True)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (lambda y: sample("y", dist.Normal(), obs=y), "no `scan`.*'y'"),
+        (lax_scan, "'x' is inside a JAX transformation"),
+        (two_scans, "second `scan`"),
+        (backwards, "reverse"),
+        (random_observation, "'y' observes depends on 'offset'"),
+        (random_slope, "No value is given for 'slope'"),
+        (level, "No value is given for 'q', 'r'.*params="),
+        (handlers.scale(walk, 2.0), "handlers.scale"),
+        (one_state(lambda x: dist.Normal(x if x > 0 else -x)), "jnp.where"),
+        (one_state(lambda x: dist.Normal(x, jnp.ones(1))), r"starts with shape \(\)"),
+    ],
+)
+def test_program_is_refused(model, message):
+    with pytest.raises(gb.ModelError, match=message):
+        gb.Filter(model).explain(Y)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"params": UNIT | {"x00": 1.0}}, "Did you mean 'x0'"),
+        ({"params": UNIT | {"x": 1.0}}, "inside the step"),
+        ({"params": {"q": -1.0, "r": 1.0}}, "'q'.*outside its site's support"),
+        ({"params": {"q": np.nan, "r": 1.0}}, "'q'.*NaN"),
+        ({"params": {"q": [1.0, 2.0], "r": 1.0}}, r"'q'.*shape \(2,\)"),
+        ({"params": UNIT, "keep": ["xx"]}, "Did you mean 'x'"),
+    ],
+)
+def test_option_is_refused(options, message):
+    with pytest.raises(gb.ModelError, match=message):
+        gb.Filter(level, **options).explain(Y)
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "message"),
+    [
+        (walk, [], "empty"),
+        (walk, 1.0, "single number"),
+        (walk, None, "neither data nor"),
+        (walk, pd.DataFrame({"a": [1.0], "b": ["x"]}), r"Argument 1.*\['b'\]"),
+        (walk, (Y, Y[:2]), r"\[2, 3\]"),
+        (plane, np.ones((3, 3)), r"'y' expects observations of shape \(2,\)"),
+        (plane, Y, r"'y' expects observations of shape \(2,\)"),
+    ],
+)
+def test_data_is_refused(model, data, message):
+    with pytest.raises(gb.DataError, match=message):
+        gb.Filter(model).run(KEY, data)
