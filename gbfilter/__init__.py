@@ -1,20 +1,35 @@
 """Filter the NumPyro state-space model that you already have."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from gbfilter.diagnostics.result import Result
 from gbfilter.divergences import DSM, KL, Beta, WoLF
 from gbfilter.engine.plan import Plan
 from gbfilter.errors import DataError, FilterWarning, ModelError
 from gbfilter.filter import Filter
+from gbfilter.numerics.taper import GaspariCohn
+from gbfilter.solvers.ensemble.enkf import EnKF
+from gbfilter.solvers.ensemble.esrf import ESRF
+from gbfilter.solvers.ensemble.letkf import LETKF
+from gbfilter.solvers.gaussian.ekf import EKF
 from gbfilter.solvers.gaussian.kalman import Kalman
+from gbfilter.solvers.gaussian.ukf import UKF
 from gbfilter.solvers.particle.filter import ParticleFilter
 
 __all__ = [
     "DSM",
+    "EKF",
+    "ESRF",
     "KL",
+    "LETKF",
+    "UKF",
     "Beta",
     "DataError",
+    "EnKF",
     "Filter",
     "FilterWarning",
+    "GaspariCohn",
     "Kalman",
     "ModelError",
     "ParticleFilter",
@@ -22,3 +37,9 @@ __all__ = [
     "Result",
     "WoLF",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name == "models":  # loaded on first use: nothing in the library depends on the zoo
+        return _importlib.import_module("gbfilter.models")
+    raise AttributeError(f"module 'gbfilter' has no attribute {name!r}")

@@ -100,6 +100,11 @@ class Filter:
     def _job(self, rng_key: Array, arguments: Arguments, smoothing: bool) -> Job:
         _check_key(rng_key)
         model, plan = self._prepare(arguments)
+        if not model.structure.observations:
+            warn(
+                "The model observes nothing, so the result is its prior. Pass data with `obs=`, "
+                "or check the names given to `condition`."
+            )
         return Job(rng_key, model, plan.solver, plan.divergence, smoothing)
 
     def _result(self, rng_key: Array, arguments: Arguments, smoothing: bool) -> Result:
@@ -115,7 +120,7 @@ class Filter:
             summary = compute(outputs.summary, replace(job, progress=ticket))
         with working_precision():
             check_finite(job.model, summary)
-        for doubt in job.solver.doubts(summary.diagnostics):
+        for doubt in job.solver.doubts(summary.diagnostics, job.divergence):
             warn(doubt)
         return summary
 

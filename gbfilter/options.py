@@ -24,7 +24,10 @@ class Options:
 
     def __init_subclass__(cls) -> None:
         def flatten(options: Options) -> tuple[list[Any], tuple[Any, ...]]:
-            fixed = tuple(item for item in vars(options).items() if item[0] not in cls._traced)
+            names = [field.name for field in dataclasses.fields(options)]
+            fixed = tuple(
+                (name, getattr(options, name)) for name in names if name not in cls._traced
+            )
             return [getattr(options, name) for name in cls._traced], fixed
 
         def unflatten(fixed: tuple[Any, ...], leaves: Any) -> Options:

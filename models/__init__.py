@@ -1,1 +1,22 @@
-"""The model zoo."""
+"""The model zoo: plain NumPyro programs, and `simulate` to draw data from them.
+
+Each program takes the data `y`, or `steps` with no data. A setting may be a number, or a NumPyro
+distribution, which makes it a static site of the same name.
+"""
+
+from .chaos import lorenz63, lorenz96, mackey_glass
+from .simulation import simulate
+from .structural import local_level, trend_seasonal
+from .tracking import constant_velocity
+from .volatility import stochastic_volatility
+
+__all__ = [
+    "constant_velocity",
+    "local_level",
+    "lorenz63",
+    "lorenz96",
+    "mackey_glass",
+    "simulate",
+    "stochastic_volatility",
+    "trend_seasonal",
+]

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from gbfilter.errors import warn
+from gbfilter.errors import DataError, warn
 from gbfilter.program.arguments import Labelled
 
 
@@ -21,12 +21,26 @@ def time_index(
                 "position; if that is wrong, align them first with `reindex`."
             )
     if whole:
+        _check_order(whole[0])
         return whole[0].index
     for given in labelled:
         for data in observed.values():
             if (index := _fitted(given, data)) is not None:
                 return index
     return pd.RangeIndex(length)
+
+
+def _check_order(given: Labelled) -> None:
+    index = given.index
+    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        return
+    if not index.is_monotonic_increasing:
+        raise DataError(f"The time index of {given.name} is out of order. Use `sort_index()`.")
+    if not index.is_unique:
+        raise DataError(
+            f"The time index of {given.name} repeats {index[index.duplicated()][0]}. Merge those "
+            "rows, or use `reset_index(drop=True)` to take each as a step of its own."
+        )
 
 
 def _fitted(given: Labelled, data: np.ndarray) -> pd.Index | None:

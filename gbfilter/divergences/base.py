@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gbfilter.numerics.innovation import Innovation
+from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.options import Options
 from gbfilter.program.findings import Departure, findings
 from gbfilter.program.stage import Stage
@@ -38,13 +38,6 @@ class Loss(NamedTuple):
     """1 for an observation trusted as ordinary Bayes would."""
 
 
-class Adjustment(NamedTuple):
-    """Assimilate `y + shift` with covariance `R / weight`."""
-
-    weight: Array
-    shift: Array | float = 0.0
-
-
 class Divergence(Options, ABC):
     """A way to score an observation against a state."""
 
@@ -65,6 +58,8 @@ class Divergence(Options, ABC):
 class ConjugateDivergence(Divergence):
     """A divergence that turns one Gaussian analysis into another."""
 
+    per_entry: bool | None = None
+
     def objection(self, structure: Structure) -> str | None:
         for finding in findings(structure):
             if finding.observed and finding.departure is not Departure.NONLINEAR:
@@ -78,15 +73,24 @@ class ConjugateDivergence(Divergence):
     def adjust(self, innovation: Innovation) -> Adjustment:
         """The effective observation."""
 
+    def weigh(self, innovation: Innovation, local: bool = False) -> Adjustment:
+        """`adjust` the whole observation, or each entry by its own marginal."""
+        if not (local if self.per_entry is None else self.per_entry) or self.ordinary:
+            return self.adjust(innovation)
+        weight, shift = jax.vmap(self.adjust)(innovation.entrywise())
+        return Adjustment(weight, jnp.ravel(shift))
+
     def loss(self, key: Array, candidates: Candidates) -> Loss:
         """The Gaussian loss of the effective observation, so particles share the closed form."""
         stage, weights = candidates.stage, candidates.weights
         means = jax.vmap(stage.observation_mean)(candidates.states)
         centre = weights @ means
         spread = (means - centre).T * jnp.sqrt(weights)
-        adjustment = self.adjust(stage.innovation(centre, spread))
+        noise = stage.observation_noise()
+        adjustment = self.weigh(stage.innovation(centre, spread, noise))
 
         def distance(mean: Array) -> Array:
-            return stage.innovation(mean, spread[:, :0]).weighted(*adjustment).analyse().distance
+            miss = stage.innovation(mean, spread[:, :0], noise)
+            return miss.adjusted(adjustment).analyse().distance
 
         return Loss(0.5 * jax.vmap(distance)(means), adjustment.weight)

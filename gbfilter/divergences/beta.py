@@ -11,9 +11,8 @@ from gbfilter.divergences.base import Candidates, Divergence, Loss
 from gbfilter.program.laws import GaussianLaw, Law
 from gbfilter.program.structure import Structure
 
-# Draws behind the integral of p^(1+β), where it has no closed form.
-_DRAWS = 64
-_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+# Draws a particle behind the integral of p^(1+β), where it has no closed form.
+_DRAWS = 32
 
 
 @dataclass(frozen=True)
@@ -21,8 +20,8 @@ class Beta(Divergence):
     """Score an observation by `−p(y)^β / β + ∫ p^(1+β) / (1 + β)`, for any distribution `p`.
 
     The loss is bounded, so a gross outlier moves nothing. It has no conjugate form and needs
-    particles. Continuous data is measured in units of its own noise, so that the result does not
-    depend on the units that it came in.
+    particles. It is divided by the typical `∫ p^(1+β)`, which gives clean data an average weight
+    of 1 in any units and any number of dimensions.
 
     Args:
         beta: Near 0 is ordinary Bayes; more is more robust and less efficient.
@@ -44,36 +43,27 @@ class Beta(Divergence):
     def loss(self, key: Array, candidates: Candidates) -> Loss:
         stage = candidates.stage
 
-        def describe(state: Array) -> Array:
-            total = jnp.zeros(2)
+        def log_integral(key: Array, state: Array) -> Array:
+            total = jnp.zeros(())
             for index, (site, law) in enumerate(stage.observation_laws(state)):
-                observed = ~jnp.isnan(stage.data_of(site))
-                # One key for all candidates, so that the integral's error largely cancels.
-                terms = self._terms(jax.random.fold_in(key, index), law, observed)
-                total += terms * jnp.array([1, not site.distribution.discrete])
+                own_key = jax.random.fold_in(key, index)
+                total += self._log_integral(own_key, law, ~jnp.isnan(stage.data_of(site)))
             return total
 
-        log_integrals, log_scales = jax.vmap(describe)(candidates.states).T
-        log_unit = candidates.weights @ log_scales
-        fit = jnp.expm1(self.beta * (candidates.log_probs + log_unit))
-        integral = jnp.exp(log_integrals + self.beta * log_unit)
-        values = integral / (1 + self.beta) - fit / self.beta
-        # The loss's gradient is the log likelihood's times p^β.
+        keys = jax.random.split(key, len(candidates.states))
+        log_integrals = jax.vmap(log_integral)(keys, candidates.states)
+        log_typical = candidates.weights @ log_integrals
+        fit = jnp.expm1(self.beta * candidates.log_probs - log_typical)
+        values = jnp.exp(log_integrals - log_typical) / (1 + self.beta) - fit / self.beta
+        # The loss's gradient is the log likelihood's times 1 + fit.
         posterior = jax.nn.softmax(jnp.log(candidates.weights) - values)
         return Loss(values, posterior @ (1 + fit))
 
-    def _terms(self, key: Array, law: Law, observed: Array) -> Array:
-        """`log ∫ p^(1+β)`, and the log scale of a Gaussian with the same entropy as `p`."""
-        count = jnp.sum(observed)
+    def _log_integral(self, key: Array, law: Law, observed: Array) -> Array:
+        """`log ∫ p^(1+β)`, which is `log E[p^β]`."""
         if isinstance(law, GaussianLaw):
             peak = law.log_prob(law.loc, observed)
-            log_integral, entropy = (
-                self.beta * peak - count / 2 * jnp.log1p(self.beta),
-                count / 2 - peak,
-            )
-        else:
-            keys = jax.random.split(key, _DRAWS)
-            log_probs = jax.vmap(lambda key: law.log_prob(law.sample(key), observed))(keys)
-            log_integral = jax.nn.logsumexp(self.beta * log_probs) - math.log(_DRAWS)
-            entropy = -jnp.mean(log_probs)
-        return jnp.stack([log_integral, entropy - count * (0.5 + _HALF_LOG_2PI)])
+            return self.beta * peak - jnp.sum(observed) / 2 * jnp.log1p(self.beta)
+        keys = jax.random.split(key, _DRAWS)
+        log_probs = jax.vmap(lambda key: law.log_prob(law.sample(key), observed))(keys)
+        return jax.nn.logsumexp(self.beta * log_probs) - math.log(_DRAWS)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import chdtri
 
-from gbfilter.divergences.base import Adjustment, ConjugateDivergence
-from gbfilter.numerics.innovation import Innovation
+from gbfilter.divergences.base import ConjugateDivergence
+from gbfilter.numerics.innovation import Adjustment, Innovation
 
 
 @dataclass(frozen=True)
@@ -21,10 +21,13 @@ class DSM(ConjugateDivergence):
         q: How slowly trust falls. By default `q²` is the number of entries observed.
         plateau: The share of clean observations that are to get exactly Bayes' update: `c` is this
             quantile of χ². `None` is the published kernel. `"robust"` is `DSM(q=2, plateau=0.99)`.
+        per_entry: Whether to weigh each entry on its own, so that one bad sensor does not cost the
+            others. By default only a localized `LETKF` does.
     """
 
     q: float | None = None
     plateau: float | None = None
+    per_entry: bool | None = None
 
     _traced = ("q",)
 
@@ -42,7 +45,7 @@ class DSM(ConjugateDivergence):
             peak, excess, sloped = 2.0, analysis.distance, jnp.asarray(True)
         else:
             counts = np.arange(1, len(innovation.observed) + 1)
-            edge = jnp.asarray(np.r_[0, chdtri(counts, 1 - self.plateau)])[count]
+            edge = jnp.sum(jnp.where(counts == count, chdtri(counts, 1 - self.plateau), 0.0))
             sloped = analysis.distance > edge
             peak, excess = 1.0, jnp.where(sloped, analysis.distance - edge, 0.0)
         # ỹ − y = −N ∇ᵧ2k², where 2k² is the weight and ∇ᵧD = 2 S⁻¹e.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from gbfilter.divergences.base import Adjustment, Candidates, ConjugateDivergence, Loss
-from gbfilter.numerics.innovation import Innovation
+from gbfilter.divergences.base import Candidates, ConjugateDivergence, Loss
+from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.program.structure import Structure
 
 

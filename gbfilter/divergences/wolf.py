@@ -5,8 +5,8 @@ from typing import Literal
 
 import jax.numpy as jnp
 
-from gbfilter.divergences.base import Adjustment, ConjugateDivergence
-from gbfilter.numerics.innovation import Innovation
+from gbfilter.divergences.base import ConjugateDivergence
+from gbfilter.numerics.innovation import Adjustment, Innovation
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,13 @@ class WoLF(ConjugateDivergence):
             16 times the number of entries observed; `"imq"` has no default.
         weighting: `"mahalanobis"` is `1 / (1 + eᵀR⁻¹e / c²)`, `"imq"` is `1 / (1 + ‖e‖² / c²)`, and
             `"gate"` is 1 if `eᵀR⁻¹e ≤ c²` and otherwise 0.
+        per_entry: Whether to weigh each entry on its own, so that one bad sensor does not cost the
+            others. By default only a localized `LETKF` does.
     """
 
     c: float | None = None
     weighting: Literal["mahalanobis", "imq", "gate"] = "mahalanobis"
+    per_entry: bool | None = None
 
     _traced = ("c",)
 

@@ -3,11 +3,17 @@
 from gbfilter.divergences import Divergence
 from gbfilter.engine.plan import Plan, describe
 from gbfilter.errors import ModelError, quoted
-from gbfilter.program.findings import parameters
+from gbfilter.program.findings import Departure, findings, parameters
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.solvers.base import Solver
+from gbfilter.solvers.ensemble.esrf import ESRF
 from gbfilter.solvers.gaussian.kalman import Kalman
+from gbfilter.solvers.gaussian.ukf import UKF
 from gbfilter.solvers.particle.filter import ParticleFilter
+
+# From about this size an ensemble with this many members is cheaper than the UKF, as
+# examples/benchmarks/dispatch_threshold.py measures.
+LARGE_STATE = 200
 
 
 def dispatch(model: StateSpaceModel, solver: Solver | None, divergence: Divergence) -> Plan:
@@ -28,9 +34,25 @@ def dispatch(model: StateSpaceModel, solver: Solver | None, divergence: Divergen
 
 
 def _choose(model: StateSpaceModel, divergence: Divergence) -> tuple[Solver, str]:
-    if objection := Kalman().objection(model, divergence):
-        return ParticleFilter(), objection
-    return Kalman(), "every site is Gaussian, with a mean affine in the state and a known spread"
+    if not (why := Kalman().objection(model, divergence)):
+        return (
+            Kalman(),
+            "every site is Gaussian, with a mean affine in the state and a known spread",
+        )
+    found = findings(model.structure)
+    if any(finding.observed and finding.departure is Departure.SPREAD for finding in found):
+        return ParticleFilter(), why
+    ensemble = ESRF(LARGE_STATE, inflation=1.02)
+    if model.layout.size(model.layout.carried) > LARGE_STATE:
+        if ensemble.objection(model, divergence):
+            return ParticleFilter(), why
+        return ensemble, (
+            f"{why}, and the state has over {LARGE_STATE} entries. If they have positions, "
+            "gb.LETKF with a localization is safer and needs far fewer members"
+        )
+    if all(finding.smooth for finding in found) and not UKF().objection(model, divergence):
+        return UKF(), f"{why}, but the step is smooth and its noise is Gaussian"
+    return ParticleFilter(), why
 
 
 def _check_no_parameters(model: StateSpaceModel) -> None:

@@ -25,7 +25,8 @@ _FAULTS: dict[str, tuple[type[ValueError], str]] = {
     "input": (
         DataError,
         "gets NaN or infinity from the model's inputs{when}. Only observations may be missing: "
-        "fill gaps in covariates, and feed back the value that `numpyro.sample` returns.",
+        "give every covariate a value for every step of the scan, and feed back the value that "
+        "`numpyro.sample` returns.",
     ),
     "spread": (
         ModelError,

@@ -95,8 +95,8 @@ def sweep(
 
     def body(message: Any, row: Any) -> tuple[Any, Any]:
         (time, known, link), rows = row
-        message, belief, diagnostics = solver.backward(job.key_for(_BACKWARD, time), message, link)
-        stage = model.stage(time, known, rows)
+        stage, key = model.stage(time, known, rows), job.key_for(_BACKWARD, time)
+        message, belief, diagnostics = solver.backward(key, message, link, stage)
         return message, (report(job.key_for(_REPORT, time), belief, stage), diagnostics)
 
     run = forward(job, record)
@@ -106,7 +106,7 @@ def sweep(
         message = solver.turn(job.key_for(_TURN), run.state, num_paths)
         message, (steps, more) = scan(body, message, (steps, model.series()), model.length, True)
         _, origin, _ = solver.backward(
-            job.key_for(_BACKWARD, model.length), message, run.origin_link
+            job.key_for(_BACKWARD, model.length), message, run.origin_link, model.origin()
         )
         static, diagnostics = report(last_key, origin, model.origin()), diagnostics | more
     else:

@@ -7,10 +7,17 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from gbfilter.numerics.roots import compress, orthogonalize, safe_sqrt, solve_lower, variances
+from gbfilter.numerics.roots import (
+    compress,
+    diagonal,
+    orthogonalize,
+    safe_sqrt,
+    solve_lower,
+    variances,
+)
 
-# With more independent sensors than this, and than the forecast has directions, the analysis runs
-# in the forecast's space and forms nothing of size p × p.
+# With more sensors than this, the analysis uses blocked routines, which need noise on every sensor.
+# If they are independent and outnumber the forecast's directions, it forms nothing of size p × p.
 MANY_SENSORS = 32
 
 Noise = Float[Array, " p"] | Float[Array, "p q"]
@@ -25,6 +32,13 @@ def noise_root(noise: Noise) -> Float[Array, "p q"]:
 def noise_variances(noise: Noise) -> Float[Array, " p"]:
     """The variance of each entry."""
     return noise**2 if noise.ndim == 1 else variances(noise)
+
+
+class Adjustment(NamedTuple):
+    """Assimilate `y + shift` with covariance `R / weight`: one weight, or one for each entry."""
+
+    weight: Array
+    shift: Array | float = 0.0
 
 
 class Analysis(NamedTuple):
@@ -73,15 +87,42 @@ class Innovation(NamedTuple):
             magnitude=jnp.abs(data),
         )
 
-    def weighted(self, weight: Array, shift: Array | float = 0.0) -> Self:
-        """The same analysis with `y + shift` for `y` and `R / weight` for `R`.
+    def adjusted(self, adjustment: Adjustment) -> Self:
+        """The effective observation.
 
         The signal shrinks where the noise would grow, so a weight of 0 needs no special case.
         """
+        weight, shift = adjustment
         factor = jnp.broadcast_to(safe_sqrt(weight), self.residual.shape)
-        return self._replace(
-            residual=factor * (self.residual + shift), spread=factor[:, None] * self.spread
-        )
+        noise = self.noise
+        if noise.ndim == 2 and weight.ndim:
+            # A distrusted entry's extra error is its own, and tells nothing of the other entries'.
+            own = safe_sqrt(jnp.maximum(1 - weight, 0) * variances(noise))
+            noise = jnp.hstack([jnp.minimum(factor, 1)[:, None] * noise, jnp.diag(own)])
+        residual, spread = factor * (self.residual + shift), factor[:, None] * self.spread
+        return self._replace(residual=residual, spread=spread, noise=noise)
+
+    def select(self, entries: Array, wanted: Array) -> Self:
+        """Some of the entries, with those not `wanted` taken as missing."""
+        residual, spread, noise, observed, magnitude = (field[entries] for field in self)
+        chosen = self.of(residual, observed & wanted, jnp.zeros(()), spread, noise)
+        return chosen._replace(magnitude=magnitude)
+
+    def entrywise(self) -> Self:
+        """Each entry's marginal, as a batch of innovations with one entry each."""
+        spread, noise = safe_sqrt(variances(self.spread)), safe_sqrt(noise_variances(self.noise))
+        fields = self._replace(spread=spread[:, None], noise=noise)
+        return type(self)(*(field[:, None] for field in fields))
+
+    def variances(self) -> Float[Array, " p"]:
+        """The diagonal of `S`."""
+        return variances(self.spread) + noise_variances(self.noise)
+
+    def filled_noise(self) -> Noise:
+        """The noise, with unit noise of its own for each missing entry to make it invertible."""
+        if self.noise.ndim == 1:
+            return jnp.where(self.observed, self.noise, 1.0)
+        return jnp.hstack([self.noise, jnp.diag(~self.observed)])
 
     def without_spread(self) -> Self:
         """The residual measured against the noise alone."""
@@ -102,23 +143,25 @@ class Innovation(NamedTuple):
 
     def _in_observation_space(self, targets: Array) -> Analysis:
         """Orthogonalize the joint root of observation and targets: Joseph's update, on roots."""
-        sensors, noise = len(self.residual), noise_root(self.noise)
+        sensors = len(self.residual)
+        blocked = sensors > MANY_SENSORS
+        noise = noise_root(self.filled_noise() if blocked else self.noise)
         padding = jnp.zeros((len(targets), noise.shape[1]))
         joint = jnp.block([[self.spread, noise], [targets, padding]])
-        loadings, remainder = orthogonalize(joint, sensors)
+        loadings, remainder = (compress if blocked else orthogonalize)(joint, sensors)
         white = solve_lower(loadings[:sensors], self.residual)
-        scale = jnp.diag(loadings[:sensors])
+        scale = diagonal(loadings[:sensors])
         # An entry forecast with certainty has no density: it is either as forecast or impossible.
         certain = scale == 0
         impossible = jnp.abs(white) > math.sqrt(jnp.finfo(white.dtype).eps) * self.magnitude
         distance = jnp.sum(jnp.where(certain, jnp.where(impossible, jnp.inf, 0.0), white**2))
-        log_density = _log_density(distance, scale, ~certain)
+        log_density = _log_density(distance, scale, self.observed & ~certain)
         return Analysis(loadings[sensors:] @ white, remainder[sensors:], distance, log_density)
 
     def _in_forecast_space(self, targets: Array) -> Analysis:
         """Solve the ridge regression of the whitened residual on the whitened spread."""
         directions = self.spread.shape[1]
-        scale = jnp.where(self.observed, self.noise, 1.0)
+        scale = self.filled_noise()
         design = jnp.concatenate([self.spread.T / scale, jnp.eye(directions)], axis=1)
         response = jnp.pad(self.residual / scale, (0, directions))
         loadings, remainder = compress(jnp.vstack([design, response]), directions)

@@ -41,6 +41,11 @@ def variances(root: Float[Array, "*rows width"]) -> Float[Array, " *rows"]:
     return jnp.sum(root * root, axis=-1)
 
 
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """`jnp.diag`, as a sum that XLA can fuse into a small loop."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0.0), axis=-1)
+
+
 def _by_rows(
     update: Callable[[Array, Any], tuple[Array, Array]], start: Array, count: int
 ) -> tuple[Array, Array]:
@@ -106,7 +111,7 @@ def solve_lower(lower: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float
     size = len(vector)
     if size == 0:
         return vector
-    lower = lower + jnp.diag(jnp.diag(lower) == 0)
+    lower = lower + jnp.diag(diagonal(lower) == 0)
     if size > UNROLLED_ROWS:
         return solve_triangular(lower, vector, lower=True)
 
@@ -124,11 +129,11 @@ def covariance_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     It is NaN if the matrix is not symmetric and positive semi-definite.
     """
     size = len(covariance)
-    diagonal = lax.stop_gradient(jnp.abs(jnp.diag(covariance)))
+    scales = lax.stop_gradient(jnp.abs(jnp.diag(covariance)))
     rounding = 4 * size * jnp.finfo(covariance.dtype).eps
 
     def eliminate(left: Array, _: Any) -> tuple[Array, Array]:
-        share = jnp.diag(left) / jnp.where(diagonal == 0, 1.0, diagonal)
+        share = jnp.diag(left) / jnp.where(scales == 0, 1.0, scales)
         index = jnp.argmax(share)
         spent = share[index] <= rounding
         column = jnp.where(spent, 0.0, left[index])
@@ -136,6 +141,32 @@ def covariance_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return left - column[:, None] * column, column
 
     left, columns = lax.scan(eliminate, covariance, length=size)
-    scale = jnp.sqrt(diagonal)
+    scale = jnp.sqrt(scales)
     valid = jnp.all(jnp.abs(left) <= _INDEFINITE_SHARE * scale[:, None] * scale)
     return columns.T * jnp.where(valid, 1.0, jnp.nan)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def symmetric_root(matrix: Float[Array, "n n"], floor: float = 0.0) -> tuple[Array, Array]:
+    """The symmetric root of a matrix with no eigenvalue below `floor`, and the root's inverse."""
+    roots, vectors = _spectrum(matrix, floor)
+    return (vectors * roots) @ vectors.T, (vectors * _reciprocal(roots)) @ vectors.T
+
+
+@symmetric_root.defjvp
+def _symmetric_root_jvp(floor: float, primals: Any, tangents: Any) -> Any:
+    # The derivative of `eigh` is NaN where eigenvalues repeat, as an ensemble's do.
+    roots, vectors = _spectrum(primals[0], floor)
+    rotated = vectors.T @ tangents[0] @ vectors * _reciprocal(roots[:, None] + roots)
+    change = vectors @ rotated @ vectors.T
+    root, inverse = symmetric_root(primals[0], floor)
+    return (root, inverse), (change, -inverse @ change @ inverse)
+
+
+def _spectrum(matrix: Array, floor: float) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return jnp.sqrt(jnp.maximum(values, floor)), vectors
+
+
+def _reciprocal(x: Array) -> Array:
+    return jnp.where(x == 0, 0.0, 1 / jnp.where(x == 0, 1.0, x))

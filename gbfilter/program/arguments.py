@@ -29,6 +29,7 @@ class Arguments(NamedTuple):
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     labelled: tuple[Labelled, ...]
+    original: tuple[Sequence[Any], Mapping[str, Any]]
 
 
 def convert_call(args: Sequence[Any], kwargs: Mapping[str, Any]) -> Arguments:
@@ -38,6 +39,7 @@ def convert_call(args: Sequence[Any], kwargs: Mapping[str, Any]) -> Arguments:
         tuple(convert(arg, f"argument {i + 1}", labelled) for i, arg in enumerate(args)),
         {name: convert(arg, f"argument {name!r}", labelled) for name, arg in kwargs.items()},
         tuple(labelled),
+        (args, kwargs),
     )
 
 
@@ -69,6 +71,11 @@ def convert(tree: Any, name: str, labelled: list[Labelled] | None = None) -> Any
     return jax.tree.map_with_path(
         leaf, tree, is_leaf=lambda value: isinstance(value, list) and _holds_numbers(value)
     )
+
+
+def as_array(value: Any, name: str) -> jax.Array:
+    """Data that reached the program by another way than its arguments."""
+    return jnp.asarray(convert(value, name))
 
 
 def is_key(value: Any) -> bool:

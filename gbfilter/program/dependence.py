@@ -19,6 +19,8 @@ class Dependence(NamedTuple):
     """The sources that it is not affine in."""
     through: frozenset[str] = frozenset()
     """The functions that make it so."""
+    rough: frozenset[str] = frozenset()
+    """Those of them that are not known to be smooth."""
 
 
 KNOWN = Dependence()
@@ -35,6 +37,14 @@ _AFFINE = frozenset(
 )
 # Affine in either input while the other is known.
 _PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated", "scatter-mul"})
+_SMOOTH = _PRODUCTS | {
+    *("div", "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "reduce_prod", "cumprod"),
+    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "erf_inv", "lgamma"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh"),
+    *("cholesky", "triangular_solve", "custom_linear_solve"),
+}
+# Smooth functions that JAX builds from rough parts.
+_SMOOTH_FUNCTIONS = {"logaddexp", "softplus", "hypot", "logit"}
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
 
 
@@ -71,7 +81,10 @@ def _through(graph: Graph, op: Op, inputs: list[Dependence]) -> list[Dependence]
         return outputs
     result = join(inputs)
     if not _is_affine(graph, op, [bool(part.sources) for part in inputs]):
-        result = Dependence(result.sources, result.sources, result.through | {_label(op)})
+        label = _label(op)
+        smooth = op.name in _SMOOTH or label in _SMOOTH_FUNCTIONS
+        rough = result.rough if smooth else result.rough | {label}
+        result = Dependence(result.sources, result.sources, result.through | {label}, rough)
     return [result] * len(op.outputs)
 
 

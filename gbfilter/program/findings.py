@@ -5,6 +5,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from gbfilter.program.dependence import Dependence
+from gbfilter.program.layout import Layout
 from gbfilter.program.sites import Kind, Place, Site
 from gbfilter.program.structure import Structure
 
@@ -24,6 +25,7 @@ class Finding(NamedTuple):
     observed: bool
     """Whether it concerns an observation, and not the transition."""
     text: str
+    smooth: bool = False
 
 
 def findings(structure: Structure) -> list[Finding]:
@@ -35,7 +37,7 @@ def findings(structure: Structure) -> list[Finding]:
             if (dependence := structure.dependence[var]).nonlinear:
                 names = [repr(s.name) for s in structure.recording.sites if s.value == var]
                 text = _nonlinear(names[0] if names else fallback, dependence)
-                found.append(Finding(Departure.NONLINEAR, False, text))
+                found.append(Finding(Departure.NONLINEAR, False, text, not dependence.rough))
     return list(dict.fromkeys(found))
 
 
@@ -46,17 +48,27 @@ def _of_site(structure: Structure, site: Site) -> Iterator[Finding]:
         text = f"{site.name!r} is {'a factor' if family == 'Unit' else family}, not Gaussian"
         yield Finding(Departure.DISTRIBUTION, observed, text)
         return
-    if structure.dependence_of(site.params[1:]).sources:
+    if (spread := structure.dependence_of(site.params[1:])).sources:
         text = f"the spread of {site.name!r} depends on {structure.name_sources(site.params[1:])}"
-        yield Finding(Departure.SPREAD, observed, text)
+        yield Finding(Departure.SPREAD, observed, text, not spread.rough)
     if (mean := structure.dependence[site.params[0]]).nonlinear:
-        yield Finding(Departure.NONLINEAR, observed, _nonlinear(f"the mean of {site.name!r}", mean))
+        text = _nonlinear(f"the mean of {site.name!r}", mean)
+        yield Finding(Departure.NONLINEAR, observed, text, not mean.rough)
 
 
 def _nonlinear(subject: str, dependence: Dependence) -> str:
-    return (
-        f"{subject} is nonlinear in the state (through {', '.join(sorted(dependence.through)[:3])})"
-    )
+    culprits = sorted(dependence.rough or dependence.through)[:3]
+    return f"{subject} is nonlinear in the state (through {', '.join(culprits)})"
+
+
+def has_additive_noise(layout: Layout) -> bool:
+    """Whether a Gaussian transition is `f(carried) + G · noise`, with `G` known."""
+    structure = layout.structure
+    if any(structure.dependence_of(site.params[1:]).sources for site in layout.draws):
+        return False
+    means = [site.params[0] for site in layout.draws]
+    bent = structure.dependence_of([*means, *layout.carried]).nonlinear
+    return bent.isdisjoint(site.value for site in layout.draws)
 
 
 def parameters(structure: Structure) -> list[str]:

@@ -7,7 +7,7 @@ current state alone, and a solver needs to know no other form.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -33,11 +33,23 @@ class Layout:
     sites: tuple[Site, ...]
     """The latent and deterministic sites to report."""
     observations: tuple[Site, ...] = ()
+    observed_extras: int = 0
+    """How many of `extra`, counted from the first, are there for the observation."""
 
     @property
     def state(self) -> tuple[Var, ...]:
         """The values in the state vector, in order."""
         return self.carried + self.extra
+
+    @property
+    def observed_size(self) -> int:
+        """The number of leading entries that are in the state whichever sites are kept."""
+        return self.size(self.carried + self.extra[: self.observed_extras])
+
+    @property
+    def observes_affinely(self) -> bool:
+        """Whether the mean of a Gaussian observation is affine in the state."""
+        return not any(self.on_state[site.params[0]].nonlinear for site in self.observations)
 
     def shape(self, var: Var) -> tuple[int, ...]:
         """A value's shape."""
@@ -90,12 +102,15 @@ def step_layout(structure: Structure, keep: frozenset[str] | None) -> Layout:
     # Follow the targets back until they meet something that the transition computes anyway.
     computed = graph.ancestors(carried, stop=draws) & graph.descendants([*moving, *draws])
     boundary = {var for var in (*computed, *moving, *draws, *carried) if structure.is_random(var)}
-    targets = [site.value for site in sites]
-    targets += [var for site in structure.observations for var in site.params]
-    reached = graph.ancestors(filter(structure.is_random, targets), stop=boundary) & boundary
-    extra = tuple(sorted(reached.difference(carried)))
+
+    def needed(targets: Iterable[Var]) -> list[Var]:
+        reached = graph.ancestors(filter(structure.is_random, targets), stop=boundary) & boundary
+        return sorted(reached.difference(carried))
+
+    seen = needed(var for site in structure.observations for var in site.params)
+    extra = tuple(dict.fromkeys(seen + needed(site.value for site in sites)))
     drawn, observed = tuple(structure.step_draws), tuple(structure.observations)
-    return Layout(structure, moving + static, drawn, carried, extra, sites, observed)
+    return Layout(structure, moving + static, drawn, carried, extra, sites, observed, len(seen))
 
 
 @lru_cache(maxsize=256)

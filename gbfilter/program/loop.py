@@ -1,4 +1,8 @@
-"""`lax.scan`, arranged so that XLA compiles a small step into one native loop."""
+"""`lax.scan`, arranged so that XLA compiles a small step into one native loop.
+
+JAX 0.10 does that only under the undocumented `xla_cpu_small_call` hint. We do not set it: XLA then
+aborts the interpreter on some ordinary models, such as an ARMA process with a gap.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,21 +12,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from gbfilter.program.graph import Graph, Op, trace
 
 # A product of up to this many multiplications is cheaper written out than as a library call.
 _SMALL_PRODUCT = 4096
-# A step whose every array has at most this many entries gains from running as one native call.
-_SMALL_ARRAY = 1024
 # These cost nothing when fused into their users, and memory traffic when computed ahead.
 _FREE = {"literal", "iota", "broadcast_in_dim"}
-
-# An undocumented hint, without which JAX before 0.12 dispatches a step's operations one by one.
-NATIVE_LOOP_HINT = (
-    {"xla_cpu_small_call": "true", "inlineable": "false"} if jax.__version_info__ < (0, 12) else {}
-)
 
 
 def scan(
@@ -45,23 +41,15 @@ def scan(
     products = {
         op.outputs[0]: partial(_sum_of_products, op) for op in graph.ops if _is_small(graph, op)
     }
-
-    def loop(hoisted: list[Any], init: Any, xs: Any) -> tuple[Any, Any]:
-        def step(carry: Any, x: Any) -> Any:
-            given = dict(
-                zip([*invariants, *varying], hoisted + jax.tree.leaves((carry, x)), strict=True)
-            )
-            outputs = graph.evaluate(given, graph.outputs, products)
-            return jax.tree.unflatten(jax.tree.structure(result), outputs)
-
-        return lax.scan(step, init, xs, length=length, reverse=reverse)
-
     hoisted = graph.evaluate(closure, invariants)
-    small = all(graph.types[var].size <= _SMALL_ARRAY for var in used)
-    if NATIVE_LOOP_HINT and small and jax.default_backend() == "cpu":
-        with set_xla_metadata(**NATIVE_LOOP_HINT):
-            return jax.jit(loop)(hoisted, init, xs)
-    return loop(hoisted, init, xs)
+
+    def step(carry: Any, x: Any) -> Any:
+        values = hoisted + jax.tree.leaves((carry, x))
+        given = dict(zip([*invariants, *varying], values, strict=True))
+        outputs = graph.evaluate(given, graph.outputs, products)
+        return jax.tree.unflatten(jax.tree.structure(result), outputs)
+
+    return lax.scan(step, init, xs, length=length, reverse=reverse)
 
 
 def _is_small(graph: Graph, op: Op) -> bool:

@@ -15,11 +15,12 @@ from gbfilter.program.arguments import Arguments
 from gbfilter.program.findings import findings
 from gbfilter.program.graph import Graph, Values, trace
 from gbfilter.program.layout import Layout, check_keep, final_layout, origin_layout, step_layout
+from gbfilter.program.overruns import may_overrun
 from gbfilter.program.params import Params
 from gbfilter.program.recorder import record
 from gbfilter.program.sites import Recording, Row
 from gbfilter.program.stage import Stage
-from gbfilter.program.structure import Structure, indexed_read
+from gbfilter.program.structure import Structure
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -96,27 +97,39 @@ def read(
     keep: frozenset[str] | None = None,
 ) -> StateSpaceModel:
     """Lower `program`. It is traced on every call, so a change to its globals is never missed."""
-    try:
-        graph, inputs, recording = _trace(program, arguments, params, concrete=False)
-    except _NEEDS_VALUES:
-        try:  # as NumPyro's own inference does, let the program use NumPy and `if` on its data
-            graph, inputs, recording = _trace(program, arguments, params, concrete=True)
-        except _NEEDS_VALUES as error:
-            raise ModelError(
-                "The model needs the value of something that is only known as the filter runs: "
-                "a site, the carry or a row of the scan. Use `jnp.where` in place of `if`, and "
-                "`jax.numpy` in place of NumPy. The error above shows the line."
-            ) from error
+    graph, inputs, recording = _trace_leniently(program, arguments, params)
     key = (graph.fingerprint, jax.tree.structure(recording))
     structure = _with_gaps(_analysed(Structure(key, graph, recording, gaps=False)), inputs)
     check_keep(structure, keep or ())
     return StateSpaceModel(tuple(inputs), structure, keep)
 
 
-def _trace(
-    program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any], concrete: bool
+def _trace_leniently(
+    program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any]
 ) -> tuple[Graph, list[Any], Recording]:
-    leaves, tree = jax.tree.flatten((arguments.args, arguments.kwargs))
+    """Give the program its data as tracers; or as values, or as it came, if it needs that."""
+    call = (arguments.args, arguments.kwargs)
+    try:
+        try:
+            return _trace(program, call, params, concrete=False)
+        except _NEEDS_VALUES:  # it uses NumPy or `if` on its data
+            return _trace(program, call, params, concrete=True)
+        except (TypeError, AttributeError):  # perhaps it selects a column, or reads the index
+            if not arguments.labelled:
+                raise
+            return _trace(program, arguments.original, params, concrete=True)
+    except _NEEDS_VALUES as error:
+        raise ModelError(
+            "The model needs the value of something that is only known as the filter runs: a site, "
+            "the carry or a row of the scan. Use `jnp.where` in place of `if`, and `jax.numpy` in "
+            "place of NumPy. The error above shows the line."
+        ) from error
+
+
+def _trace(
+    program: Callable[..., Any], arguments: Any, params: Mapping[str, Any], concrete: bool
+) -> tuple[Graph, list[Any], Recording]:
+    leaves, tree = jax.tree.flatten(arguments)
     kinds = jax.core.Tracer if concrete else (jax.Array, np.ndarray, float)
     traced = {index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, kinds)}
 
@@ -152,12 +165,9 @@ def _with_gaps(complete: Structure, inputs: list[Any]) -> Structure:
     behind = graph.ancestors(site.data for site in complete.fed_back)
     data = [value for var, value in zip(graph.inputs, inputs, strict=True) if var in behind]
     hidden = [isinstance(value, jax.core.Tracer) for value in data]
-    reads = [
-        indexed_read(graph, graph.producers[site.data].inputs[0]) for site in complete.fed_back
-    ]
     missing = (
-        complete.recording.padded
-        or any(index is not None and index[1] < length for index in reads)
+        complete.recording.incomplete
+        or may_overrun(graph, behind, length)
         or any(np.isnan(x).any() for x, hides in zip(data, hidden, strict=True) if not hides)
     )
     if not missing and not any(hidden):

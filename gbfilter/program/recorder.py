@@ -19,6 +19,7 @@ from numpyro.contrib.control_flow.scan import scan_wrapper
 from numpyro.primitives import _PYRO_STACK, Messenger
 
 from gbfilter.errors import DataError, ModelError, quoted
+from gbfilter.program.arguments import as_array
 from gbfilter.program.laws import classify, unwrap
 from gbfilter.program.params import Params
 from gbfilter.program.sites import Kind, Leaf, Place, Recording, Row, Site
@@ -51,7 +52,7 @@ def record(program: Callable[[], Any], params: Params, anchor: Array) -> Recordi
             f"time. Write one step, and scan it over the data:\n\n{SCAN_TEMPLATE}"
         )
     params.check_all_used(recorder.sites)
-    return recorder.loop(sites=tuple(recorder.sites.values()), padded=recorder.padded)
+    return recorder.loop(sites=tuple(recorder.sites.values()), incomplete=recorder.incomplete)
 
 
 class _Recorder(Messenger):
@@ -66,7 +67,7 @@ class _Recorder(Messenger):
         self.loop: Callable[..., Recording] | None = None
         self.rows: list[Row] = []
         self.stacked: list[Row] = []
-        self.padded = False
+        self.incomplete = False
 
     def process_message(self, msg: Message) -> None:
         msg["stop"] = True
@@ -156,13 +157,16 @@ class _Recorder(Messenger):
         return value
 
     def _observe(self, name: str, base: Any, shape: tuple[int, ...], given: Any, mask: Any) -> Any:
-        data = jnp.asarray(given, float)
+        given = as_array(given, f"the data of {name!r}")
+        data = given.astype(float)
         shape = _observed_shape(name, shape, data.shape, base.event_shape)
         family, params = classify(base, shape)
-        data = self._hole(_type(shape), data.reshape(shape), self.anchor)
+        data = data.reshape(shape)
+        if mask is not None:
+            data, self.incomplete = jnp.where(mask, data, jnp.nan), True
+        data = self._hole(_type(shape), data, self.anchor)
         value = self._hole(_type(shape, family.discrete), *params, data)
-        mask = None if mask is None else jnp.broadcast_to(mask, shape)
-        self._add(Site(name, Kind.OBSERVED, self.place, value, family, tuple(params), data, mask))
+        self._add(Site(name, Kind.OBSERVED, self.place, value, family, tuple(params), data))
         return value.reshape(jnp.shape(given)) if self.place is Place.STEP else given
 
     def _scan(self, msg: Message) -> Any:
@@ -229,7 +233,7 @@ class _Recorder(Messenger):
             initial, self.sites = promoted, dict(outside)
 
     def _row(self, time: Array, series: Any) -> Array:
-        series = jnp.asarray(series)
+        series = as_array(series, "the scan's data")
         current = lax.dynamic_index_in_dim(series, time, 0, False, allow_negative_indices=False)
         self.rows.append(Row(series, current))
         return current
@@ -241,7 +245,7 @@ class _Recorder(Messenger):
         value = source(msg) if callable(source) else source.get(msg["name"])
         if value is None or msg["type"] == "param":
             return value
-        value = jnp.asarray(value)
+        value = as_array(value, f"the data of {msg['name']!r}")
         if value.ndim <= len(msg["fn"].shape(msg["kwargs"]["sample_shape"])):
             return value
         if len(value) > length:
@@ -250,7 +254,7 @@ class _Recorder(Messenger):
                 "steps. Lengthen the scan or shorten the data."
             )
         if len(value) < length:
-            self.padded = True
+            self.incomplete = True
             future = jnp.full((length - len(value), *value.shape[1:]), jnp.nan)
             value = jnp.concatenate([value, future])
         return self._row(time, value)
@@ -289,7 +293,10 @@ def _next_carry(returned: Any, tree: Any, paths: Sequence[tuple[Any, Any]]) -> l
 def _scan_length(xs: Any, length: int | None) -> int:
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(xs)]
     if () in shapes:
-        raise DataError("The scan is given a single number. Pass arrays with time as first axis.")
+        raise DataError(
+            "The scan is given a single number or string, or a tuple of them. Pass a list or an "
+            "array of numbers, with time as its first axis."
+        )
     lengths = {shape[0] for shape in shapes} | ({int(length)} if length is not None else set())
     if not lengths:
         raise DataError("The scan has neither data nor a `length`. Pass the model its data.")

@@ -43,8 +43,6 @@ class Site:
     params: tuple[Any, ...] = ()
     data: Any = None
     """The observation, with NaN where it is missing."""
-    mask: Any = None
-    """False for the entries that the program itself leaves out of the likelihood."""
 
     @property
     def distribution(self) -> Family:
@@ -85,5 +83,5 @@ class Recording:
     results: tuple[Any, ...]
     """What the scan returned to the program."""
     length: int = field(metadata={"static": True})
-    padded: bool = field(metadata={"static": True})
-    """Whether the scan outlasts data given by `condition`."""
+    incomplete: bool = field(metadata={"static": True})
+    """Whether the program itself makes gaps: by a mask, or a scan that outlasts its data."""

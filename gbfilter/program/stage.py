@@ -81,10 +81,15 @@ class Stage:
         noise = jax.random.normal(noise_key, (len(carried), self.noise_size))
         return jax.vmap(self.transition)(carried, noise, jax.random.split(other_key, len(carried)))
 
+    def joint_transition(self, inputs: Array) -> Array:
+        """A transition with only Gaussian sites, from `carried` and `noise` laid end to end."""
+        split = len(inputs) - self.noise_size
+        return self.transition(inputs[:split], inputs[split:])
+
     def transition_map(self) -> Affine:
-        """An affine transition, as a map of `carried` and `noise` laid end to end."""
-        split = self.layout.size(self.layout.previous)
-        return Affine.of(lambda z: self.transition(z[:split], z[split:]), split + self.noise_size)
+        """An affine `joint_transition`."""
+        size = self.layout.size(self.layout.previous) + self.noise_size
+        return Affine.of(self.joint_transition, size)
 
     def read(self, site: Site, state: Array) -> Array:
         """The value of a latent or deterministic site, as a flat vector of floats."""
@@ -102,10 +107,7 @@ class Stage:
 
     def data_of(self, site: Site) -> Array:
         """One site's observation, with NaN where it is missing or masked."""
-        if site.mask is None:
-            return jnp.asarray(self.evaluate_known([site.data])[0])
-        data, mask = self.evaluate_known([site.data, site.mask])
-        return jnp.where(mask, data, jnp.nan)
+        return jnp.asarray(self.evaluate_known([site.data])[0])
 
     def split(self, vector: Array) -> dict[str, Array]:
         """A vector laid out like `data`, by site."""
@@ -124,17 +126,20 @@ class Stage:
         """An affine `observation_mean`."""
         return Affine.of(self.observation_mean, self.state_size)
 
-    @cached_property
-    def observation_noise(self) -> Noise:
-        """The noise of a Gaussian observation with a known spread; diagonal if every site's is."""
-        noises = [law.noise for law in self._gaussian_laws(jnp.zeros(self.state_size))]
+    def observation_noise(self, state: Array | None = None) -> Noise:
+        """The noise of a Gaussian observation, diagonal if every site's is.
+
+        The state matters only if the spread depends on it.
+        """
+        state = jnp.zeros(self.state_size) if state is None else state
+        noises = [law.noise for law in self._gaussian_laws(state)]
         if all(noise.ndim == 1 for noise in noises):
             return pack(noises)
         return block_diag(*map(noise_root, noises))
 
-    def innovation(self, mean: Array, spread: Array) -> Innovation:
+    def innovation(self, mean: Array, spread: Array, noise: Noise) -> Innovation:
         """The data against a forecast of `observation_mean` with this mean and root."""
-        return Innovation.of(self.data, self.observed, mean, spread, self.observation_noise)
+        return Innovation.of(self.data, self.observed, mean, spread, noise)
 
     def log_prob(self, state: Array) -> Float[Array, ""]:
         """The log density of the observed entries."""

@@ -1,9 +1,9 @@
 """Sort a recorded program into what is known, what is state, and how each depends on the other."""
 
-from collections.abc import Collection, Hashable, Sequence
+import math
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from gbfilter.errors import ModelError, quoted
 from gbfilter.program.dependence import Dependence, join, propagate
 from gbfilter.program.graph import Graph, Var
+from gbfilter.program.overruns import guard_reads
 from gbfilter.program.sites import Kind, Leaf, Place, Recording, Site
-
-_RESHAPES = {"squeeze", "reshape", "convert_element_type", "slice", "broadcast_in_dim"}
 
 
 @dataclass(frozen=True)
@@ -35,21 +34,24 @@ class Structure:
         """The observed sites of the step."""
         return self.sites(Place.STEP, Kind.OBSERVED)
 
+    @property
+    def observation_size(self) -> int:
+        """The number of entries observed at each step."""
+        return sum(math.prod(site.distribution.shape) for site in self.observations)
+
     @cached_property
     def graph(self) -> Graph:
         """The traced graph with every hole filled but the draws, the carry and the time."""
-        graph = self.traced
+        recording = self.recording
+        varying = [recording.time, *(leaf.before for leaf in self.carry)]
+        graph = guard_reads(self.traced, varying, [row.current for row in recording.rows])
         for leaf in self.recording.carry:
             if leaf.after == leaf.before:
                 graph = graph.rewired(leaf.before, "copy", [leaf.initial], lambda value: value)
         for site in self.recording.sites:
             if site.kind is Kind.OBSERVED:
                 given = graph.producers[site.data].inputs[0]
-                if index := indexed_read(graph, given):
-                    fill = partial(_missing_past_end, size=index[1])
-                    graph = graph.rewired(site.data, "select_n", [given, index[0]], fill)
-                else:
-                    graph = graph.rewired(site.data, "copy", [given], lambda value: value)
+                graph = graph.rewired(site.data, "copy", [given], lambda value: value)
                 if not (self.gaps and site.place is Place.STEP):
                     cast = partial(jnp.asarray, dtype=graph.types[site.value].dtype)
                     graph = graph.rewired(site.value, "convert_element_type", [site.data], cast)
@@ -156,7 +158,7 @@ class Structure:
                     "inside the step, with NaN at any step that has no reading."
                 )
             given = self.graph.producers[site.data].inputs
-            if any(map(self.is_random, (*given, site.mask))):
+            if any(map(self.is_random, given)):
                 raise ModelError(
                     f"What site {site.name!r} observes depends on {self.name_sources(given)}. "
                     "`obs=` and masks must be data: move the random part into the distribution, "
@@ -170,25 +172,7 @@ class Structure:
                     "Carry a complex number as its real and imaginary parts."
                 )
 
-    def name_sources(self, variables: Collection[Var]) -> str:
+    def name_sources(self, variables: Iterable[Var]) -> str:
         """The sites that some values are computed from, for a message."""
         sources = self.dependence_of(list(variables)).sources
         return quoted(s.name for s in self.recording.sites if s.value in sources) or "the state"
-
-
-def indexed_read(graph: Graph, var: Var) -> tuple[Var, int] | None:
-    """If `var` is a row `series[t]`, the index and the length of the series."""
-    op = graph.producers.get(var)
-    while op is not None and op.name in _RESHAPES:
-        op = graph.producers.get(op.inputs[0])
-    if op is None or op.name != "dynamic_slice" or op.params["slice_sizes"][0] != 1:
-        return None
-    index = graph.producers.get(op.inputs[1])
-    if index is not None and index.name == "hole":  # the scan's own index, which is in range
-        return None
-    return op.inputs[1], graph.types[op.inputs[0]].shape[0]
-
-
-def _missing_past_end(row: Any, index: Any, size: int) -> Any:
-    """JAX would repeat the last row, and count it as a new observation each time."""
-    return jnp.where(index < size, row, jnp.nan)

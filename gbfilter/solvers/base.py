@@ -62,14 +62,21 @@ class Solver(Options, ABC):
         """The first message of the backward pass: for marginals, or for this many joint paths."""
 
     @abstractmethod
-    def backward(self, key: Array, message: Any, link: Any) -> tuple[Any, Belief, Diagnostics]:
+    def backward(
+        self, key: Array, message: Any, link: Any, stage: Stage
+    ) -> tuple[Any, Belief, Diagnostics]:
         """The message for the step before, and this step's belief given all the data."""
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray]) -> list[str]:
+    def doubts(self, diagnostics: Mapping[str, np.ndarray], divergence: Divergence) -> list[str]:
         """Warnings that a finished run's diagnostics call for."""
         return []
 
 
 def weight_diagnostics(weight: Array, observed: Array) -> Diagnostics:
-    """The step's `"weight"`, which is 1 if there was nothing to distrust."""
-    return {"weight": jnp.where(jnp.any(observed), weight, 1.0)}
+    """The step's `"weight"`, and `"entry_weight"` if entries have their own. A gap has weight 1."""
+    if weight.ndim == 0:
+        return {"weight": jnp.where(jnp.any(observed), weight, 1.0)}
+    overall = weight_diagnostics(
+        jnp.sum(weight * observed) / jnp.maximum(jnp.sum(observed), 1), observed
+    )
+    return overall | {"entry_weight": jnp.where(observed, weight, 1.0)}

@@ -57,7 +57,9 @@ class Gaussian(NamedTuple):
             image = self.through(Affine.of(lambda x: stage.read(site, x), len(self.mean)))
         else:
             points = self.mean + jnp.asarray(_white_points(self.root.shape[1])) @ self.root.T
-            return Particles(points).moments(stage, site, covariance)
+            return Particles(points, jnp.full(len(points), 1 / len(points))).moments(
+                stage, site, covariance
+            )
         return Moments(
             image.mean, variances(image.root), image.root @ image.root.T if covariance else None
         )
@@ -68,7 +70,7 @@ class Gaussian(NamedTuple):
 
 
 class Particles(NamedTuple):
-    """Samples, with weights that sum to 1, or with `None` for equal ones."""
+    """Samples, with weights that sum to 1, or with `None` for an ensemble of equals."""
 
     states: Float[Array, "particles n"]
     weights: Float[Array, " particles"] | None = None
@@ -84,12 +86,14 @@ class Particles(NamedTuple):
         return self.summarize(jax.vmap(lambda x: stage.read(site, x))(self.states), covariance)
 
     def summarize(self, values: Float[Array, "particles m"], covariance: bool = False) -> Moments:
-        """The weighted moments of one vector for each particle."""
+        """The moments of one vector for each particle; unbiased ones for an ensemble."""
         mean = self.average(values)
         anomalies = values - mean
-        weights = 1 / len(values) if self.weights is None else self.weights
+        weights = (
+            jnp.full(len(values), 1 / (len(values) - 1)) if self.weights is None else self.weights
+        )
         outer = (anomalies.T * weights) @ anomalies if covariance else None
-        return Moments(mean, self.average(anomalies**2), outer)
+        return Moments(mean, weights @ anomalies**2, outer)
 
     def sample(self, key: Array, count: int) -> Float[Array, "count n"]:
         """Draws from the weighted sample."""

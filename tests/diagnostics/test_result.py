@@ -87,3 +87,11 @@ def test_indexes_that_differ_are_reported():
     y = pd.Series(series(8), DAYS)
     with pytest.warns(gb.FilterWarning, match="argument 1 and argument 'other' differ"):
         gb.Filter(lambda y, other: walk(y)).run(KEY, y, other=y[::-1])
+
+
+@pytest.mark.parametrize(
+    ("index", "message"), [(DAYS[::-1], "order"), (DAYS[:4].repeat(2), "repeats")]
+)
+def test_a_disordered_time_index_is_refused(index, message):
+    with pytest.raises(gb.DataError, match=message):
+        gb.Filter(walk).run(KEY, pd.Series(series(8), index))

@@ -7,28 +7,32 @@ from scipy import stats
 
 import gbfilter as gb
 from tests.grid import GRID, grid_filter
-from tests.support import KEY, one_state, walk
+from tests.support import KEY, one_state, series, walk
 
 BETA = 0.3
 
 
-def from_density(density, integral):
-    return np.exp(density**BETA / BETA - integral / (1 + BETA))
+def from_density(density, integral, prior):
+    typical = np.exp(prior @ np.log(integral))
+    return np.exp((density**BETA / BETA - integral / (1 + BETA)) / typical)
+
+
+def normal(y, mean, scale, prior):
+    integral = (2 * np.pi * scale**2) ** (-BETA / 2) / np.sqrt(1 + BETA)
+    return from_density(stats.norm.pdf(y, mean, scale), integral, prior)
 
 
 def gaussian(y, prior):
-    return from_density(stats.norm.pdf(y, GRID), 0)
+    return normal(y, GRID, np.ones_like(GRID), prior)
 
 
 def volatility(y, prior):
-    scale = np.exp((GRID - prior @ GRID) / 2)  # in units of the forecast's geometric mean
-    integral = (2 * np.pi * scale**2) ** (-BETA / 2) / np.sqrt(1 + BETA)
-    return from_density(stats.norm.pdf(y / np.exp(prior @ GRID / 2), 0, scale), integral)
+    return normal(y, 0, np.exp(GRID / 2), prior)
 
 
 def binomial(y, prior):
     table = stats.binom.pmf(np.arange(21)[:, None], 20, 1 / (1 + np.exp(-GRID)))
-    return from_density(table[y], (table ** (1 + BETA)).sum(0))
+    return from_density(table[y], (table ** (1 + BETA)).sum(0), prior)
 
 
 @pytest.mark.parametrize(
@@ -59,3 +63,9 @@ def test_units_change_nothing_and_an_outlier_is_distrusted():
 def test_kalman_refuses():
     with pytest.raises(gb.ModelError, match=r"no closed form.*ParticleFilter"):
         gb.Filter(walk, solver=gb.Kalman(), divergence="beta").explain(np.ones(3))
+
+
+def test_many_clean_sensors_are_trusted():
+    flt = gb.Filter(walk, divergence="beta", solver=gb.ParticleFilter(1000))
+    weight = flt.run(KEY, 7 * series(20, 50), r=7.0).diagnostics["weight"]
+    assert 0.7 < weight.mean() < 1.3

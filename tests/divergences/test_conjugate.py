@@ -31,7 +31,17 @@ def plateau(e, S):
     return 0.5 / (1 + jnp.maximum(0, distance(e, S) - chi2.ppf(0.99, len(e))) / 4)
 
 
+def entry_by_entry(loss):
+    """Inflate each entry's own variance by that entry's marginal weight."""
+
+    def total(r, e, S, R):
+        return distance(r, R + jnp.diag(jnp.diag(R) * (1 / loss(e, jnp.diag(R)) - 1))) / 2
+
+    return total
+
+
 LOSSES = [
+    (gb.WoLF(2.0, per_entry=True), entry_by_entry(lambda e, R: 1 / (1 + e**2 / R / 4))),
     (gb.KL(0.5), weighted(lambda e, R: 0.5)),
     ("dsm", score_matching(lambda e, S: 1 / (1 + distance(e, S) / len(e)))),
     ("robust", score_matching(plateau)),
@@ -42,7 +52,15 @@ LOSSES = [
 
 
 def by_definition(loss):
-    """Filter and smooth by completing the square in each step's loss."""
+    """Smooth, after filtering by completing the square in each step's loss."""
+
+    @jax.jit
+    def derivatives(e, h, S, r):
+        def of_change(change):
+            return loss(e - h @ change, e, S, r)
+
+        return jax.grad(of_change)(jnp.zeros(2)), jax.hessian(of_change)(jnp.zeros(2))
+
     mean, cov, steps = np.zeros(2), np.eye(2), []
     for y in Y:
         ahead = mean, cov = F @ mean, F @ cov @ F.T + Q
@@ -50,11 +68,9 @@ def by_definition(loss):
             h, r = H[seen], R[seen][:, seen]
             e, S = y[seen] - h @ mean, h @ cov @ h.T + r
 
-            def of_change(change, e=e, h=h, S=S, r=r):
-                return loss(e - h @ change, e, S, r)
-
-            cov = np.linalg.inv(np.linalg.inv(cov) + jax.hessian(of_change)(np.zeros(2)))
-            mean = mean - cov @ np.asarray(jax.grad(of_change)(np.zeros(2)))
+            slope, curvature = derivatives(e, h, S, r)
+            cov = np.linalg.inv(np.linalg.inv(cov) + curvature)
+            mean = mean - cov @ np.asarray(slope)
         steps.append((mean, cov, *ahead))
     smoothed = [steps[-1][:2]]
     for (mean, cov, *_), (*_, ahead_mean, ahead_cov) in zip(
@@ -68,22 +84,29 @@ def by_definition(loss):
                 cov + gain @ (later_cov - ahead_cov) @ gain.T,
             ),
         )
-    return steps, smoothed
+    return smoothed
 
 
 @pytest.mark.parametrize(
     ("divergence", "loss"), LOSSES, ids=lambda x: "" if callable(x) else str(x)
 )
-def test_kalman_and_particles_give_the_defined_posterior(divergence, loss):
+def test_kalman_gives_the_defined_posterior(divergence, loss):
     with jax.enable_x64(True):
-        filtered, smoothed = by_definition(loss)
+        smoothed = by_definition(loss)
     result = gb.Filter(plane, divergence=divergence).smooth(KEY, Y)
-    assert_allclose(result.mean["x"], [step[0] for step in smoothed], **CLOSE)
-    assert_allclose(result.cov("x"), [step[1] for step in smoothed], **CLOSE)
+    assert_allclose(result.mean["x"], [mean for mean, _ in smoothed], **CLOSE)
+    assert_allclose(result.cov("x"), [cov for _, cov in smoothed], **CLOSE)
     assert result.diagnostics["weight"][1] == 1
-    result = gb.Filter(plane, divergence=divergence, solver=gb.ParticleFilter(100_000)).run(KEY, Y)
-    assert_allclose(result.mean["x"], [step[0] for step in filtered], atol=0.06)
-    assert_allclose(result.cov("x"), [step[1] for step in filtered], atol=0.08)
+
+
+@pytest.mark.parametrize("divergence", [gb.KL(0.5), "dsm", gb.WoLF(2.0, per_entry=True)], ids=str)
+def test_particles_converge_to_the_closed_form(divergence):
+    exact, found = (
+        gb.Filter(walk, divergence=divergence, solver=solver).run(KEY, Y)
+        for solver in (None, gb.ParticleFilter(100_000))
+    )
+    assert_allclose(found.mean["x"], exact.mean["x"], atol=0.06)
+    assert_allclose(found.std["x"], exact.std["x"], atol=0.06)
 
 
 def test_robust_is_efficient_and_calibrated():

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -30,7 +31,7 @@ def test_explain_prints_the_plan_that_it_returns(capsys):
         (one_state(observe=lambda x: dist.Normal(jnp.abs(x))), "mean of 'y' is nonlinear"),
     ],
 )
-def test_all_else_goes_to_particles_and_kalman_refuses_it(model, reason):
+def test_what_is_rough_or_not_gaussian_goes_to_particles_and_kalman_refuses_it(model, reason):
     plan = gb.Filter(model).explain(Y)
     assert isinstance(plan.solver, gb.ParticleFilter)
     assert not plan.exact
@@ -41,3 +42,22 @@ def test_all_else_goes_to_particles_and_kalman_refuses_it(model, reason):
 
 def test_a_chosen_solver_is_used():
     assert gb.Filter(walk, solver=gb.ParticleFilter(50)).explain(Y).solver == gb.ParticleFilter(50)
+
+
+@pytest.mark.parametrize("bend", [jnp.sin, jax.nn.softplus, lambda x: x / (1 + x**2)])
+def test_a_smooth_gaussian_program_goes_to_the_ukf(bend):
+    plan = gb.Filter(one_state(lambda x: dist.Normal(bend(x), 1.0))).explain(Y)
+    assert (plan.solver, plan.exact) == (gb.UKF(), False)
+
+
+def test_a_large_program_goes_to_an_ensemble():
+    plan = gb.Filter(gb.models.lorenz96).explain(np.ones((3, 500)), size=500)
+    assert isinstance(plan.solver, gb.ESRF)
+
+
+@pytest.mark.parametrize("solver", [gb.EKF(), gb.UKF(), gb.EnKF(), gb.ESRF(), gb.LETKF()], ids=str)
+def test_stochastic_volatility_is_refused(solver):
+    with pytest.raises(
+        gb.ModelError, match=r"'log_variance' only through its spread.*ParticleFilter"
+    ):
+        gb.Filter(gb.models.stochastic_volatility, solver=solver).explain(Y)

@@ -10,8 +10,6 @@ from numpyro.contrib.control_flow import scan
 import gbfilter as gb
 from tests.support import KEY, one_state, walk
 
-FEW = gb.ParticleFilter(100)
-
 
 def driven(y, push):
     def step(x, row):
@@ -59,7 +57,7 @@ def test_the_likelihood_alone_is_checked_too():
 def test_a_run_that_breaks_keeps_what_came_before():
     model = one_state(lambda x: dist.Normal(jnp.log(x), 0.01), start=2.0)
     with pytest.warns(gb.FilterWarning, match="'x' is not finite at step 2") as caught:
-        result = gb.Filter(model, solver=FEW).run(KEY, np.zeros(4))
+        result = gb.Filter(model, solver=gb.ParticleFilter(100)).run(KEY, np.zeros(4))
     assert caught[0].filename == __file__
     assert np.isfinite(result.mean["x"][:2]).all()
 

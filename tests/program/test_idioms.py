@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import deterministic, handlers, plate, sample
@@ -107,7 +108,19 @@ def no_latent_noise(y):
     scan(step, 0.0, y)
 
 
+def arma(y):
+    mean = sample("mean", dist.Normal(0.0, 2.0))
+
+    def step(carry, y_t):
+        expected = deterministic("expected", mean + 0.5 * carry[0] + 0.3 * carry[1])
+        value = sample("y", dist.Normal(expected, 0.7), obs=y_t)
+        return (value, deterministic("error", value - expected)), None
+
+    scan(step, (0.0, 0.0), y)
+
+
 CASES = {
+    "arma with a gap": (arma, series(T, gaps=[2])),
     "pytree": (nested_carry_and_counter, series(T, gaps=[1]), series(T, 2, seed=1)),
     "regression": (regression_computed_before_the_scan, series(T), series(T, 2, seed=1)),
     "matrices": (plane, series(T, 2, gaps=[0, (2, 1)])),
@@ -209,3 +222,54 @@ def test_a_changed_global_is_noticed():
     flt.log_likelihood(KEY, [1.0])
     noise["r"] = 2.0
     assert_allclose(flt.log_likelihood(KEY, [1.0]), -0.1 - 0.5 * np.log(10 * np.pi), **CLOSE)
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda y, t: jnp.log(y[t, 0]),
+        lambda y, t: y.T[:, t] - 1,
+        lambda y, t: y[t, jnp.array([1, 0])],
+    ],
+)
+def test_no_read_past_the_end_repeats_the_last_row(read):
+    def model(y, length):
+        def step(x, t):
+            x = sample("x", dist.Normal(x, 1.0))
+            sample("y", dist.Normal(x, 1.0), obs=read(y, t))
+            return x, None
+
+        scan(step, 0.0, jnp.arange(length))
+
+    y, flt = np.array([[1, 2], [3, 5]]), gb.Filter(model)
+    assert_allclose(flt.log_likelihood(KEY, y, 4), flt.log_likelihood(KEY, y, 2))
+
+
+def test_a_covariate_that_runs_out_is_an_error():
+    with pytest.raises(gb.DataError, match=r"'y' gets NaN.*at step 3"):
+        gb.Filter(nested_carry_and_counter).run(KEY, series(T), series(3, 2))
+
+
+def test_a_masked_observation_that_is_fed_back_is_latent():
+    def model(y):
+        def step(previous, y_t):
+            return sample("y", dist.Normal(0.5 * previous, 1.0).mask(y_t > -999), obs=y_t), None
+
+        scan(step, 0.0, y)
+
+    expected = gb.Filter(autoregression).log_likelihood(KEY, [1, None, 2])
+    assert_allclose(gb.Filter(model).log_likelihood(KEY, [1, -999, 2]), expected)
+
+
+def test_a_program_may_select_from_its_frame():
+    flt = gb.Filter(lambda frame: walk(frame["y"]))
+    assert_allclose(
+        flt.log_likelihood(KEY, pd.DataFrame({"y": [1, None, 3]})), -3.953689, atol=1e-6
+    )
+
+
+def test_a_program_that_observes_nothing_says_so():
+    with pytest.warns(gb.FilterWarning, match="observes nothing"):
+        gb.Filter(lambda: scan(lambda x, _: (sample("x", dist.Normal(x)), None), 0.0, None, 2)).run(
+            KEY
+        )

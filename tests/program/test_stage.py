@@ -6,11 +6,10 @@ import numpy as np
 import numpyro.distributions as dist
 from numpy.testing import assert_allclose
 
-import gbfilter as gb
 from gbfilter.program import loop
 from gbfilter.program.arguments import convert_call
 from gbfilter.program.model import read
-from tests.support import KEY, F, H, Q, R, one_state, plane, series, traced_shapes
+from tests.support import F, H, Q, R, one_state, plane, series, traced_shapes
 
 
 def first_stage(program, y):
@@ -24,7 +23,7 @@ def test_matrices_are_the_programs_own():
     assert_allclose(dynamics, F, rtol=1e-6)
     assert_allclose(loading @ loading.T, Q, rtol=1e-6)
     assert_allclose(stage.observation_map().matrix, H)
-    assert_allclose(stage.observation_noise @ stage.observation_noise.T, R, rtol=1e-6)
+    assert_allclose(stage.observation_noise() @ stage.observation_noise().T, R, rtol=1e-6)
 
 
 def test_a_large_diagonal_model_forms_no_matrix():
@@ -36,17 +35,12 @@ def test_a_large_diagonal_model_forms_no_matrix():
     def step(y, x):
         stage = first_stage(program, y)
         state = stage.transition(x, x)
-        innovation = stage.innovation(stage.observation_mean(state), jnp.ones((size, 3)))
+        innovation = stage.innovation(
+            stage.observation_mean(state), jnp.ones((size, 3)), stage.observation_noise()
+        )
         return stage.log_prob(state), innovation.analyse(innovation.spread)
 
     assert max(map(np.prod, traced_shapes(step, np.zeros((2, size)), np.zeros(size)))) < 5 * size
-
-
-def test_the_native_loop_hint_changes_no_result(monkeypatch):
-    hinted = gb.Filter(plane).log_likelihood(KEY, series(5, 2))
-    monkeypatch.setattr(loop, "NATIVE_LOOP_HINT", {})
-    padded = np.concatenate([series(5, 2), np.full((6, 2), np.nan)])  # a new shape compiles afresh
-    assert_allclose(gb.Filter(plane).log_likelihood(KEY, padded), hinted, rtol=1e-13)
 
 
 def test_the_loop_equals_lax_scan():

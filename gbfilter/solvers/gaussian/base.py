@@ -7,17 +7,23 @@ stays accurate when the process noise is singular or absent.
 """
 
 from abc import abstractmethod
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from gbfilter.divergences.base import ConjugateDivergence, Divergence
+from gbfilter.divergences.base import Divergence
 from gbfilter.numerics.innovation import noise_variances
 from gbfilter.numerics.roots import compress, variances
+from gbfilter.program.findings import Departure, findings
+from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics, Info, Solver, weight_diagnostics
+from gbfilter.solvers.analysis import analysis_objection, assess, lost_track
+from gbfilter.solvers.base import Diagnostics, Info, Solver
 from gbfilter.solvers.beliefs import Belief, Gaussian, Moments, Particles
 
 
@@ -33,6 +39,9 @@ class Link(NamedTuple):
 class GaussianSolver(Solver):
     """A subclass says only how a Gaussian passes through the transition and the observation."""
 
+    remedy: ClassVar[str]
+    """What to try if it loses track."""
+
     @abstractmethod
     def predict(self, carried: Gaussian, stage: Stage) -> Gaussian:
         """The next state. Its root's first columns must belong to `carried`'s white vector."""
@@ -41,6 +50,15 @@ class GaussianSolver(Solver):
     def observe(self, prior: Gaussian, stage: Stage) -> Gaussian:
         """The observation's mean. Its root's first columns must belong to `prior`'s."""
 
+    def objection(self, model: StateSpaceModel, divergence: Divergence) -> str | None:
+        for finding in findings(model.structure):
+            if finding.departure is Departure.DISTRIBUTION:
+                return finding.text
+        return analysis_objection(model, divergence)
+
+    def doubts(self, diagnostics: Mapping[str, np.ndarray], divergence: Divergence) -> list[str]:
+        return [] if self.exact and divergence.ordinary else lost_track(diagnostics, self.remedy)
+
     def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[Gaussian, Link | None]:
         prior = self.predict(Gaussian(jnp.zeros(0), jnp.zeros((0, 0))), origin)
         return _hand_on(prior, origin, smoothing)
@@ -48,28 +66,19 @@ class GaussianSolver(Solver):
     def step(
         self, key: Array, state: Gaussian, stage: Stage, divergence: Divergence, smoothing: bool
     ) -> tuple[Gaussian, Info]:
-        assert isinstance(divergence, ConjugateDivergence)
         prior = self.predict(state, stage)
-        expected = self.observe(prior, stage)
-        innovation = stage.innovation(*expected)
+        expected, noise = self.observe(prior, stage), stage.observation_noise(prior.mean)
+        innovation = stage.innovation(expected.mean, expected.root, noise)
 
-        mean, root = (
-            prior.mean,
-            jnp.pad(prior.root, ((0, 0), (0, expected.root.shape[1] - prior.root.shape[1]))),
-        )
+        mean = prior.mean
+        root = jnp.pad(prior.root, ((0, 0), (0, expected.root.shape[1] - prior.root.shape[1])))
         if smoothing:  # condition the old white vector along with the state
             mean = jnp.pad(mean, (0, len(state.mean)))
             root = jnp.concatenate([root, jnp.eye(len(state.mean), root.shape[1])])
-        adjustment = divergence.adjust(innovation)
-        if divergence.ordinary:
-            analysis = score = innovation.analyse(root)
-        else:
-            analysis, score = innovation.weighted(*adjustment).analyse(root), innovation.analyse()
+        _, analysis, diagnostics = assess(divergence, innovation, root)
         posterior = Gaussian(mean + analysis.shift, analysis.root)
 
-        variance = variances(expected.root) + noise_variances(stage.observation_noise)
-        diagnostics = {"log_predictive": score.log_density}
-        diagnostics |= weight_diagnostics(adjustment.weight, stage.observed)
+        variance = variances(expected.root) + noise_variances(noise)
         state, link = _hand_on(posterior, stage, smoothing)
         filtered = posterior.rows(slice(stage.state_size))
         return state, Info(prior, filtered, Moments(expected.mean, variance), diagnostics, link)
@@ -82,7 +91,7 @@ class GaussianSolver(Solver):
         return white if num_paths is None else Particles(white.sample(key, num_paths))
 
     def backward(
-        self, key: Array, message: Gaussian | Particles, link: Link
+        self, key: Array, message: Gaussian | Particles, link: Link, stage: Stage
     ) -> tuple[Gaussian | Particles, Belief, Diagnostics]:
         if isinstance(message, Particles):
             noise = jax.random.normal(key, (len(message.states), link.state.root.shape[1]))
@@ -99,6 +108,12 @@ class GaussianSolver(Solver):
         earlier = marginal(link.earlier, link.earlier_gain)
         earlier = Gaussian(earlier.mean, compress(earlier.root, len(earlier.mean)).loadings)
         return earlier, marginal(link.state, link.state_gain), {}
+
+
+def with_noise(carried: Gaussian, stage: Stage) -> Gaussian:
+    """The input of `Stage.joint_transition`."""
+    size = stage.noise_size
+    return Gaussian(jnp.pad(carried.mean, (0, size)), block_diag(carried.root, jnp.eye(size)))
 
 
 def _hand_on(posterior: Gaussian, stage: Stage, smoothing: bool) -> tuple[Gaussian, Link | None]:

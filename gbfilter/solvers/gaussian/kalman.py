@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from gbfilter.divergences.base import ConjugateDivergence, Divergence
+from gbfilter.divergences.base import Divergence
 from gbfilter.program.findings import findings
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
@@ -18,13 +18,12 @@ class Kalman(GaussianSolver):
 
     exact = True
     accuracy = "exact"
+    remedy = "more process noise, or a divergence that distrusts less"
 
     def objection(self, model: StateSpaceModel, divergence: Divergence) -> str | None:
         if found := findings(model.structure):
             return "; ".join(finding.text for finding in found)
-        if not isinstance(divergence, ConjugateDivergence):
-            return f"{divergence} has no closed form"
-        return None
+        return super().objection(model, divergence)
 
     def predict(self, carried: Gaussian, stage: Stage) -> Gaussian:
         offset, matrix = stage.transition_map()

@@ -104,7 +104,7 @@ class ParticleFilter(Solver):
         return Lineages(jax.random.choice(key, everyone, (num_paths,), p=weights), None)
 
     def backward(
-        self, key: Array, message: Lineages, link: Link
+        self, key: Array, message: Lineages, link: Link, stage: Stage
     ) -> tuple[Lineages, Belief, Diagnostics]:
         """Trace each particle's ancestry (Kitagawa, 1996), which needs no transition density."""
         indices, weights = message
@@ -115,7 +115,7 @@ class ParticleFilter(Solver):
         belief = Particles(link.states[indices], weights)
         return Lineages(link.ancestors[indices], weights), belief, diagnostics
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray]) -> list[str]:
+    def doubts(self, diagnostics: Mapping[str, np.ndarray], divergence: Divergence) -> list[str]:
         least = min(_COLLAPSED, math.sqrt(self.num_particles))
         if (steps := np.flatnonzero(diagnostics["ess"] < least)).size:
             return [

@@ -1,0 +1,68 @@
+"""Make a read past the end of an array NaN.
+
+JAX repeats the last row, so `y[t]` in a scan longer than `y` would count that observation again at
+every step. As NaN it is a gap in an observation, and a reported fault in any other input.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from gbfilter.program.graph import Graph, Op, Var
+
+
+class Read(NamedTuple):
+    """An index that changes from step to step, and the largest values that it may hold."""
+
+    position: Var
+    last: Any
+
+
+def guard_reads(graph: Graph, varying: Iterable[Var], rows: Collection[Var]) -> Graph:
+    """Guard each read whose index follows from `varying`, but for the scan's own `rows`."""
+    moving = graph.descendants(varying)
+    safe = graph.ancestors(rows, stop=set(range(len(graph.types))) - moving)
+    pending: dict[Var, list[Read]] = {}  # integers cannot be NaN, so the guard waits for a float
+    ops = []
+    for op in graph.ops:
+        reads = [read for var in op.inputs for read in pending.get(var, [])]
+        if op.outputs and op.outputs[0] not in safe:
+            reads += [read for read in _reads(graph, op) if read.position in moving]
+        if reads and op.name != "hole" and len(op.outputs) == 1:
+            if not jnp.issubdtype(graph.types[op.outputs[0]].dtype, jnp.floating):
+                pending[op.outputs[0]] = reads
+            elif op.name in ("dynamic_slice", "gather", "convert_element_type"):
+                inputs = op.inputs + tuple(read.position for read in reads)
+                params = {**op.params, "last": min(np.max(read.last) for read in reads)}
+                op = replace(op, inputs=inputs, apply=partial(_guarded, op, reads), params=params)
+        ops.append(op)
+    return replace(graph, ops=tuple(ops))
+
+
+def may_overrun(graph: Graph, variables: Iterable[Var], length: int) -> bool:
+    """Whether some values come from a guarded read of an array that is shorter than the scan."""
+    ops = [graph.producers[var] for var in graph.ancestors(variables) if var in graph.producers]
+    return any(op.params.get("last", length) < length - 1 for op in ops)
+
+
+def _reads(graph: Graph, op: Op) -> list[Read]:
+    if op.name not in ("dynamic_slice", "gather"):
+        return []
+    last = np.subtract(graph.types[op.inputs[0]].shape, op.params["slice_sizes"])
+    if op.name == "dynamic_slice":
+        return [Read(*pair) for pair in zip(op.inputs[1:], last, strict=True)]
+    if op.params["mode"] != lax.GatherScatterMode.PROMISE_IN_BOUNDS:  # the program chose for itself
+        return []
+    return [Read(op.inputs[1], last[list(op.params["dimension_numbers"].start_index_map)])]
+
+
+def _guarded(op: Op, reads: Sequence[Read], *values: Any) -> list[Any]:
+    (result,) = op.apply(*values[: len(op.inputs)])
+    indices = values[len(op.inputs) :]
+    past = [jnp.any(index > read.last) for index, read in zip(indices, reads, strict=True)]
+    return [jnp.where(jnp.any(jnp.array(past)), jnp.nan, result)]

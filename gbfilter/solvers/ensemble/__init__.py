@@ -1,0 +1,1 @@
+"""Solvers that hold equally weighted members, and move them linearly."""

@@ -1,0 +1,34 @@
+"""The ensemble square-root filter (Hao, 2023, §2.4.2), with the symmetric transform."""
+
+from dataclasses import dataclass
+
+from jax import Array
+
+from gbfilter.divergences import Divergence
+from gbfilter.numerics.innovation import Innovation
+from gbfilter.program.stage import Stage
+from gbfilter.solvers.base import Diagnostics
+from gbfilter.solvers.ensemble.base import EnsembleSolver
+from gbfilter.solvers.ensemble.gain import Anomalies, square_root_update
+
+
+@dataclass(frozen=True)
+class ESRF(EnsembleSolver):
+    """Give the members exactly the Kalman update's mean and covariance, with no added noise.
+
+    Args:
+        num_particles: The number of members.
+        inflation: Multiplies the anomalies after each analysis.
+        localization: Tapers the ensemble's covariances, as dense matrices.
+    """
+
+    def update(
+        self,
+        key: Array,
+        anomalies: Anomalies,
+        innovation: Innovation,
+        stage: Stage,
+        divergence: Divergence,
+    ) -> tuple[Array, Diagnostics]:
+        gain, innovation, diagnostics = self.global_gain(innovation, stage, divergence)
+        return square_root_update(gain, anomalies, innovation.residual), diagnostics

@@ -1,0 +1,99 @@
+"""The unscented Kalman filter (Nakabayashi, §2.1.3; Hao, 2023, §2.1.3), on covariance roots."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gbfilter.numerics.roots import compress
+from gbfilter.program.findings import has_additive_noise
+from gbfilter.program.stage import Affine, Stage
+from gbfilter.solvers.beliefs import Gaussian
+from gbfilter.solvers.gaussian.base import GaussianSolver, with_noise
+
+
+@dataclass(frozen=True)
+class UKF(GaussianSolver):
+    """Pass `2n + 1` sigma points through the step, and fit a Gaussian to them.
+
+    Args:
+        alpha: The points lie `alpha · √(n + kappa)` standard deviations from the mean.
+        beta: Extra weight on the centre in the covariance; 2 suits a Gaussian.
+        kappa: By default `3 − n`.
+        rule: `"cubature"` is the cubature Kalman filter: `alpha=1, beta=0, kappa=0`.
+    """
+
+    alpha: float = 1.0
+    beta: float = 2.0
+    kappa: float | None = None
+    rule: Literal["unscented", "cubature"] = "unscented"
+
+    accuracy = "not exact: it fits a Gaussian to sigma points at each step"
+    remedy = "an ensemble solver with inflation, or gb.ParticleFilter()"
+
+    def __post_init__(self) -> None:
+        self._require_choice("rule", ("unscented", "cubature"))
+        self._require_number("alpha")
+        self._require_number("beta", closed=True)
+        if self.kappa is not None:
+            self._require_number("kappa", -math.inf)
+        if self.rule == "cubature" and (self.alpha, self.beta, self.kappa) != (1, 2, None):
+            raise ValueError(
+                "The cubature rule fixes UKF's `alpha`, `beta` and `kappa`: omit them."
+            )
+
+    def predict(self, carried: Gaussian, stage: Stage) -> Gaussian:
+        if not has_additive_noise(stage.layout):
+            return self._transform(stage.joint_transition, with_noise(carried, stage))
+        still = jnp.zeros(stage.noise_size)
+        moved = self._transform(lambda x: stage.transition(x, still), carried)
+        loading = Affine.of(partial(stage.transition, carried.mean), stage.noise_size).matrix
+        return Gaussian(moved.mean, jnp.hstack([moved.root, loading]))
+
+    def observe(self, prior: Gaussian, stage: Stage) -> Gaussian:
+        if stage.layout.observes_affinely:
+            return prior.through(stage.observation_map())
+        # Sigma points lie along a Cholesky factor; `axes` leads back to the prior's own columns.
+        size, width = stage.layout.observed_size, prior.root.shape[1]
+        loadings = compress(jnp.vstack([prior.root[:size], jnp.eye(width)]), size).loadings
+        factor, axes = loadings[:size], loadings[size:]
+        square = Gaussian(prior.mean, jnp.pad(factor, ((0, stage.state_size - size), (0, 0))))
+        mean, root = self._transform(stage.observation_mean, square)
+        return Gaussian(mean, jnp.hstack([root[:, :size] @ axes.T, root[:, size:]]))
+
+    def _transform(self, fn: Callable[[Array], Array], belief: Gaussian) -> Gaussian:
+        """The unscented transform, as a root: a slope, then a curvature, for each input column.
+
+        The usual weighted covariance is `Σ slope² + Σ curvature² / γ² + (β − α²) bias²`. Taking a
+        multiple of the bias from each curvature absorbs the last term, whatever its sign.
+        """
+        n = belief.root.shape[1]
+        if n == 0:
+            centre = fn(belief.mean)
+            return Gaussian(centre, jnp.zeros((len(centre), 0)))
+        alpha, beta, kappa = self._settings(n)
+        gamma2 = alpha**2 * (n + kappa)
+        offsets = math.sqrt(gamma2) * belief.root.T
+        images = jax.vmap(fn)(belief.mean + jnp.vstack([offsets, -offsets, 0 * belief.mean]))
+        above, below, centre = images[:n], images[n:-1], images[-1]
+        slopes, curvatures = (above - below) / 2, (above + below) / 2 - centre
+        bias = jnp.sum(curvatures, axis=0) / gamma2
+        share = gamma2 / n * (1 - math.sqrt((alpha**2 * kappa + n * beta) / gamma2))
+        root = jnp.vstack([slopes, curvatures - share * bias]).T / math.sqrt(gamma2)
+        return Gaussian(centre + bias, root)
+
+    def _settings(self, n: int) -> tuple[float, float, float]:
+        if self.rule == "cubature":
+            return 1.0, 0.0, 0.0
+        kappa = 3 - n if self.kappa is None else self.kappa
+        if n + kappa <= 0 or self.alpha**2 * kappa + n * self.beta < 0:
+            raise ValueError(
+                f"{self} can give a negative variance in {n} dimensions. Raise `kappa` or `beta` "
+                "until n + kappa > 0 and alpha² · kappa + n · beta ≥ 0."
+            )
+        return self.alpha, self.beta, kappa

@@ -1,0 +1,50 @@
+"""Draw a true path and its data from a program."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+
+
+def simulate(
+    model: Callable[..., Any],
+    rng_key: Array,
+    steps: int,
+    *,
+    outliers: float = 0.0,
+    outlier_scale: float = 10.0,
+    per_entry: bool = False,
+    **settings: Any,
+) -> dict[str, np.ndarray]:
+    """Every site of `model(steps=steps, **settings)`, in float64.
+
+    Args:
+        model: A program that samples its observation as `"y"`.
+        rng_key: The same key gives the same path and clean readings, whatever the contamination.
+        steps: The length of the series.
+        outliers: The share of readings whose error is replaced. `"outlier"` marks them.
+        outlier_scale: The standard deviation of those errors, in the data's units.
+        per_entry: Whether entries are replaced one by one, and not a whole step at a time.
+        settings: Passed to the model.
+    """
+    if not 0 <= outliers <= 1:
+        raise ValueError(f"`outliers` is a share, between 0 and 1; got {outliers!r}.")
+    with jax.enable_x64(True):
+        model_key, which_key, error_key = jax.random.split(rng_key, 3)
+        trace = handlers.trace(handlers.seed(model, model_key)).get_trace(steps=steps, **settings)
+        sites = {
+            n: s["value"] for n, s in trace.items() if s["type"] in ("sample", "deterministic")
+        }
+        y = sites["y"]
+        shape = y.shape if per_entry else y.shape[:1] + (1,) * (y.ndim - 1)
+        sites["outlier"] = jnp.broadcast_to(
+            jax.random.bernoulli(which_key, outliers, shape), y.shape
+        )
+        if outliers:
+            gross = trace["y"]["fn"].mean + outlier_scale * jax.random.normal(error_key, y.shape)
+            sites["y"] = jnp.where(sites["outlier"], gross, y)
+        return {name: np.array(value) for name, value in sites.items()}
