@@ -3,11 +3,16 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
+from gbfilter import distributions
 from gbfilter.diagnostics.result import Result
 from gbfilter.divergences import DSM, KL, Beta, WoLF
 from gbfilter.engine.plan import Plan
 from gbfilter.errors import DataError, FilterWarning, ModelError
 from gbfilter.filter import Filter
+from gbfilter.noise.adaptive import AdaptiveCovariance
+from gbfilter.noise.rkfnet import RKFNet
+from gbfilter.noise.scale_mixture import ScaleMixture
+from gbfilter.noise.switching import SwitchingOutliers
 from gbfilter.numerics.taper import GaspariCohn
 from gbfilter.solvers.ensemble.enkf import EnKF
 from gbfilter.solvers.ensemble.esrf import ESRF
@@ -24,6 +29,7 @@ __all__ = [
     "KL",
     "LETKF",
     "UKF",
+    "AdaptiveCovariance",
     "Beta",
     "DataError",
     "EnKF",
@@ -34,8 +40,12 @@ __all__ = [
     "ModelError",
     "ParticleFilter",
     "Plan",
+    "RKFNet",
     "Result",
+    "ScaleMixture",
+    "SwitchingOutliers",
     "WoLF",
+    "distributions",
 ]
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from gbfilter.diagnostics.result import Result, build_result
 from gbfilter.diagnostics.time import time_index
 from gbfilter.divergences import NAMED, Divergence
-from gbfilter.engine import outputs
+from gbfilter.engine import outputs, tuning
 from gbfilter.engine.dispatch import dispatch
 from gbfilter.engine.faults import check_finite
 from gbfilter.engine.passes import Job
@@ -19,10 +19,13 @@ from gbfilter.engine.plan import Plan
 from gbfilter.engine.precision import compute, working_precision
 from gbfilter.engine.progress import progress_bar
 from gbfilter.errors import suggest, warn
+from gbfilter.noise.adaptive import AdaptiveCovariance
+from gbfilter.noise.base import NoiseRule
+from gbfilter.noise.rkfnet import RKFNet
 from gbfilter.program.arguments import Arguments, convert_call, convert_params, is_key
-from gbfilter.program.model import StateSpaceModel, read
+from gbfilter.program.model import StateSpaceModel, read, read_many
 from gbfilter.program.tracing import inside_transformation
-from gbfilter.solvers.base import Solver
+from gbfilter.solvers.base import Scoring, Solver
 
 
 class Filter:
@@ -36,7 +39,7 @@ class Filter:
         noise: A rule that learns the observation noise. With `None` the model's own is used.
         params: Values for static sites, by name.
         keep: The sites to record; by default all.
-        progress_bar: Whether to show one.
+        progress_bar: Whether to show one. By default only `train` does.
     """
 
     def __init__(
@@ -45,7 +48,7 @@ class Filter:
         *,
         solver: Solver | None = None,
         divergence: Divergence | str = "kl",
-        noise: None = None,
+        noise: NoiseRule | None = None,
         params: Mapping[str, Any] | None = None,
         keep: Iterable[str] | str | None = None,
         progress_bar: bool | None = None,
@@ -54,13 +57,14 @@ class Filter:
             raise TypeError(f"`model` must be a NumPyro program, not yet called; got {model!r}.")
         if not isinstance(solver, Solver | None):
             raise TypeError(f"`solver` must be an object such as gb.Kalman(); got {solver!r}.")
-        if noise is not None:
+        if not isinstance(noise, NoiseRule | None):
             raise TypeError(
-                f"`noise` must be None; got {noise!r}. Fix a noise level with `params=`."
+                f"`noise` must be a rule such as gb.AdaptiveCovariance(); got {noise!r}. "
+                "Fix a noise level with `params=`."
             )
         self._model = model
         self._solver = solver
-        self._divergence = _divergence(divergence)
+        self._scoring = Scoring(_divergence(divergence), noise)
         self._params = convert_params({} if params is None else params)
         self._keep = None if keep is None else frozenset([keep] if isinstance(keep, str) else keep)
         self._progress_bar = progress_bar
@@ -88,14 +92,39 @@ class Filter:
             self._summarize(job)  # to say where it went wrong
         return total
 
+    def choose_memory(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> AdaptiveCovariance:
+        """This filter's `AdaptiveCovariance`, with the memory that predicts the data best."""
+        if not isinstance(rule := self._scoring.noise, AdaptiveCovariance):
+            raise TypeError("`choose_memory` needs a Filter with `noise=gb.AdaptiveCovariance()`.")
+        return tuning.choose_memory(self._job(rng_key, convert_call(args, kwargs), False), rule)
+
+    def train(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> RKFNet:
+        """This filter's `RKFNet`, trained on many series and ready to be passed as `noise=`.
+
+        The positional arguments are the model's, each with a leading axis over the series.
+        """
+        if not isinstance(net := self._scoring.noise, RKFNet):
+            raise TypeError("`train` needs a Filter with `noise=gb.RKFNet()`.")
+        _check_key(rng_key)
+        with working_precision():
+            models = read_many(self._model, convert_call(args, kwargs), self._params)
+            if net.weights is None:
+                net = replace(
+                    net, weights=net.initial_weights(rng_key, models.structure.observation_size)
+                )
+            plan = dispatch(models, self._solver, self._scoring._replace(noise=net))
+            job = Job(rng_key, models, plan.solver, plan.divergence, None)
+            return tuning.train(job, net, show=self._progress_bar is not False)
+
     def __repr__(self) -> str:
         name = getattr(self._model, "__name__", type(self._model).__name__)
-        return f"Filter({name}, solver={self._solver}, divergence={self._divergence})"
+        divergence, noise, _ = self._scoring
+        return f"Filter({name}, solver={self._solver}, divergence={divergence}, noise={noise})"
 
     def _prepare(self, arguments: Arguments) -> tuple[StateSpaceModel, Plan]:
         with working_precision():
             model = read(self._model, arguments, self._params, self._keep)
-            return model, dispatch(model, self._solver, self._divergence)
+            return model, dispatch(model, self._solver, self._scoring)
 
     def _job(self, rng_key: Array, arguments: Arguments, smoothing: bool) -> Job:
         _check_key(rng_key)
@@ -105,12 +134,12 @@ class Filter:
                 "The model observes nothing, so the result is its prior. Pass data with `obs=`, "
                 "or check the names given to `condition`."
             )
-        return Job(rng_key, model, plan.solver, plan.divergence, smoothing)
+        return Job(rng_key, model, plan.solver, plan.divergence, plan.noise, smoothing)
 
     def _result(self, rng_key: Array, arguments: Arguments, smoothing: bool) -> Result:
         job = self._job(rng_key, arguments, smoothing)
         if inside_transformation():
-            return build_result(job, outputs.summary(job), pd.RangeIndex(job.model.length))
+            return build_result(job, compute(outputs.summary, job), pd.RangeIndex(job.model.length))
         summary = self._summarize(job)
         time = time_index(arguments.labelled, summary.observed, job.model.length)
         return build_result(job, summary, time)
@@ -120,7 +149,8 @@ class Filter:
             summary = compute(outputs.summary, replace(job, progress=ticket))
         with working_precision():
             check_finite(job.model, summary)
-        for doubt in job.solver.doubts(summary.diagnostics, job.divergence):
+        doubts = job.solver.doubts(summary.diagnostics, Scoring(job.divergence, job.noise))
+        for doubt in doubts + (job.noise.doubts(summary.diagnostics) if job.noise else []):
             warn(doubt)
         return summary
 

@@ -40,9 +40,9 @@ class Options:
     def __str__(self) -> str:
         """The call that builds this object, without the settings left at their defaults."""
         settings = [
-            f"{field.name}={getattr(self, field.name)!r}"
-            for field in dataclasses.fields(self)
-            if not np.array_equal(getattr(self, field.name), field.default)  # type: ignore[arg-type]
+            f"{field.name}={_brief(getattr(self, field.name))}"
+            for field in sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
+            if field.repr and getattr(self, field.name) != field.default
         ]
         return f"{type(self).__name__}({', '.join(settings)})"
 
@@ -78,3 +78,8 @@ class Options:
         raise ValueError(
             f"{type(self).__name__}'s `{name}` must be {wanted}; got {getattr(self, name)!r}."
         )
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 40 else "..."

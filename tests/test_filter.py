@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import gbfilter as gb
-from tests.support import KEY, compilations, level, series, traced_shapes, walk
+from tests.support import KEY, compilations, level, one_state, series, traced_shapes, walk
 
 GAPPED = [1.0, np.nan, 3.0]
 
@@ -103,3 +103,12 @@ assert state() == before
 def test_a_bad_argument_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_global_array_serves_both_precisions():
+    start = np.array([5e6 + 0.01])
+    own = jax.jit(lambda x: x + start)
+    own(0.0)
+    result = gb.Filter(one_state(start=start)).run(KEY, [None])
+    assert result.mean["x"][0, 0] == start[0]
+    assert jax.jit(lambda x: x - start)(0.0).dtype == np.float32

@@ -123,6 +123,8 @@ def build_result(job: Job, summary: outputs.Summary, time: pd.Index) -> Result:
         s.name: "It comes after the scan: compute it in the step." for s in structure.unreported
     }
 
+    divergence = None if job.divergence.ordinary else job.divergence
+
     def named(arrays: dict[str, Any], why: dict[str, str] | None = None) -> Named:
         order = [site.name for site in structure.recording.sites if site.name in arrays]
         return Named({name: arrays[name] for name in order}, why)
@@ -138,7 +140,7 @@ def build_result(job: Job, summary: outputs.Summary, time: pd.Index) -> Result:
         time=time,
         _static=frozenset(static),
         _smoothed=job.smoothing,
-        _method=str(job.solver) + ("" if job.divergence.ordinary else f" with {job.divergence}"),
+        _method=" with ".join(str(part) for part in (job.solver, divergence, job.noise) if part),
         _covariances=summary.cov,
         _job=job,
     )

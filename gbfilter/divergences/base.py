@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.options import Options
-from gbfilter.program.findings import Departure, findings
+from gbfilter.program.findings import findings
 from gbfilter.program.stage import Stage
 from gbfilter.program.structure import Structure
 
@@ -62,7 +62,7 @@ class ConjugateDivergence(Divergence):
 
     def objection(self, structure: Structure) -> str | None:
         for finding in findings(structure):
-            if finding.observed and finding.departure is not Departure.NONLINEAR:
+            if finding.unlike_gaussian_observation:
                 return (
                     f"it needs Gaussian observations with a known spread, and {finding.text}. "
                     'Use divergence="beta", which is robust for any distribution'
@@ -77,7 +77,7 @@ class ConjugateDivergence(Divergence):
         """`adjust` the whole observation, or each entry by its own marginal."""
         if not (local if self.per_entry is None else self.per_entry) or self.ordinary:
             return self.adjust(innovation)
-        weight, shift = jax.vmap(self.adjust)(innovation.entrywise())
+        weight, shift, _ = jax.vmap(self.adjust)(innovation.entrywise())
         return Adjustment(weight, jnp.ravel(shift))
 
     def loss(self, key: Array, candidates: Candidates) -> Loss:

@@ -1,11 +1,12 @@
 """Pick the cheapest solver that is right for a program, or check the one that the user picked."""
 
-from gbfilter.divergences import Divergence
+from gbfilter.divergences import DSM, WoLF
 from gbfilter.engine.plan import Plan, describe
 from gbfilter.errors import ModelError, quoted
+from gbfilter.noise.scale_mixture import ScaleMixture
 from gbfilter.program.findings import Departure, findings, parameters
 from gbfilter.program.model import StateSpaceModel
-from gbfilter.solvers.base import Solver
+from gbfilter.solvers.base import Scoring, Solver
 from gbfilter.solvers.ensemble.esrf import ESRF
 from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
@@ -16,43 +17,82 @@ from gbfilter.solvers.particle.filter import ParticleFilter
 LARGE_STATE = 200
 
 
-def dispatch(model: StateSpaceModel, solver: Solver | None, divergence: Divergence) -> Plan:
+def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> Plan:
     """The plan for a model, or a `ModelError` that says what would work."""
     if not isinstance(solver, ParticleFilter):
         _check_no_parameters(model)
-    if objection := divergence.objection(model.structure):
-        raise ModelError(f"{type(divergence).__name__} cannot score this model: {objection}.")
-    default, why = _choose(model, divergence)
-    if solver is None:
-        return describe(model, default, divergence, why)
-    if objection := solver.objection(model, divergence):
+    if objection := scoring.divergence.objection(model.structure):
         raise ModelError(
-            f"{type(solver).__name__} cannot solve this model: {objection}. "
+            f"{type(scoring.divergence).__name__} cannot score this model: {objection}."
+        )
+    implied = _with_implied_noise(model, scoring)
+    default, why = _choose(model, implied)
+    chosen = default if solver is None else solver
+    particles = isinstance(chosen, ParticleFilter)
+    scoring = scoring if particles else implied
+    _check_noise(model, scoring, particles)
+    if objection := chosen.objection(model, scoring):
+        raise ModelError(
+            f"{type(chosen).__name__} cannot solve this model: {objection}. "
             f"Use gb.{default}, or leave `solver` out."
         )
-    return describe(model, solver, divergence, f"you chose it; {why}")
+    return describe(model, chosen, scoring, why if solver is None else f"you chose it; {why}")
 
 
-def _choose(model: StateSpaceModel, divergence: Divergence) -> tuple[Solver, str]:
-    if not (why := Kalman().objection(model, divergence)):
+def _with_implied_noise(model: StateSpaceModel, scoring: Scoring) -> Scoring:
+    """Heavy-tailed observations bring their own rule to a Gaussian analysis."""
+    heavy = any(site.heavy_tailed for site in model.structure.observations)
+    if (
+        heavy
+        and scoring.noise is None
+        and scoring.divergence.ordinary
+        and not ScaleMixture().objection(model.structure, False)
+    ):
+        return scoring._replace(noise=ScaleMixture())
+    return scoring
+
+
+def _choose(model: StateSpaceModel, scoring: Scoring) -> tuple[Solver, str]:
+    found = findings(model.structure)
+    if not (why := Kalman().objection(model, scoring)):
+        kinds = "Gaussian" + "".join(f" but that {finding.text}" for finding in found[:1])
         return (
             Kalman(),
-            "every site is Gaussian, with a mean affine in the state and a known spread",
+            f"every site is {kinds}, with a mean affine in the state and a known spread",
         )
-    found = findings(model.structure)
     if any(finding.observed and finding.departure is Departure.SPREAD for finding in found):
         return ParticleFilter(), why
     ensemble = ESRF(LARGE_STATE, inflation=1.02)
     if model.layout.size(model.layout.carried) > LARGE_STATE:
-        if ensemble.objection(model, divergence):
+        if ensemble.objection(model, scoring):
             return ParticleFilter(), why
         return ensemble, (
             f"{why}, and the state has over {LARGE_STATE} entries. If they have positions, "
             "gb.LETKF with a localization is safer and needs far fewer members"
         )
-    if all(finding.smooth for finding in found) and not UKF().objection(model, divergence):
+    if all(finding.smooth for finding in found) and not UKF().objection(model, scoring):
         return UKF(), f"{why}, but the step is smooth and its noise is Gaussian"
     return ParticleFilter(), why
+
+
+def _check_noise(model: StateSpaceModel, scoring: Scoring, particles: bool) -> None:
+    divergence, rule, _ = scoring
+    if rule is None:
+        return
+    name = type(rule).__name__
+    if objection := rule.objection(model.structure, particles):
+        raise ModelError(f"{name} cannot be used here: {objection}.")
+    if divergence.ordinary:
+        return
+    if not isinstance(divergence, DSM | WoLF):
+        reason = "the rule is derived from Bayes' rule"
+    elif not rule.takes_divergence:
+        reason = "each discounts outliers, so together they would do it twice"
+    elif particles:
+        reason = "the pair is an update and no model that particles could sample"
+    else:
+        return
+    raise ModelError(f"{name} cannot be combined with {divergence}: {reason}. Leave one out.")
 
 
 def _check_no_parameters(model: StateSpaceModel) -> None:

@@ -10,7 +10,7 @@ from jax import Array
 
 from gbfilter.engine.outputs import Summary
 from gbfilter.errors import DataError, ModelError, quoted, warn
-from gbfilter.program.laws import GaussianLaw
+from gbfilter.program.laws import GaussianLaw, MixtureLaw
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Place, Site
 from gbfilter.program.stage import Stage
@@ -28,6 +28,7 @@ _FAULTS: dict[str, tuple[type[ValueError], str]] = {
         "give every covariate a value for every step of the scan, and feed back the value that "
         "`numpyro.sample` returns.",
     ),
+    "tails": (ModelError, "has invalid tails{when}: `df` must be positive, and `alpha` in (0, 2]."),
     "spread": (
         ModelError,
         "has an invalid spread{when}. A scale must not be negative, and a covariance must be "
@@ -102,7 +103,7 @@ def _faults(stage: Stage, site: Site) -> Iterator[tuple[str, Array]]:
         data = stage.data_of(site)
         matters = ~jnp.isnan(data).all()
         yield "infinite", jnp.isinf(data).any()
-        if not site.gaussian:
+        if not (site.gaussian or site.heavy_tailed):
             gaps, event = jnp.isnan(data), tuple(range(-site.distribution.event_dim, 0))
             yield "partial", jnp.any(gaps.any(event) & ~gaps.all(event))
     inputs = stage.evaluate_known(structure.known_inputs(site.params))
@@ -110,7 +111,12 @@ def _faults(stage: Stage, site: Site) -> Iterator[tuple[str, Array]]:
         (lambda x: ~jnp.isfinite(x)) if site.gaussian else jnp.isnan
     )  # a bound may be infinite
     yield "input", matters & jnp.any(jnp.array([unusable(x).any() for x in inputs]))
-    if site.gaussian and not structure.dependence_of(site.params[1:]).sources:
+    if (site.gaussian or site.heavy_tailed) and not structure.dependence_of(
+        site.params[1:]
+    ).sources:
         law = site.distribution.law(stage.evaluate_known(site.params))
+        if isinstance(law, MixtureLaw):
+            yield "tails", matters & jnp.isnan(law.mixing.shape).any()
+            law = law.core
         assert isinstance(law, GaussianLaw)
         yield "spread", matters & jnp.isnan(law.noise).any()

@@ -51,7 +51,9 @@ def summary(job: Job) -> Summary:
     """The moments of every kept site."""
     keep = job.model.keep
 
-    def report(key: Array, belief: Belief, stage: Stage) -> tuple[BySite, BySite, BySite]:
+    def report(
+        key: Array, belief: Belief, stage: Stage, found: Diagnostics
+    ) -> tuple[BySite, BySite, BySite]:
         mean, std, cov = {}, {}, {}
         for site in stage.layout.sites:
             shape, size = stage.layout.shape(site.value), stage.layout.size([site.value])
@@ -63,7 +65,7 @@ def summary(job: Job) -> Summary:
         return mean, std, cov
 
     def ahead(info: Info, stage: Stage) -> tuple[BySite, BySite, BySite]:
-        mean, std, _ = report(job.key, info.predicted, stage)
+        mean, std, _ = report(job.key, info.predicted, stage, {})
         forecast = (info.forecast.mean, safe_sqrt(info.forecast.variance), stage.data)
         means, stds, data = (_kept(stage.split(vector), keep) for vector in forecast)
         return mean | means, std | stds, data
@@ -78,7 +80,7 @@ def summary(job: Job) -> Summary:
 def covariance(job: Job, name: str) -> Array:
     """The covariance of one site."""
 
-    def report(key: Array, belief: Belief, stage: Stage) -> BySite:
+    def report(key: Array, belief: Belief, stage: Stage, found: Diagnostics) -> BySite:
         for site in stage.layout.sites:
             if site.name == name:
                 shape = stage.layout.shape(site.value)
@@ -94,10 +96,10 @@ def covariance(job: Job, name: str) -> Array:
 def draws(job: Job, count: int) -> Draws:
     """Joint paths when smoothing, and draws from each step's own posterior when not."""
 
-    def report(key: Array, belief: Belief, stage: Stage) -> Draws:
+    def report(key: Array, belief: Belief, stage: Stage, found: Diagnostics) -> Draws:
         state_key, observation_key = jax.random.split(key)
         states = belief.sample(state_key, count)
-        return jax.vmap(partial(_read_all, stage, job.model.keep))(
+        return jax.vmap(partial(_read_all, job, stage, found))(
             states, jax.random.split(observation_key, count)
         )
 
@@ -106,7 +108,7 @@ def draws(job: Job, count: int) -> Draws:
     return Draws(posterior | run.static.posterior, predictive)
 
 
-def _read_all(stage: Stage, keep: frozenset[str] | None, state: Array, key: Array) -> Draws:
+def _read_all(job: Job, stage: Stage, found: Diagnostics, state: Array, key: Array) -> Draws:
     layout = stage.layout
     types = layout.structure.graph.types
     posterior = {
@@ -115,7 +117,13 @@ def _read_all(stage: Stage, keep: frozenset[str] | None, state: Array, key: Arra
         .astype(types[site.value].dtype)
         for site in layout.sites
     }
-    return Draws(posterior, _kept(stage.split(stage.sample_observation(state, key)), keep))
+    error = job.noise.draw_error(key, stage, found) if job.noise and layout.observations else None
+    fresh = (
+        stage.sample_observation(state, key)
+        if error is None
+        else stage.observation_mean(state) + error
+    )
+    return Draws(posterior, _kept(stage.split(fresh), job.model.keep))
 
 
 def _kept(sites: BySite, keep: frozenset[str] | None) -> BySite:

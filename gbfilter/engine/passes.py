@@ -10,14 +10,15 @@ from jax import Array
 
 from gbfilter.divergences import Divergence
 from gbfilter.engine.progress import tick
+from gbfilter.noise.base import NoiseRule
 from gbfilter.program.loop import scan
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics, Info, Solver
+from gbfilter.solvers.base import Diagnostics, Info, Scoring, Solver
 from gbfilter.solvers.beliefs import Belief
 
-Report = Callable[[Array, Belief, Stage], Any]
-"""What to record of a belief, given a random key."""
+Report = Callable[[Array, Belief, Stage, Diagnostics], Any]
+"""What to record of a belief, given a random key and the step's diagnostics."""
 
 # Each use of randomness has its own stream, and each step its own key in it.
 _INIT, _STEP, _TURN, _BACKWARD, _REPORT = range(5)
@@ -32,6 +33,7 @@ class Job:
     model: StateSpaceModel
     solver: Solver
     divergence: Divergence
+    noise: NoiseRule | None
     smoothing: bool = field(default=False, metadata={"static": True})
     progress: Any = None
     """The ticket of a progress bar."""
@@ -65,18 +67,21 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
     model, solver = job.model, job.solver
 
     def body(carry: Any, rows: Any) -> tuple[Any, Any]:
-        time, known, state, total, ticket = carry
+        time, known, state, memory, total, ticket = carry
         stage = model.stage(time, known, rows)
         key = job.key_for(_STEP, time)
-        state, info = solver.step(key, state, stage, job.divergence, job.smoothing)
+        state, info = solver.step(
+            key, state, stage, Scoring(job.divergence, job.noise, memory), job.smoothing
+        )
         ticket = tick(ticket, time, model.length)
         total += info.diagnostics["log_predictive"]
-        carry = (time + 1, model.advance(stage), state, total, ticket)
+        carry = (time + 1, model.advance(stage), state, info.memory, total, ticket)
         return carry, record(time, info, stage, known)
 
     state, link = solver.init(job.key_for(_INIT), model.origin(), job.smoothing)
-    start = (jnp.zeros((), int), model.start(), state, jnp.zeros(()), job.progress)
-    (_, _, state, total, _), records = scan(body, start, model.series(), model.length)
+    memory = None if job.noise is None else solver.remember(job.noise, model.first_stage())
+    start = (jnp.zeros((), int), model.start(), state, memory, jnp.zeros(()), job.progress)
+    (_, _, state, _, total, _), records = scan(body, start, model.series(), model.length)
     return _Forward(state, link, total, records)
 
 
@@ -90,25 +95,27 @@ def sweep(
         if job.smoothing:
             kept = (time, known, info.link)
         else:
-            kept = report(job.key_for(_REPORT, time), info.filtered, stage)
+            kept = report(job.key_for(_REPORT, time), info.filtered, stage, info.diagnostics)
         return kept, extras(info, stage), info.diagnostics
 
     def body(message: Any, row: Any) -> tuple[Any, Any]:
-        (time, known, link), rows = row
+        (time, known, link), rows, found = row
         stage, key = model.stage(time, known, rows), job.key_for(_BACKWARD, time)
         message, belief, diagnostics = solver.backward(key, message, link, stage)
-        return message, (report(job.key_for(_REPORT, time), belief, stage), diagnostics)
+        return message, (report(job.key_for(_REPORT, time), belief, stage, found), diagnostics)
 
     run = forward(job, record)
     steps, recorded, diagnostics = run.records
     last_key = job.key_for(_REPORT, model.length)
     if job.smoothing:
         message = solver.turn(job.key_for(_TURN), run.state, num_paths)
-        message, (steps, more) = scan(body, message, (steps, model.series()), model.length, True)
+        message, (steps, more) = scan(
+            body, message, (steps, model.series(), diagnostics), model.length, True
+        )
         _, origin, _ = solver.backward(
             job.key_for(_BACKWARD, model.length), message, run.origin_link, model.origin()
         )
-        static, diagnostics = report(last_key, origin, model.origin()), diagnostics | more
+        static, diagnostics = report(last_key, origin, model.origin(), {}), diagnostics | more
     else:
-        static = report(last_key, solver.carried(run.state), model.final())
+        static = report(last_key, solver.carried(run.state), model.final(), {})
     return Sweep(steps, static, recorded, diagnostics, run.log_likelihood)

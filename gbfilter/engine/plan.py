@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 from gbfilter.divergences import Divergence
 from gbfilter.errors import quoted
+from gbfilter.noise.base import NoiseRule
 from gbfilter.program.findings import Departure, findings
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Place, Site
-from gbfilter.solvers.base import Solver
+from gbfilter.solvers.base import Scoring, Solver
 from gbfilter.solvers.particle.filter import ParticleFilter
 
 
@@ -25,7 +26,7 @@ class Plan:
 
     solver: Solver
     divergence: Divergence
-    noise: None
+    noise: NoiseRule | None
     exact: bool
     _lines: tuple[tuple[str, str], ...] = field(repr=False)
 
@@ -41,9 +42,15 @@ class Plan:
         )
 
 
-def describe(model: StateSpaceModel, solver: Solver, divergence: Divergence, why: str) -> Plan:
+def describe(model: StateSpaceModel, solver: Solver, scoring: Scoring, why: str) -> Plan:
     """Write the plan for a choice that has been made."""
-    structure, layout = model.structure, model.layout
+    structure, layout, (divergence, noise, _) = model.structure, model.layout, scoring
+    exact = solver.exact and noise is None
+    accuracy = (
+        solver.accuracy
+        if exact or not solver.exact
+        else "not exact: it fits a Gaussian at each step"
+    )
     size = _count(layout.size(layout.carried), "random number")
     found = f"{_count(model.length, 'step')}, carrying {size}"
     for label, sites in (
@@ -52,15 +59,17 @@ def describe(model: StateSpaceModel, solver: Solver, divergence: Divergence, why
         ("static", structure.free),
     ):
         found += f"; {label} {', '.join(map(_site, sites))}" if sites else ""
-    scoring = "ordinary Bayes" if divergence.ordinary else f"{divergence}, a generalized posterior"
+    target = "ordinary Bayes" if divergence.ordinary else f"{divergence}, a generalized posterior"
     lines = [
         ("Found", found + "."),
-        ("Solver", f"{solver}, {solver.accuracy}."),
+        ("Solver", f"{solver}, {accuracy}."),
         ("Why", why + "."),
-        ("Target", scoring + "."),
+        ("Target", target + "."),
     ]
+    if noise is not None:
+        lines.append(("Noise", f"{noise} infers the observation's error along with the state."))
     lines += [("Note", note) for note in _notes(model, solver)]
-    return Plan(solver, divergence, None, solver.exact, tuple(lines))
+    return Plan(solver, divergence, noise, exact, tuple(lines))
 
 
 def _notes(model: StateSpaceModel, solver: Solver) -> list[str]:

@@ -1,7 +1,7 @@
 """A progress bar that a compiled loop can move."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -30,6 +30,13 @@ def progress_bar(length: int, enabled: bool) -> Iterator[np.int32 | None]:
         finally:
             jax.effects_barrier()
             del _bars[ticket]
+
+
+def counted(length: int, enabled: bool) -> Iterable[int]:
+    """`range(length)`, under a bar."""
+    from tqdm.auto import trange
+
+    return trange(length, unit="step", disable=not enabled)
 
 
 def tick(ticket: Array | None, time: Array, length: int) -> Array | None:

@@ -1,8 +1,10 @@
 """The Gaussian analysis, in the one form that every solver and every divergence shares."""
 
 import math
+from functools import partial
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
@@ -39,6 +41,8 @@ class Adjustment(NamedTuple):
 
     weight: Array
     shift: Array | float = 0.0
+    noise: Noise | None = None
+    """Replaces the model's. Entries that it correlates must then share their weight."""
 
 
 class Analysis(NamedTuple):
@@ -82,7 +86,7 @@ class Innovation(NamedTuple):
         return cls(
             residual=jnp.where(observed, data - mean, 0.0),
             spread=jnp.where(observed[:, None], spread, 0.0),
-            noise=jnp.where(observed if noise.ndim == 1 else observed[:, None], noise, 0.0),
+            noise=_blanked(noise, observed),
             observed=observed,
             magnitude=jnp.abs(data),
         )
@@ -92,10 +96,11 @@ class Innovation(NamedTuple):
 
         The signal shrinks where the noise would grow, so a weight of 0 needs no special case.
         """
-        weight, shift = adjustment
+        weight, shift, noise = adjustment
         factor = jnp.broadcast_to(safe_sqrt(weight), self.residual.shape)
-        noise = self.noise
-        if noise.ndim == 2 and weight.ndim:
+        if noise is not None:
+            noise = _blanked(noise, self.observed)
+        elif (noise := self.noise).ndim == 2 and weight.ndim:
             # A distrusted entry's extra error is its own, and tells nothing of the other entries'.
             own = safe_sqrt(jnp.maximum(1 - weight, 0) * variances(noise))
             noise = jnp.hstack([jnp.minimum(factor, 1)[:, None] * noise, jnp.diag(own)])
@@ -123,6 +128,37 @@ class Innovation(NamedTuple):
         if self.noise.ndim == 1:
             return jnp.where(self.observed, self.noise, 1.0)
         return jnp.hstack([self.noise, jnp.diag(~self.observed)])
+
+    def whitened(self, by_entry: bool = False) -> tuple[Self, Array]:
+        """The same in units of its noise, which becomes the identity; and that change's log size.
+
+        If `by_entry`, each entry is only rescaled, and correlations in the noise are ignored.
+        """
+        factor = self._unit(by_entry)
+        if factor.ndim == 1:
+            residual, spread, scales = self.residual / factor, self.spread / factor[:, None], factor
+        else:
+            solve = partial(solve_lower, factor)
+            residual, spread = solve(self.residual), jax.vmap(solve, 1, 1)(self.spread)
+            scales = diagonal(factor)
+        white = self._replace(residual=residual, spread=spread, noise=1.0 * self.observed)
+        return white, jnp.sum(jnp.log(scales))
+
+    def unwhitened(self, adjustment: Adjustment, by_entry: bool = False) -> Adjustment:
+        """An adjustment of `whitened`, with its own noise, as one of this innovation."""
+        factor, noise = self._unit(by_entry), adjustment.noise
+        assert noise is not None
+        if by_entry and self.noise.ndim == 2:
+            return Adjustment(adjustment.weight / jnp.where(self.observed, noise, 1.0) ** 2)
+        if factor.ndim == 1:
+            return adjustment._replace(noise=(factor * noise.T).T)
+        return adjustment._replace(noise=factor * noise if noise.ndim == 1 else factor @ noise)
+
+    def _unit(self, by_entry: bool) -> Noise:
+        noise = self.filled_noise()
+        if noise.ndim == 1:
+            return noise
+        return jnp.sqrt(variances(noise)) if by_entry else compress(noise, len(noise)).loadings
 
     def without_spread(self) -> Self:
         """The residual measured against the noise alone."""
@@ -170,6 +206,10 @@ class Innovation(NamedTuple):
         log_density = _log_density(distance, scale, self.observed)
         log_density -= jnp.sum(jnp.log(jnp.diag(precision_root)))
         return Analysis(root @ loadings[-1], root, distance, log_density)
+
+
+def _blanked(noise: Noise, observed: Array) -> Noise:
+    return jnp.where(observed if noise.ndim == 1 else observed[:, None], noise, 0.0)
 
 
 def _log_density(distance: Array, scale: Array, counted: Array) -> Array:

@@ -14,6 +14,7 @@ class Departure(Enum):
     """A way of not being linear and Gaussian."""
 
     DISTRIBUTION = "distribution"
+    HEAVY_TAILS = "heavy tails"
     SPREAD = "spread"
     NONLINEAR = "nonlinear"
 
@@ -26,6 +27,11 @@ class Finding(NamedTuple):
     """Whether it concerns an observation, and not the transition."""
     text: str
     smooth: bool = False
+
+    @property
+    def unlike_gaussian_observation(self) -> bool:
+        """Whether it makes an observation other than Gaussian with a known spread."""
+        return self.observed and self.departure is not Departure.NONLINEAR
 
 
 def findings(structure: Structure) -> list[Finding]:
@@ -43,7 +49,11 @@ def findings(structure: Structure) -> list[Finding]:
 
 def _of_site(structure: Structure, site: Site) -> Iterator[Finding]:
     observed = site.kind is Kind.OBSERVED
-    if not site.gaussian:
+    if site.heavy_tailed and site not in structure.step_draws:
+        yield Finding(
+            Departure.HEAVY_TAILS, True, f"{site.name!r} is {site.distribution.name}", True
+        )
+    elif not site.gaussian:
         family = site.distribution.name
         text = f"{site.name!r} is {'a factor' if family == 'Unit' else family}, not Gaussian"
         yield Finding(Departure.DISTRIBUTION, observed, text)
@@ -75,7 +85,7 @@ def parameters(structure: Structure) -> list[str]:
     """The free static sites that are parameters: not Gaussian, or not entering affinely."""
     bent: set[int] = set()
     for site in structure.coefficients + structure.sites(Place.STEP, Kind.LATENT, Kind.OBSERVED):
-        affine = site.params[:1] if site.gaussian else ()
+        affine = site.params[:1] if site.gaussian or site.heavy_tailed else ()
         bent |= structure.dependence_of(affine).nonlinear
         bent |= structure.dependence_of(site.params[len(affine) :]).sources
     bent |= structure.dependence_of([leaf.after for leaf in structure.random_carry]).nonlinear

@@ -1,8 +1,7 @@
-"""The distribution at a site: a hashable `Family`, and the `Law` that it makes from arrays."""
+"""The distribution at a site, given the values of everything before it."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from gbfilter.numerics.innovation import Innovation, Noise, noise_variances
-from gbfilter.numerics.roots import covariance_root, safe_sqrt
+from gbfilter.numerics.mixing import Mixing
 
 
 class Law(ABC):
@@ -73,7 +72,7 @@ class GaussianLaw(Law):
 
     def log_prob(self, data: Array, observed: Array) -> Array:
         if self.root is not None:
-            return self._innovation(data, observed).analyse().log_density
+            return self.innovation(data, observed).analyse().log_density
         scale = jnp.where(observed, self.noise.reshape(data.shape), 1.0)
         white = jnp.where(observed, jnp.where(observed, data, 0.0) - self.loc, 0.0) / scale
         return -jnp.sum(0.5 * white**2 + jnp.log(scale) + observed * 0.5 * math.log(2 * math.pi))
@@ -89,9 +88,43 @@ class GaussianLaw(Law):
             value += miss.analyse(self.noise).shift.reshape(value.shape)
         return jnp.where(seen, data, value)
 
-    def _innovation(self, data: Array, observed: Array) -> Innovation:
+    def innovation(self, data: Array, observed: Array) -> Innovation:
+        """The data against this law, flattened."""
         certain = jnp.zeros((data.size, 0))
         return Innovation.of(data.ravel(), observed.ravel(), self.loc.ravel(), certain, self.noise)
+
+
+@dataclass(frozen=True)
+class MixtureLaw(Law):
+    """A Gaussian `core` with a random scale for each entry, or for each vector of a `root`."""
+
+    core: GaussianLaw
+    mixing: Mixing
+    """Its `shape` is one number, or one for each of those."""
+
+    def draw(self, noise: Array, key: Array) -> Array:
+        return self.sample(key)
+
+    def sample(self, key: Array) -> Array:
+        scale_key, core_key = jax.random.split(key)
+        loc = self.core.loc
+        scales = self.mixing.sample(scale_key, (loc.size // self.mixing.size,))
+        return loc + jnp.sqrt(self._each_entry(scales)) * (self.core.sample(core_key) - loc)
+
+    def log_prob(self, data: Array, observed: Array) -> Array:
+        white, log_scale = self.core.innovation(data, observed).whitened()
+        distance, count = (
+            x.reshape(-1, self.mixing.size).sum(1) for x in (white.residual**2, white.observed)
+        )
+        return jnp.sum(self.mixing.log_density(distance, count)) - log_scale
+
+    def moments(self, key: Array) -> tuple[Array, Array]:
+        mean, variance = self.core.moments(key)
+        return mean, variance * self._each_entry(self.mixing.finite_mean())
+
+    def _each_entry(self, values: Array) -> Array:
+        loc, size = self.core.loc, self.mixing.size
+        return jnp.broadcast_to(values[..., None], (loc.size // size, size)).reshape(loc.shape)
 
 
 @dataclass(frozen=True)
@@ -136,103 +169,3 @@ class OtherLaw(Law):
             return self.distribution.support.feasible_like(data)
         except NotImplementedError:
             return 0.0
-
-
-@dataclass(frozen=True)
-class Family(ABC):
-    """All that is fixed about a site's distribution."""
-
-    name: str
-    shape: tuple[int, ...]
-    event_dim: int
-    discrete: bool
-
-    @property
-    def noise_size(self) -> int:
-        """How many white numbers `Law.draw` takes."""
-        return 0
-
-    @abstractmethod
-    def law(self, params: Sequence[Array]) -> Law:
-        """The distribution with these parameters."""
-
-
-@dataclass(frozen=True)
-class GaussianFamily(Family):
-    """Its parameters are the mean and then the arrays named in `form`."""
-
-    form: tuple[str, ...]
-    rank: int = 0
-
-    @property
-    def diagonal(self) -> bool:
-        """Whether the entries are independent by construction."""
-        return self.form == ("scale",)
-
-    @property
-    def noise_size(self) -> int:
-        own = math.prod(self.shape) if {"scale", "cov_diag"} & set(self.form) else 0
-        return own + math.prod(self.shape[:-1]) * self.rank
-
-    def law(self, params: Sequence[Array]) -> GaussianLaw:
-        """The distribution. An invalid spread becomes NaN, so that it cannot pass unnoticed."""
-        loc, *spread = (jnp.asarray(param, float) for param in params)
-        given = dict(zip(self.form, spread, strict=True))
-        scale, root = given.get("scale"), given.get("scale_tril", given.get("cov_factor"))
-        if "cov_diag" in given:
-            scale = safe_sqrt(given["cov_diag"])
-        if "covariance_matrix" in given:
-            root = covariance_root(given["covariance_matrix"])
-        if scale is not None:
-            scale = jnp.broadcast_to(scale * jnp.where(scale < 0, jnp.nan, 1.0), self.shape)
-        if root is not None:
-            root = jnp.broadcast_to(root, (*self.shape, self.rank))
-        return GaussianLaw(jnp.broadcast_to(loc, self.shape), scale, root)
-
-
-@dataclass(frozen=True)
-class OtherFamily(Family):
-    """Its parameters are the array leaves of the NumPyro distribution."""
-
-    tree: Any
-    plain: tuple[Any, ...]
-    """The leaves that are Python values, which some samplers need as such; None for the rest."""
-
-    def law(self, params: Sequence[Array]) -> OtherLaw:
-        arrays = iter(params)
-        leaves = [next(arrays) if leaf is None else leaf for leaf in self.plain]
-        base = jax.tree.unflatten(self.tree, leaves)
-        return OtherLaw(base.expand(self.shape[: len(self.shape) - self.event_dim]))
-
-
-def unwrap(distribution: Any) -> tuple[Any, Array | None]:
-    """The distribution under `to_event`, `expand` and `mask`, and the mask entry by entry."""
-    mask = None
-    while isinstance(
-        distribution, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution
-    ):
-        if isinstance(distribution, dist.MaskedDistribution):
-            own = jnp.expand_dims(distribution._mask, tuple(range(-distribution.event_dim, 0)))
-            mask = own if mask is None else mask & own
-        distribution = distribution.base_dist
-    return distribution, mask
-
-
-def classify(base: Any, shape: tuple[int, ...]) -> tuple[Family, list[Any]]:
-    """Split an unwrapped distribution into its family and its parameters."""
-    kind = type(base)  # a subclass may override the density, so it is not taken for Gaussian
-    name = kind.__name__.removesuffix("Probs").removesuffix("Logits")
-    common = (name, shape, base.event_dim, bool(base.is_discrete))
-    if kind is dist.Normal:
-        family = GaussianFamily(*common, ("scale",))
-    elif kind is dist.MultivariateNormal:
-        # NumPyro's own Cholesky factor is NaN for a singular covariance, so prefer the original.
-        form = "covariance_matrix" if "covariance_matrix" in vars(base) else "scale_tril"
-        family = GaussianFamily(*common, (form,), shape[-1])
-    elif kind is dist.LowRankMultivariateNormal:
-        family = GaussianFamily(*common, ("cov_factor", "cov_diag"), base.cov_factor.shape[-1])
-    else:
-        leaves, tree = jax.tree.flatten(base)
-        plain = tuple(None if hasattr(leaf, "shape") else leaf for leaf in leaves)
-        return OtherFamily(*common, tree, plain), [x for x in leaves if hasattr(x, "shape")]
-    return family, [getattr(base, field) for field in ("loc", *family.form)]

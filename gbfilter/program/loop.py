@@ -1,4 +1,4 @@
-"""`lax.scan`, arranged so that XLA compiles a small step into one native loop.
+"""Loops, arranged so that XLA compiles a small step into one native loop.
 
 JAX 0.10 does that only under the undocumented `xla_cpu_small_call` hint. We do not set it: XLA then
 aborts the interpreter on some ordinary models, such as an ARMA process with a gap.
@@ -30,26 +30,66 @@ def scan(
 ) -> tuple[Any, Any]:
     """Scan with loop invariants computed once, and small products written as sums."""
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
-    graph, constants, result = trace(body, init, row)
+    step, invariants = _hoisted(body, init, row)
+    return lax.scan(partial(step, invariants), init, xs, length=length, reverse=reverse)
+
+
+def iterate(
+    advance: Callable[[Any], tuple[Any, Array]], start: Any, cap: int
+) -> tuple[Any, Array, Array]:
+    """Apply `advance` until it says that it is done: the value, whether it did, and the count.
+
+    Unlike `lax.while_loop`, this has a reverse derivative.
+    """
+    step, invariants = _hoisted(advance, start)
+    return _iterate(step, cap, invariants, (start, jnp.zeros((), bool), jnp.zeros((), int)))
+
+
+def _round(step: Any, invariants: Any, progress: Any) -> Any:
+    return *step(invariants, progress[0]), progress[2] + 1
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _iterate(step: Any, cap: int, invariants: Any, progress: Any) -> Any:
+    return lax.while_loop(
+        lambda p: ~p[1] & (p[2] < cap), partial(_round, step, invariants), progress
+    )
+
+
+@_iterate.defjvp
+def _iterate_jvp(step: Any, cap: int, primals: Any, tangents: Any) -> Any:
+    def in_fixed_length(invariants: Any, progress: Any) -> Any:
+        @jax.checkpoint
+        def body(progress: Any, _: None) -> tuple[Any, None]:
+            return lax.cond(
+                progress[1], lambda p: p, partial(_round, step, invariants), progress
+            ), None
+
+        return lax.scan(body, progress, length=cap)[0]
+
+    return jax.jvp(in_fixed_length, primals, tangents)
+
+
+def _hoisted(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """Split `fn` into what does not depend on its arguments, and a function of that and them."""
+    graph, constants, result = trace(fn, *args)
     varying = graph.inputs[: len(graph.inputs) - len(constants)]
-    closure = dict(zip(graph.inputs[len(varying) :], constants, strict=True))
     inside = graph.descendants(varying)
     inside.update(var for op in graph.ops if op.name in _FREE for var in op.outputs)
     outside = set(range(len(graph.types))) - inside
-    used = graph.ancestors(graph.outputs, stop=outside)
-    invariants = sorted(used & outside)
+    fixed = sorted(graph.ancestors(graph.outputs, stop=outside) & outside)
     products = {
         op.outputs[0]: partial(_sum_of_products, op) for op in graph.ops if _is_small(graph, op)
     }
-    hoisted = graph.evaluate(closure, invariants)
 
-    def step(carry: Any, x: Any) -> Any:
-        values = hoisted + jax.tree.leaves((carry, x))
-        given = dict(zip([*invariants, *varying], values, strict=True))
-        outputs = graph.evaluate(given, graph.outputs, products)
-        return jax.tree.unflatten(jax.tree.structure(result), outputs)
+    def rest(invariants: list[Any], *args: Any) -> Any:
+        given = dict(zip([*fixed, *varying], invariants + jax.tree.leaves(args), strict=True))
+        return jax.tree.unflatten(
+            jax.tree.structure(result), graph.evaluate(given, graph.outputs, products)
+        )
 
-    return lax.scan(step, init, xs, length=length, reverse=reverse)
+    closure = dict(zip(graph.inputs[len(varying) :], constants, strict=True))
+    return rest, graph.evaluate(closure, fixed)
 
 
 def _is_small(graph: Graph, op: Op) -> bool:

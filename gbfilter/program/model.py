@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gbfilter.errors import ModelError
+from gbfilter.errors import DataError, ModelError
 from gbfilter.program.arguments import Arguments
 from gbfilter.program.findings import findings
 from gbfilter.program.graph import Graph, Values, trace
@@ -76,6 +76,10 @@ class StateSpaceModel:
         values.update(zip((row.current for row in self._known_rows), rows, strict=True))
         return Stage(self.layout, values)
 
+    def first_stage(self) -> Stage:
+        """The stage of the first step."""
+        return self.stage(jnp.zeros((), int), self.start(), [x[0] for x in self.series()])
+
     def advance(self, stage: Stage) -> list[Any]:
         """The known carry after a step."""
         return stage.evaluate_known([leaf.after for leaf in self.structure.known_carry])
@@ -102,6 +106,23 @@ def read(
     structure = _with_gaps(_analysed(Structure(key, graph, recording, gaps=False)), inputs)
     check_keep(structure, keep or ())
     return StateSpaceModel(tuple(inputs), structure, keep)
+
+
+def read_many(
+    program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any]
+) -> StateSpaceModel:
+    """One model for each series on the positional arguments' first axis, stacked."""
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(arguments.args)]
+    if len({shape[:1] for shape in shapes}) != 1 or not all(shapes) or max(map(len, shapes)) < 2:
+        raise DataError(
+            f"Each positional argument needs a first axis over the series; got shapes {shapes}. "
+            "Cut one long series into pieces with `reshape`, and pass shared values by keyword."
+        )
+
+    def one(args: tuple[Any, ...]) -> StateSpaceModel:
+        return read(program, arguments._replace(args=args, labelled=()), params, frozenset())
+
+    return jax.vmap(one)(arguments.args)
 
 
 def _trace_leniently(
@@ -147,6 +168,8 @@ def _trace(
 
     inputs = (False, traced, dict(params))
     graph, constants, recording = trace(run, *inputs)
+    # Copies, so that a result does not change with the program's globals.
+    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in constants]
     return graph, jax.tree.leaves(inputs) + constants, recording
 
 

@@ -20,7 +20,7 @@ from numpyro.primitives import _PYRO_STACK, Messenger
 
 from gbfilter.errors import DataError, ModelError, quoted
 from gbfilter.program.arguments import as_array
-from gbfilter.program.laws import classify, unwrap
+from gbfilter.program.families import classify, unwrap
 from gbfilter.program.params import Params
 from gbfilter.program.sites import Kind, Leaf, Place, Recording, Row, Site
 
@@ -151,7 +151,7 @@ class _Recorder(Messenger):
         return self._latent(name, base, shape)
 
     def _latent(self, name: str, base: Any, shape: tuple[int, ...]) -> Array:
-        family, params = classify(base, shape)
+        family, params = classify(base, shape, observed=False)
         value = self._hole(_type(shape, family.discrete), *params, self.anchor)
         self._add(Site(name, Kind.LATENT, self.place, value, family, tuple(params)))
         return value
@@ -160,7 +160,7 @@ class _Recorder(Messenger):
         given = as_array(given, f"the data of {name!r}")
         data = given.astype(float)
         shape = _observed_shape(name, shape, data.shape, base.event_shape)
-        family, params = classify(base, shape)
+        family, params = classify(base, shape, observed=True)
         data = data.reshape(shape)
         if mask is not None:
             data, self.incomplete = jnp.where(mask, data, jnp.nan), True

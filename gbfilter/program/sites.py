@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jax.tree_util import register_dataclass
 
-from gbfilter.program.laws import Family, GaussianFamily
+from gbfilter.program.families import Family, GaussianFamily, MixtureFamily
 
 
 class Kind(Enum):
@@ -54,6 +54,11 @@ class Site:
     def gaussian(self) -> bool:
         """Whether this is a sample site with a Gaussian distribution."""
         return isinstance(self.family, GaussianFamily)
+
+    @property
+    def heavy_tailed(self) -> bool:
+        """Whether this is an observation whose distribution is a Gaussian with a random scale."""
+        return isinstance(self.family, MixtureFamily)
 
 
 class Leaf(NamedTuple):

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from gbfilter.numerics.innovation import Innovation, Noise, noise_root
 from gbfilter.program.graph import Values, Var
-from gbfilter.program.laws import GaussianLaw, Law
+from gbfilter.program.laws import GaussianLaw, Law, MixtureLaw
 from gbfilter.program.layout import Layout, pack
 from gbfilter.program.sites import Kind, Site
 
@@ -183,6 +183,7 @@ class Stage:
 
     def _gaussian_laws(self, state: Array) -> list[GaussianLaw]:
         laws = [law for _, law in self.observation_laws(state)]
+        laws = [law.core if isinstance(law, MixtureLaw) else law for law in laws]
         gaussian = [law for law in laws if isinstance(law, GaussianLaw)]
         assert len(gaussian) == len(laws)
         return gaussian

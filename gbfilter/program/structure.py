@@ -113,6 +113,11 @@ class Structure:
         """The joint dependence of several values."""
         return join(self.dependence[var] for var in variables)
 
+    def varies(self, variables: Iterable[Var]) -> bool:
+        """Whether any of some values may change from step to step."""
+        moving = [self.recording.time, *(leaf.before for leaf in self.carry)]
+        return not self.graph.descendants(moving).isdisjoint(variables)
+
     def known_inputs(self, variables: Sequence[Var]) -> list[Var]:
         """The last known floats on the way to some values."""
         known = {var for var, dependence in self.dependence.items() if not dependence.sources}

@@ -1,17 +1,19 @@
 """What every solver with a Gaussian analysis does with an innovation."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gbfilter.divergences.base import ConjugateDivergence, Divergence
-from gbfilter.numerics.innovation import Adjustment, Analysis, Innovation
+from gbfilter.divergences.base import ConjugateDivergence
+from gbfilter.noise.base import Context
+from gbfilter.numerics.innovation import Adjustment, Analysis, Innovation, Noise, noise_variances
+from gbfilter.numerics.roots import variances
 from gbfilter.program.findings import Departure, findings
 from gbfilter.program.model import StateSpaceModel
-from gbfilter.solvers.base import Diagnostics, weight_diagnostics
+from gbfilter.solvers.base import Diagnostics, Scoring, weight_diagnostics
 
 # A filter has lost track when, over this many observed steps, most entries are surprising.
 _WINDOW, _SHORTEST_WINDOW = 50, 20
@@ -24,37 +26,68 @@ class Assessment(NamedTuple):
     adjustment: Adjustment
     analysis: Analysis
     diagnostics: Diagnostics
+    variance: Array
+    """The variance of each entry's own error, as expected before the observation."""
+    memory: Any
 
 
 def assess(
-    divergence: Divergence,
+    scoring: Scoring,
+    context: Context,
     innovation: Innovation,
+    noise: Noise,
     targets: Array | None = None,
-    local: bool = False,
 ) -> Assessment:
-    """Score an innovation. A `local` solver weighs entry by entry unless told otherwise."""
+    """Let the noise rule and then the divergence judge an innovation. `noise` is the model's."""
+    divergence, rule, memory = scoring
     assert isinstance(divergence, ConjugateDivergence)
-    adjustment = divergence.weigh(innovation, local)
-    if divergence.ordinary:
-        analysis = score = innovation.analyse(targets)
+    if rule is None:
+        adjustment, variance, large = (
+            divergence.weigh(innovation, context.local),
+            noise_variances(noise),
+            None,
+        )
+        analysis = (innovation if divergence.ordinary else innovation.adjusted(adjustment)).analyse(
+            targets
+        )
+        score, diagnostics = (
+            (analysis if divergence.ordinary else innovation.analyse()).log_density,
+            {},
+        )
     else:
-        analysis, score = innovation.adjusted(adjustment).analyse(targets), innovation.analyse()
-    surprising = innovation.residual**2 > _SURPRISING_SDS**2 * innovation.variances()
-    count = jnp.sum(innovation.observed)
-    diagnostics = {
-        "log_predictive": score.log_density,
-        "num_observed": count,
-        "num_surprising": jnp.sum(surprising),
+        context = context._replace(robust=not divergence.ordinary)
+        adjustment, memory, score, diagnostics, variance, large = rule.infer(
+            context, innovation, memory
+        )
+        if context.robust:
+            adjustment = _then(divergence, innovation, adjustment, context.local)
+        analysis = innovation.adjusted(adjustment).analyse(targets)
+    usual = variances(innovation.spread) + (variance if large is None else large)
+    diagnostics |= {
+        "log_predictive": score,
+        "num_observed": jnp.sum(innovation.observed),
+        "num_surprising": jnp.sum(innovation.residual**2 > _SURPRISING_SDS**2 * usual),
     }
     diagnostics |= weight_diagnostics(adjustment.weight, innovation.observed)
-    return Assessment(adjustment, analysis, diagnostics)
+    return Assessment(adjustment, analysis, diagnostics, variance, memory)
 
 
-def analysis_objection(model: StateSpaceModel, divergence: Divergence) -> str | None:
+def _then(
+    divergence: ConjugateDivergence, innovation: Innovation, learned: Adjustment, local: bool
+) -> Adjustment:
+    """Weigh an observation against the noise that a rule has learned."""
+    innovation = innovation.adjusted(learned)
+    adjustment = divergence.weigh(innovation, local)
+    return adjustment._replace(noise=innovation.adjusted(adjustment).noise)
+
+
+def analysis_objection(model: StateSpaceModel, scoring: Scoring) -> str | None:
     """Why a Gaussian analysis cannot assimilate a model's observations, if it cannot."""
     for finding in findings(model.structure):
         if finding.observed and finding.departure is Departure.DISTRIBUTION:
             return finding.text
+        if finding.departure is Departure.HEAVY_TAILS and scoring.noise is None:
+            return f"{finding.text}, not Gaussian"
     structure, observations = model.structure, model.structure.observations
     seen = structure.dependence_of([site.params[0] for site in observations]).sources
     for site in observations:
@@ -63,8 +96,8 @@ def analysis_objection(model: StateSpaceModel, divergence: Divergence) -> str | 
                 f"{site.name!r} depends on {structure.name_sources(unseen)} only through its "
                 "spread, from which a linear update learns nothing"
             )
-    if not isinstance(divergence, ConjugateDivergence):
-        return f"{divergence} has no closed form"
+    if not isinstance(scoring.divergence, ConjugateDivergence):
+        return f"{scoring.divergence} has no closed form"
     return None
 
 

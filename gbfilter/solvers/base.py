@@ -9,12 +9,22 @@ import numpy as np
 from jax import Array
 
 from gbfilter.divergences import Divergence
+from gbfilter.noise.base import NoiseRule
 from gbfilter.options import Options
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.beliefs import Belief, Moments
 
 Diagnostics = dict[str, Array]
+
+
+class Scoring(NamedTuple):
+    """How one step's observation is to be judged."""
+
+    divergence: Divergence
+    noise: NoiseRule | None = None
+    memory: Any = None
+    """What the noise rule has learned so far."""
 
 
 class Info(NamedTuple):
@@ -28,6 +38,8 @@ class Info(NamedTuple):
     """At least `"log_predictive"` and `"weight"`."""
     link: Any = None
     """What `Solver.backward` needs of this step, when smoothing."""
+    memory: Any = None
+    """What the noise rule has learned after it."""
 
 
 class Solver(Options, ABC):
@@ -40,7 +52,7 @@ class Solver(Options, ABC):
     """What a plan says of the answer."""
 
     @abstractmethod
-    def objection(self, model: StateSpaceModel, divergence: Divergence) -> str | None:
+    def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         """Why this solver cannot work here, if it cannot."""
 
     @abstractmethod
@@ -49,9 +61,13 @@ class Solver(Options, ABC):
 
     @abstractmethod
     def step(
-        self, key: Array, state: Any, stage: Stage, divergence: Divergence, smoothing: bool
+        self, key: Array, state: Any, stage: Stage, scoring: Scoring, smoothing: bool
     ) -> tuple[Any, Info]:
         """Move the belief and assimilate one observation."""
+
+    def remember(self, noise: NoiseRule, first: Stage) -> Any:
+        """A noise rule's memory before the first step."""
+        return noise.init(first, local=False)
 
     @abstractmethod
     def carried(self, state: Any) -> Belief:
@@ -67,7 +83,7 @@ class Solver(Options, ABC):
     ) -> tuple[Any, Belief, Diagnostics]:
         """The message for the step before, and this step's belief given all the data."""
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], divergence: Divergence) -> list[str]:
+    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         """Warnings that a finished run's diagnostics call for."""
         return []
 

@@ -13,8 +13,7 @@ from tests.support import F, H, Q, R, one_state, plane, series, traced_shapes
 
 
 def first_stage(program, y):
-    model = read(program, convert_call([y], {}), {})
-    return model.stage(0, model.start(), [x[0] for x in model.series()])
+    return read(program, convert_call([y], {}), {}).first_stage()
 
 
 def test_matrices_are_the_programs_own():

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gbfilter.divergences import Divergence
-from gbfilter.numerics.innovation import Innovation, noise_variances
+from gbfilter.noise.base import Context, NoiseRule
+from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.numerics.roots import covariance_root, variances
 from gbfilter.numerics.taper import GaspariCohn
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import analysis_objection, assess, lost_track
-from gbfilter.solvers.base import Diagnostics, Info, Solver
+from gbfilter.solvers.base import Diagnostics, Info, Scoring, Solver
 from gbfilter.solvers.beliefs import Belief, Moments, Particles
 from gbfilter.solvers.ensemble import smoother
 from gbfilter.solvers.ensemble.gain import Anomalies, Gain, Tapered, gain_of
@@ -49,19 +49,25 @@ class EnsembleSolver(Solver):
         key: Array,
         anomalies: Anomalies,
         innovation: Innovation,
+        adjustment: Adjustment,
         stage: Stage,
-        divergence: Divergence,
-    ) -> tuple[Float[Array, "n members"], Diagnostics]:
+        scoring: Scoring,
+    ) -> Float[Array, "n members"]:
         """Each member's analysis, less the forecast's mean."""
 
-    def objection(self, model: StateSpaceModel, divergence: Divergence) -> str | None:
+    @property
+    def local(self) -> bool:
+        """Whether it analyses each point on its own."""
+        return False
+
+    def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         structure = model.structure
         for site in structure.coefficients + structure.step_draws:
             if site.distribution.discrete and site.value in model.layout.state:
                 return f"{site.name!r} is discrete, and a linear update would not keep it so"
         if self.localization is not None:
             locate(self.localization, model.layout)
-        return analysis_objection(model, divergence)
+        return analysis_objection(model, scoring)
 
     def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[Members, Any]:
         members = origin.sample_transition(key, jnp.zeros((self.num_particles, 0)))
@@ -69,45 +75,52 @@ class EnsembleSolver(Solver):
         return carried, smoother.Link(members, carried, jnp.ones(())) if smoothing else None
 
     def step(
-        self, key: Array, state: Members, stage: Stage, divergence: Divergence, smoothing: bool
+        self, key: Array, state: Members, stage: Stage, scoring: Scoring, smoothing: bool
     ) -> tuple[Members, Info]:
-        move_key, update_key = jax.random.split(key)
+        move_key, noise_key, update_key = jax.random.split(key, 3)
         forecast = stage.sample_transition(move_key, state)
         mean, anomalies = decompose(forecast)
         expected, spread = decompose(jax.vmap(stage.observation_mean)(forecast))
         noise = stage.observation_noise(mean)
         innovation = stage.innovation(expected, spread, noise)
-        departures, diagnostics = self.update(update_key, anomalies, innovation, stage, divergence)
+        rule, structure = scoring.noise, stage.layout.structure
+        # Judging each entry alone needs no correlations, and so no sensor-by-sensor taper.
+        alone = self.local and (rule is None or rule.by_entry(structure, local=True))
+        judged = innovation if alone else self.tapered(innovation, stage)
+        adjustment, _, diagnostics, variance, memory = assess(
+            scoring, Context(noise_key, stage, self.local), judged, noise
+        )
+        departures = self.update(update_key, anomalies, innovation, adjustment, stage, scoring)
 
         inflation = jnp.where(jnp.any(stage.observed), self.inflation, 1.0)
         centre = jnp.mean(departures, axis=1)
         members = mean + centre + inflation * (departures.T - centre)
         size = stage.carried_size
         link = smoother.Link(members, forecast[:, :size], inflation) if smoothing else None
-        observation = Moments(expected, variances(spread) + noise_variances(noise))
+        observation = Moments(expected, variances(spread) + variance)
         return members[:, :size], Info(
-            Particles(forecast), Particles(members), observation, diagnostics, link
+            Particles(forecast), Particles(members), observation, diagnostics, link, memory
         )
 
-    def global_gain(
-        self, innovation: Innovation, stage: Stage, divergence: Divergence
-    ) -> tuple[Gain, Innovation, Diagnostics]:
-        """One gain for the whole state, tapered if localized, and the innovation it acts on."""
+    def tapered(self, innovation: Innovation, stage: Stage) -> Innovation:
+        """The innovation with the forecast's covariance localized."""
         if self.localization is None:
-            adjustment, _, diagnostics = assess(divergence, innovation)
-            innovation = innovation.adjusted(adjustment)
-            return gain_of(innovation), innovation, diagnostics
-        geometry = locate(self.localization, stage.layout)
-        covariance = innovation.spread @ innovation.spread.T
-        root = covariance_root(self.localization.correlation(geometry.sensors) * covariance)
-        tapered = innovation._replace(spread=root)
-        adjustment, _, diagnostics = assess(divergence, tapered)
-        innovation, tapered = innovation.adjusted(adjustment), tapered.adjusted(adjustment)
-        return (
-            Tapered.of(innovation, tapered, jnp.asarray(geometry.cross_taper())),
-            innovation,
-            diagnostics,
+            return innovation
+        taper = self.localization.correlation(locate(self.localization, stage.layout).sensors)
+        return innovation._replace(
+            spread=covariance_root(taper * (innovation.spread @ innovation.spread.T))
         )
+
+    def global_gain(self, innovation: Innovation, adjustment: Adjustment, stage: Stage) -> Gain:
+        """One gain for the whole state, with tapered covariances if localized."""
+        adjusted = innovation.adjusted(adjustment)
+        if self.localization is None:
+            return gain_of(adjusted)
+        cross = jnp.asarray(locate(self.localization, stage.layout).cross_taper())
+        return Tapered.of(adjusted, self.tapered(innovation, stage).adjusted(adjustment), cross)
+
+    def remember(self, noise: NoiseRule, first: Stage) -> Any:
+        return noise.init(first, self.local)
 
     def carried(self, state: Members) -> Belief:
         return Particles(state)
@@ -120,7 +133,7 @@ class EnsembleSolver(Solver):
     ) -> tuple[smoother.Message, Belief, Diagnostics]:
         return *smoother.backward(message, link, stage, self.localization), {}
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], divergence: Divergence) -> list[str]:
+    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         more = "a shorter half-width" if self.localization else "gb.LETKF with a `localization`"
         return lost_track(diagnostics, f"more `inflation`, more members, {more}")
 

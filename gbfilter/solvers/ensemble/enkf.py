@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gbfilter.divergences import Divergence
-from gbfilter.numerics.innovation import Innovation
+from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics
+from gbfilter.solvers.base import Scoring
 from gbfilter.solvers.ensemble.base import EnsembleSolver
 from gbfilter.solvers.ensemble.gain import Anomalies
 
@@ -29,13 +28,17 @@ class EnKF(EnsembleSolver):
         key: Array,
         anomalies: Anomalies,
         innovation: Innovation,
+        adjustment: Adjustment,
         stage: Stage,
-        divergence: Divergence,
-    ) -> tuple[Array, Diagnostics]:
-        gain, innovation, diagnostics = self.global_gain(innovation, stage, divergence)
+        scoring: Scoring,
+    ) -> Array:
+        gain, innovation = (
+            self.global_gain(innovation, adjustment, stage),
+            innovation.adjusted(adjustment),
+        )
         noise, scale = innovation.noise, (self.num_particles - 1) ** 0.5
         white = jax.random.normal(key, (noise.shape[-1], self.num_particles))
         white -= jnp.mean(white, axis=1, keepdims=True)  # so that the mean's update is exact
         perturbations = noise[:, None] * white if noise.ndim == 1 else noise @ white
         residuals = innovation.residual[:, None] + perturbations - scale * innovation.spread
-        return scale * anomalies + gain.increments(anomalies, residuals), diagnostics
+        return scale * anomalies + gain.increments(anomalies, residuals)

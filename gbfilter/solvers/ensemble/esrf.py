@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 from jax import Array
 
-from gbfilter.divergences import Divergence
-from gbfilter.numerics.innovation import Innovation
+from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics
+from gbfilter.solvers.base import Scoring
 from gbfilter.solvers.ensemble.base import EnsembleSolver
 from gbfilter.solvers.ensemble.gain import Anomalies, square_root_update
 
@@ -27,8 +26,12 @@ class ESRF(EnsembleSolver):
         key: Array,
         anomalies: Anomalies,
         innovation: Innovation,
+        adjustment: Adjustment,
         stage: Stage,
-        divergence: Divergence,
-    ) -> tuple[Array, Diagnostics]:
-        gain, innovation, diagnostics = self.global_gain(innovation, stage, divergence)
-        return square_root_update(gain, anomalies, innovation.residual), diagnostics
+        scoring: Scoring,
+    ) -> Array:
+        gain, innovation = (
+            self.global_gain(innovation, adjustment, stage),
+            innovation.adjusted(adjustment),
+        )
+        return square_root_update(gain, anomalies, innovation.residual)

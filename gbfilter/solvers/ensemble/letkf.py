@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array, lax
 
-from gbfilter.divergences.base import ConjugateDivergence, Divergence
+from gbfilter.divergences.base import ConjugateDivergence
 from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.analysis import assess
-from gbfilter.solvers.base import Diagnostics, weight_diagnostics
+from gbfilter.solvers.base import Scoring
 from gbfilter.solvers.ensemble.esrf import ESRF
 from gbfilter.solvers.ensemble.gain import Anomalies, gain_of, square_root_update
 from gbfilter.solvers.ensemble.geometry import POINTS_AT_ONCE, locate
@@ -28,38 +26,42 @@ class LETKF(ESRF):
         localization: Divides each observation's variance by its taper. With none, this is `ESRF`.
     """
 
+    @property
+    def local(self) -> bool:
+        return self.localization is not None
+
     def update(
         self,
         key: Array,
         anomalies: Anomalies,
         innovation: Innovation,
+        adjustment: Adjustment,
         stage: Stage,
-        divergence: Divergence,
-    ) -> tuple[Array, Diagnostics]:
+        scoring: Scoring,
+    ) -> Array:
         if self.localization is None:
-            return super().update(key, anomalies, innovation, stage, divergence)
+            return super().update(key, anomalies, innovation, adjustment, stage, scoring)
+        divergence, geometry = scoring.divergence, locate(self.localization, stage.layout)
         assert isinstance(divergence, ConjugateDivergence)
-        geometry = locate(self.localization, stage.layout)
-        adjustment, _, diagnostics = assess(divergence, innovation, local=True)
         adjusted = innovation.adjusted(adjustment)
-        by_domain = divergence.per_entry is False
+        by_domain = divergence.per_entry is False and scoring.noise is None
 
-        def analyse(domain: Any) -> tuple[Array, Array]:
+        def analyse(domain: Any) -> Array:
             rows, sensors, taper = domain
             local = (innovation if by_domain else adjusted).select(sensors, taper > 0)
-            own = divergence.adjust(local) if by_domain else Adjustment(jnp.ones(()))
-            local = local.adjusted(own).adjusted(Adjustment(taper))
-            return square_root_update(gain_of(local), rows, local.residual), own.weight
+            if by_domain:
+                local = local.adjusted(divergence.adjust(local))
+            local = local.adjusted(Adjustment(taper))
+            return square_root_update(gain_of(local), rows, local.residual)
 
         neighbours = self.localization.neighbours(geometry.points, geometry.sensors)
-        domains = (anomalies[geometry.fields], *neighbours)
-        fields, weights = lax.map(analyse, domains, batch_size=POINTS_AT_ONCE)
+        fields = lax.map(
+            analyse, (anomalies[geometry.fields], *neighbours), batch_size=POINTS_AT_ONCE
+        )
         departures = anomalies.at[geometry.fields].set(fields)
-        if geometry.elsewhere.size:
-            rest = square_root_update(
-                gain_of(adjusted), anomalies[geometry.elsewhere], adjusted.residual
-            )
-            departures = departures.at[geometry.elsewhere].set(rest)
-        if by_domain:
-            diagnostics |= weight_diagnostics(jnp.mean(weights), stage.observed)
-        return departures, diagnostics
+        if not geometry.elsewhere.size:
+            return departures
+        rest = square_root_update(
+            gain_of(adjusted), anomalies[geometry.elsewhere], adjusted.residual
+        )
+        return departures.at[geometry.elsewhere].set(rest)

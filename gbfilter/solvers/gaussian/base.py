@@ -16,14 +16,13 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from gbfilter.divergences.base import Divergence
-from gbfilter.numerics.innovation import noise_variances
+from gbfilter.noise.base import Context
 from gbfilter.numerics.roots import compress, variances
 from gbfilter.program.findings import Departure, findings
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import analysis_objection, assess, lost_track
-from gbfilter.solvers.base import Diagnostics, Info, Solver
+from gbfilter.solvers.base import Diagnostics, Info, Scoring, Solver
 from gbfilter.solvers.beliefs import Belief, Gaussian, Moments, Particles
 
 
@@ -50,21 +49,22 @@ class GaussianSolver(Solver):
     def observe(self, prior: Gaussian, stage: Stage) -> Gaussian:
         """The observation's mean. Its root's first columns must belong to `prior`'s."""
 
-    def objection(self, model: StateSpaceModel, divergence: Divergence) -> str | None:
+    def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         for finding in findings(model.structure):
             if finding.departure is Departure.DISTRIBUTION:
                 return finding.text
-        return analysis_objection(model, divergence)
+        return analysis_objection(model, scoring)
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], divergence: Divergence) -> list[str]:
-        return [] if self.exact and divergence.ordinary else lost_track(diagnostics, self.remedy)
+    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+        plain = scoring.divergence.ordinary and scoring.noise is None
+        return [] if self.exact and plain else lost_track(diagnostics, self.remedy)
 
     def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[Gaussian, Link | None]:
         prior = self.predict(Gaussian(jnp.zeros(0), jnp.zeros((0, 0))), origin)
         return _hand_on(prior, origin, smoothing)
 
     def step(
-        self, key: Array, state: Gaussian, stage: Stage, divergence: Divergence, smoothing: bool
+        self, key: Array, state: Gaussian, stage: Stage, scoring: Scoring, smoothing: bool
     ) -> tuple[Gaussian, Info]:
         prior = self.predict(state, stage)
         expected, noise = self.observe(prior, stage), stage.observation_noise(prior.mean)
@@ -75,13 +75,15 @@ class GaussianSolver(Solver):
         if smoothing:  # condition the old white vector along with the state
             mean = jnp.pad(mean, (0, len(state.mean)))
             root = jnp.concatenate([root, jnp.eye(len(state.mean), root.shape[1])])
-        _, analysis, diagnostics = assess(divergence, innovation, root)
+        _, analysis, diagnostics, variance, memory = assess(
+            scoring, Context(key, stage), innovation, noise, root
+        )
         posterior = Gaussian(mean + analysis.shift, analysis.root)
 
-        variance = variances(expected.root) + noise_variances(noise)
+        forecast = Moments(expected.mean, variances(expected.root) + variance)
         state, link = _hand_on(posterior, stage, smoothing)
         filtered = posterior.rows(slice(stage.state_size))
-        return state, Info(prior, filtered, Moments(expected.mean, variance), diagnostics, link)
+        return state, Info(prior, filtered, forecast, diagnostics, link, memory)
 
     def carried(self, state: Gaussian) -> Belief:
         return state

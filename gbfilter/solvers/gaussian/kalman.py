@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from gbfilter.divergences.base import Divergence
-from gbfilter.program.findings import findings
+from gbfilter.program.findings import Departure, findings
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
+from gbfilter.solvers.base import Scoring
 from gbfilter.solvers.beliefs import Gaussian
 from gbfilter.solvers.gaussian.base import GaussianSolver
 
@@ -20,10 +20,12 @@ class Kalman(GaussianSolver):
     accuracy = "exact"
     remedy = "more process noise, or a divergence that distrusts less"
 
-    def objection(self, model: StateSpaceModel, divergence: Divergence) -> str | None:
-        if found := findings(model.structure):
+    def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
+        if found := [
+            f for f in findings(model.structure) if f.departure is not Departure.HEAVY_TAILS
+        ]:
             return "; ".join(finding.text for finding in found)
-        return super().objection(model, divergence)
+        return super().objection(model, scoring)
 
     def predict(self, carried: Gaussian, stage: Stage) -> Gaussian:
         offset, matrix = stage.transition_map()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from gbfilter.divergences.base import Candidates, Divergence
+from gbfilter.divergences.base import Candidates
+from gbfilter.noise.base import NoiseRule
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics, Info, Solver, weight_diagnostics
-from gbfilter.solvers.beliefs import Belief, Moments, Particles
+from gbfilter.solvers.base import Diagnostics, Info, Scoring, Solver, weight_diagnostics
+from gbfilter.solvers.beliefs import Belief, Particles
 from gbfilter.solvers.particle.resampling import effective_size, systematic
+from gbfilter.solvers.particle.weighting import judge, judge_with_noise
 
 # With fewer effective particles than this, a standard deviation means little.
 _COLLAPSED = 5.0
@@ -63,7 +65,7 @@ class ParticleFilter(Solver):
         self._require_count("num_particles", 2)
         self._require_number("resample_below", 0, 1, closed=True)
 
-    def objection(self, model: StateSpaceModel, divergence: Divergence) -> str | None:
+    def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         return None
 
     def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[State, Link | None]:
@@ -72,27 +74,43 @@ class ParticleFilter(Solver):
         return state, Link(states, self._everyone()) if smoothing else None
 
     def step(
-        self, key: Array, state: State, stage: Stage, divergence: Divergence, smoothing: bool
+        self, key: Array, state: State, stage: Stage, scoring: Scoring, smoothing: bool
     ) -> tuple[State, Info]:
-        resample_key, move_key, loss_key, forecast_key = jax.random.split(key, 4)
+        resample_key, move_key, judge_key = jax.random.split(key, 3)
         (carried, log_prior), ancestors = self._resample(resample_key, state)
         states, prior = stage.sample_transition(move_key, carried), jnp.exp(log_prior)
-        predicted, candidates = Particles(states, prior), Candidates(stage, states, prior)
-        loss = divergence.loss(loss_key, candidates)
+        predicted = Particles(states, prior)
+        if scoring.noise is None:
+            verdict = judge(judge_key, Candidates(stage, states, prior), scoring.divergence)
+        else:
+            memory = jax.tree.map(lambda x: x[ancestors], scoring.memory)
+            verdict = judge_with_noise(judge_key, stage, predicted, scoring.noise, memory)
 
-        log_weights = log_prior - loss.values
+        log_weights = log_prior - verdict.loss.values
         hopeless = jnp.max(log_weights) == -jnp.inf  # no particle allows the observation: skip it
         log_weights = jax.nn.log_softmax(jnp.where(hopeless, log_prior, log_weights))
         weights = jnp.exp(log_weights)
-        diagnostics = {
-            "log_predictive": jax.nn.logsumexp(log_prior + candidates.log_probs),
-            "ess": effective_size(weights),
-        }
-        diagnostics |= weight_diagnostics(loss.weight, stage.observed)
-        forecast = forecast_observation(forecast_key, predicted, stage)
+        diagnostics = {name: jnp.tensordot(weights, x, 1) for name, x in verdict.findings.items()}
+        diagnostics |= weight_diagnostics(
+            diagnostics.get("weight", verdict.loss.weight), stage.observed
+        )
+        diagnostics["log_predictive"] = jax.nn.logsumexp(log_prior + verdict.log_probs)
+        diagnostics["ess"] = effective_size(weights)
         link = Link(states, ancestors) if smoothing else None
-        info = Info(predicted, Particles(states, weights), forecast, diagnostics, link)
+        info = Info(
+            predicted,
+            Particles(states, weights),
+            verdict.forecast,
+            diagnostics,
+            link,
+            verdict.memory,
+        )
         return State(states[:, : stage.carried_size], log_weights), info
+
+    def remember(self, noise: NoiseRule, first: Stage) -> Any:
+        """Each particle learns the noise for itself."""
+        memory = noise.init(first, local=False)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_particles, *x.shape)), memory)
 
     def carried(self, state: State) -> Belief:
         return Particles(state.states, jnp.exp(state.log_weights))
@@ -115,7 +133,7 @@ class ParticleFilter(Solver):
         belief = Particles(link.states[indices], weights)
         return Lineages(link.ancestors[indices], weights), belief, diagnostics
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], divergence: Divergence) -> list[str]:
+    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         least = min(_COLLAPSED, math.sqrt(self.num_particles))
         if (steps := np.flatnonzero(diagnostics["ess"] < least)).size:
             return [
@@ -146,11 +164,3 @@ class ParticleFilter(Solver):
 
     def _everyone(self) -> Array:
         return jnp.arange(self.num_particles, dtype=jnp.int32)
-
-
-def forecast_observation(key: Array, predicted: Particles, stage: Stage) -> Moments:
-    """The observation's moments, by the law of total variance."""
-    keys = jax.random.split(key, len(predicted.states))
-    means, variances = jax.vmap(stage.observation_moments)(predicted.states, keys)
-    mean, between, _ = predicted.summarize(means)
-    return Moments(mean, between + predicted.average(variances))

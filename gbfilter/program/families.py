@@ -1,0 +1,144 @@
+"""What is fixed about a site's distribution, which makes a `Law` of its parameters."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from gbfilter.distributions import Slash, SubGaussianStable, VarianceGamma
+from gbfilter.numerics.mixing import Mixing, StudentMixing
+from gbfilter.numerics.roots import covariance_root, safe_sqrt
+from gbfilter.numerics.stable import StableMixing
+from gbfilter.program.laws import GaussianLaw, Law, MixtureLaw, OtherLaw
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """All that is fixed about a site's distribution."""
+
+    name: str
+    shape: tuple[int, ...]
+    event_dim: int
+    discrete: bool
+
+    @property
+    def noise_size(self) -> int:
+        """How many white numbers `Law.draw` takes."""
+        return 0
+
+    @abstractmethod
+    def law(self, params: Sequence[Array]) -> Law:
+        """The distribution with these parameters."""
+
+
+@dataclass(frozen=True)
+class GaussianFamily(Family):
+    """Its parameters are the mean and then the arrays named in `form`."""
+
+    form: tuple[str, ...]
+    rank: int = 0
+
+    @property
+    def noise_size(self) -> int:
+        own = math.prod(self.shape) if {"scale", "cov_diag"} & set(self.form) else 0
+        return own + math.prod(self.shape[:-1]) * self.rank
+
+    def law(self, params: Sequence[Array]) -> GaussianLaw:
+        """The distribution. An invalid spread becomes NaN, so that it cannot pass unnoticed."""
+        loc, *spread = (jnp.asarray(param, float) for param in params)
+        given = dict(zip(self.form, spread, strict=True))
+        scale, root = given.get("scale"), given.get("scale_tril", given.get("cov_factor"))
+        if "cov_diag" in given:
+            scale = safe_sqrt(given["cov_diag"])
+        if "covariance_matrix" in given:
+            root = covariance_root(given["covariance_matrix"])
+        if scale is not None:
+            scale = jnp.broadcast_to(scale * jnp.where(scale < 0, jnp.nan, 1.0), self.shape)
+        if root is not None:
+            root = jnp.broadcast_to(root, (*self.shape, self.rank))
+        return GaussianLaw(jnp.broadcast_to(loc, self.shape), scale, root)
+
+
+@dataclass(frozen=True)
+class MixtureFamily(Family):
+    """Its parameters are those of its `core`, and then the shape of its tails."""
+
+    core: GaussianFamily
+    mixing: type[Mixing]
+
+    def law(self, params: Sequence[Array]) -> MixtureLaw:
+        """The distribution. Invalid tails become NaN, like an invalid spread."""
+        tails = jnp.asarray(params[-1], float)
+        valid = (tails > 0) & ((tails <= 2) | (self.mixing is not StableMixing))
+        tails = jnp.where(valid, tails, jnp.nan)
+        batch = self.shape[: len(self.shape) - self.event_dim]
+        tails = tails.reshape(()) if tails.size == 1 else jnp.broadcast_to(tails, batch).ravel()
+        size = self.shape[-1] if self.event_dim else 1
+        return MixtureLaw(self.core.law(params[:-1]), self.mixing(tails, size))
+
+
+@dataclass(frozen=True)
+class OtherFamily(Family):
+    """Its parameters are the array leaves of the NumPyro distribution."""
+
+    tree: Any
+    plain: tuple[Any, ...]
+    """The leaves that are Python values, which some samplers need as such; None for the rest."""
+
+    def law(self, params: Sequence[Array]) -> OtherLaw:
+        arrays = iter(params)
+        leaves = [next(arrays) if leaf is None else leaf for leaf in self.plain]
+        base = jax.tree.unflatten(self.tree, leaves)
+        return OtherLaw(base.expand(self.shape[: len(self.shape) - self.event_dim]))
+
+
+def unwrap(distribution: Any) -> tuple[Any, Array | None]:
+    """The distribution under `to_event`, `expand` and `mask`, and the mask entry by entry."""
+    mask = None
+    while isinstance(
+        distribution, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution
+    ):
+        if isinstance(distribution, dist.MaskedDistribution):
+            own = jnp.expand_dims(distribution._mask, tuple(range(-distribution.event_dim, 0)))
+            mask = own if mask is None else mask & own
+        distribution = distribution.base_dist
+    return distribution, mask
+
+
+def classify(base: Any, shape: tuple[int, ...], observed: bool) -> tuple[Family, list[Any]]:
+    """Split an unwrapped distribution into its family and its parameters."""
+    kind = type(base)  # a subclass may override the density, so it is not taken for Gaussian
+    name = kind.__name__.removesuffix("Probs").removesuffix("Logits")
+    common = (name, shape, base.event_dim, bool(base.is_discrete))
+    if kind is dist.Normal:
+        family = GaussianFamily(*common, ("scale",))
+    elif kind is dist.MultivariateNormal:
+        # NumPyro's own Cholesky factor is NaN for a singular covariance, so prefer the original.
+        form = "covariance_matrix" if "covariance_matrix" in vars(base) else "scale_tril"
+        family = GaussianFamily(*common, (form,), shape[-1])
+    elif kind is dist.LowRankMultivariateNormal:
+        family = GaussianFamily(*common, ("cov_factor", "cov_diag"), base.cov_factor.shape[-1])
+    elif observed and (tails := _heavy_tails(base)):
+        form = "scale_tril" if base.event_dim else "scale"
+        core = GaussianFamily(*common, (form,), shape[-1] if base.event_dim else 0)
+        return MixtureFamily(*common, core, tails[0]), [base.loc, getattr(base, form), tails[1]]
+    else:
+        leaves, tree = jax.tree.flatten(base)
+        plain = tuple(None if hasattr(leaf, "shape") else leaf for leaf in leaves)
+        return OtherFamily(*common, tree, plain), [x for x in leaves if hasattr(x, "shape")]
+    return family, [getattr(base, field) for field in ("loc", *family.form)]
+
+
+def _heavy_tails(base: Any) -> tuple[type[Mixing], Any] | None:
+    """The law and the shape of a distribution's random scale, if it is a Gaussian with one."""
+    if type(base) in (Slash, SubGaussianStable, VarianceGamma):
+        return base.mixing, getattr(base, base.tail)
+    if type(base) in (dist.StudentT, dist.MultivariateStudentT):
+        return StudentMixing, base.df
+    return (StudentMixing, 1.0) if type(base) is dist.Cauchy else None

@@ -1,0 +1,271 @@
+"""Each variational rule against its paper's equations, and its particles against a grid."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import gbfilter as gb
+from tests.grid import GRID, grid_filter
+from tests.support import KEY, F, H, Q, R, one_state, plane, series, walk
+
+TIGHT = {"tolerance": 1e-10, "max_iterations": 300}
+Y = series(6, 2)
+Y[3] += 9
+
+
+def by_the_book(rule):
+    """Kalman's filter on `plane`; `rule(t, posterior)` iterates with `posterior(R_effective)`."""
+    mean, cov, means = np.zeros(2), np.eye(2), []
+    for y in Y:
+        ahead, spread, last = F @ mean, F @ cov @ F.T + Q, {}
+
+        def second_moment(noise, y=y, ahead=ahead, spread=spread, last=last):
+            gain = spread @ H.T @ np.linalg.inv(H @ spread @ H.T + noise)
+            last.update(mean=ahead + gain @ (y - H @ ahead), cov=spread - gain @ H @ spread)
+            return np.outer(y - H @ last["mean"], y - H @ last["mean"]) + H @ last["cov"] @ H.T
+
+        rule(second_moment)
+        mean, cov = last["mean"], last["cov"]
+        means.append(mean)
+    return means
+
+
+def test_adaptive_covariance_is_nakabayashis_algorithm_1():
+    taper, belief = np.array([[1, 0.5], [0.5, 1]]), {"eta": 12.0, "B": 6 * R}
+    xi = 20**2 - 15 * 20 + 16 + 32 + 14
+
+    def rule(second_moment):
+        eta = 2 / ((1 + 2 / (xi - 8)) * (1 + 2 / (belief["eta"] - 8)) - 1) + 8
+        B = prior = (eta - 6) / (belief["eta"] - 6) * belief["B"]
+        for _ in range(300):
+            B = prior + taper * second_moment(B / (eta + 1 - 3))
+        belief.update(eta=eta + 1, B=B)
+
+    result = gb.Filter(plane, noise=gb.AdaptiveCovariance(20, taper, 12, **TIGHT)).run(KEY, Y)
+    assert_allclose(result.mean["x"], by_the_book(rule), atol=1e-7)
+    assert_allclose(
+        result.diagnostics["observation_cov"][-1], belief["B"] / (belief["eta"] - 6), rtol=1e-7
+    )
+
+
+def test_switching_outliers_is_nakabayashis_algorithm_2():
+    belief, flags = {"a": 1.0, "b": 10.0}, []
+
+    def rule(second_moment):
+        a0, b0 = belief["a"], belief["b"]
+        if a0 > 2:
+            a0 = 2 + 1 / ((1 + 1 / 8) * (1 + 1 / (a0 - 2)) - 1)
+            b0 *= (a0 - 1) / (belief["a"] - 1)
+        s, a, b = 0.5, a0, b0
+        for _ in range(300):
+            distance = np.trace(np.linalg.solve(R, second_moment(R / (1 - s + s * a / b))))
+            s = special.expit(distance / 2 - np.log(b) + special.digamma(a) - a / b * distance / 2)
+            a, b = a0 + s, b0 + s * distance / 2
+        belief.update(a=a, b=b)
+        flags.append(s)
+
+    result = gb.Filter(plane, noise=gb.SwitchingOutliers(10, **TIGHT)).run(KEY, Y)
+    assert_allclose(result.mean["x"], by_the_book(rule), atol=1e-7)
+    assert_allclose(result.diagnostics["outlier_probability"], flags, atol=1e-7)
+    assert flags[3] > 0.99
+
+
+def test_scale_mixture_is_haos_algorithm_12():
+    def rule(second_moment):
+        weight, scale = 1.0, R
+        for _ in range(300):
+            moment = second_moment(scale / weight)
+            weight = 3 / (np.trace(np.linalg.solve(scale, moment)) + 0.5)  # stable, with α = 1
+            scale = (7 * R + weight * moment) / 8
+
+    noise = gb.ScaleMixture("stable", alpha=1, scale_df=7, **TIGHT)
+    assert_allclose(
+        gb.Filter(plane, noise=noise).run(KEY, Y).mean["x"], by_the_book(rule), atol=1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    ("noise", "density"),
+    [
+        (gb.AdaptiveCovariance(np.inf, initial_memory=7), stats.t(5, scale=0.6**0.5).pdf),
+        (
+            gb.SwitchingOutliers(),
+            lambda e: (stats.norm.pdf(e) + stats.t.pdf(e, 2, scale=10**0.5)) / 2,
+        ),
+        (gb.ScaleMixture("variance_gamma", df=2), stats.laplace(scale=0.5**0.5).pdf),
+        (
+            gb.ScaleMixture("slash", df=1),
+            lambda e: -np.expm1(-(e**2) / 2) / e**2 / (2 * np.pi) ** 0.5,
+        ),
+    ],
+    ids=lambda x: "" if callable(x) else str(x),
+)
+def test_the_first_predictive_density_is_exact(noise, density):
+    flt = gb.Filter(walk, noise=noise)
+    for y in (0.503, 7.003):
+        assert_allclose(
+            flt.log_likelihood(KEY, [y]),
+            grid_filter([y], lambda y, _: density(y - GRID))[2],
+            atol=2e-3,
+        )
+
+
+def constant_level(y):
+    return walk(y, q=0.0)
+
+
+def test_particles_sample_the_hierarchical_model():
+    y, variance = np.array([2.0, np.nan, -1.0, 4.0, 0.5]), np.geomspace(0.01, 300, 600)[:, None]
+    prior = stats.norm.pdf(GRID) * stats.invgamma.pdf(variance, 3, scale=2) * variance
+    joint = prior * np.prod(
+        [stats.norm.pdf(v, GRID, variance**0.5) for v in y[~np.isnan(y)]], axis=0
+    )
+    noise = gb.AdaptiveCovariance(np.inf, initial_memory=8)
+    result = gb.Filter(constant_level, noise=noise, solver=gb.ParticleFilter(30_000)).run(KEY, y)
+    assert_allclose(result.log_likelihood, np.log(joint.sum() / prior.sum()), atol=0.03)
+    assert_allclose(result.mean["x"][-1], np.sum(joint * GRID) / joint.sum(), atol=0.03)
+    assert_allclose(
+        result.diagnostics["observation_cov"][-1], np.sum(joint * variance) / joint.sum(), rtol=0.02
+    )
+
+
+def test_particles_sample_the_outlier_indicators():
+    y, scale = np.array([0.5, 9.0, -1.0, -7.0]), np.geomspace(0.1, 1e5, 800)[:, None]
+    prior = stats.norm.pdf(GRID) * stats.invgamma.pdf(scale, 1, scale=10) * scale
+    joint = prior * np.prod(
+        [(stats.norm.pdf(v, GRID) + stats.norm.pdf(v, GRID, scale**0.5)) / 2 for v in y], axis=0
+    )
+    result = gb.Filter(
+        constant_level, noise=gb.SwitchingOutliers(), solver=gb.ParticleFilter(30_000)
+    ).run(KEY, y)
+    assert_allclose(result.log_likelihood, np.log(joint.sum() / prior.sum()), atol=0.03)
+    assert_allclose(result.mean["x"][-1], np.sum(joint * GRID) / joint.sum(), atol=0.03)
+
+
+def test_a_heavy_tailed_program_dispatches_by_itself():
+    model = one_state(observe=lambda x: dist.StudentT(3.0, x, 1.0))
+    plan, y = gb.Filter(model).explain(Y), np.array([[0.3, 50.0], [np.nan, 1.0]])
+    assert (plan.solver, plan.noise, plan.exact) == (gb.Kalman(), gb.ScaleMixture(), False)
+    implied = gb.Filter(model).run(KEY, y)
+    chosen = gb.Filter(walk, noise=gb.ScaleMixture(df=3, per_entry=True)).run(KEY, y)
+    assert_allclose(implied.mean["x"], chosen.mean["x"])
+    assert (
+        implied.diagnostics["entry_weight"][0, 1]
+        < 0.01
+        < 0.5
+        < implied.diagnostics["entry_weight"][0, 0]
+    )
+    exact = gb.Filter(model, solver=gb.ParticleFilter(30_000)).run(KEY, y)
+    mean, _, evidence = grid_filter(
+        y, lambda y, _: np.prod([stats.t.pdf(v - GRID, 3) for v in y if v == v], axis=0)
+    )
+    assert_allclose([*exact.mean["x"], exact.log_likelihood], [*mean, evidence], atol=0.03)
+    assert_allclose([*implied.mean["x"], implied.log_likelihood], [*mean, evidence], atol=0.1)
+
+
+@pytest.mark.parametrize(
+    "observe",
+    [
+        lambda x: dist.Cauchy(x, 1.0),
+        lambda x: dist.MultivariateStudentT(3.0, x * jnp.ones(2), jnp.eye(2)),
+        lambda x: gb.distributions.SubGaussianStable(1.5, jnp.sin(x)),
+        lambda x: gb.distributions.Slash(2.0, x, scale_tril=jnp.eye(2)),
+        lambda x: gb.distributions.VarianceGamma(2.0, x),
+    ],
+)
+def test_every_heavy_tailed_distribution_is_recognised(observe):
+    assert gb.Filter(one_state(observe=observe)).explain(Y).noise == gb.ScaleMixture()
+
+
+def test_outliers_do_not_inflate_the_learned_covariance_nor_absence_shrink_it():
+    rng = np.random.default_rng(0)
+    y = 0.1 * rng.normal(size=(4000, 1)).cumsum(0) + rng.multivariate_normal([0, 0], 4 * R, 4000)
+    y[rng.random(4000) < 0.05] += 100
+    y[500], y[2000:, 1] = 1e12, np.nan
+    flt = gb.Filter(walk, noise=gb.AdaptiveCovariance(600), divergence="robust")
+    learned = flt.run(KEY, y, q=0.1).diagnostics["observation_cov"]
+    assert_allclose(learned[[1999, -1]], [4 * R, 4 * R], atol=0.9)
+
+
+def test_the_chosen_memory_is_short_only_if_the_noise_changes():
+    flt, y = gb.Filter(walk, noise=gb.AdaptiveCovariance()), series(1000)
+    steady = flt.choose_memory(KEY, y, q=0.01).memory
+    changing = flt.choose_memory(KEY, y * np.tile(np.repeat([1, 4], 100), 5), q=0.01).memory
+    assert changing < 50 < 200 < steady
+
+
+def test_a_local_ensemble_learns_each_sensors_variance():
+    scales = np.tile([1.0, 2.0], 20)
+    y = gb.models.simulate(gb.models.lorenz96, KEY, 400, noise=scales)["y"]
+    solver = gb.LETKF(10, 1.04, gb.GaspariCohn(7.3, period=40))
+    flt = gb.Filter(
+        gb.models.lorenz96, solver=solver, noise=gb.AdaptiveCovariance(taper="diagonal")
+    )
+    learned = flt.run(KEY, y, noise=1.5).diagnostics["observation_cov"][-1]
+    assert_allclose(learned.reshape(20, 2).mean(0), [1, 4], rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("noise", "solver"),
+    [(gb.AdaptiveCovariance(**TIGHT), None), (gb.SwitchingOutliers(**TIGHT), gb.ESRF(4))],
+    ids=["adaptive", "switching"],
+)
+def test_the_gradient_passes_through_the_iterations_and_gaps(noise, solver):
+    y, flt = (
+        np.array([[0.5, 1.0], [np.nan, 6.0], [np.nan, np.nan], [1.0, 0.0]]),
+        gb.Filter(walk, noise=noise, solver=solver),
+    )
+    with jax.enable_x64(True):
+        evidence = jax.jit(jax.value_and_grad(lambda r: flt.log_likelihood(KEY, y, r=r)))
+        assert_allclose(
+            evidence(1.0)[1], (evidence(1.0001)[0] - evidence(0.9999)[0]) / 2e-4, rtol=1e-4
+        )
+
+
+def test_a_loop_that_often_stops_at_its_cap_warns():
+    with pytest.warns(gb.FilterWarning, match="did not converge.*max_iterations"):
+        result = gb.Filter(walk, noise=gb.ScaleMixture(max_iterations=1)).run(KEY, [1.0, None, 5.0])
+    assert result.diagnostics["iterations"].tolist() == [1, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (plane, {"noise": gb.AdaptiveCovariance(8)}, "must exceed 2m . 4 = 8"),
+        (plane, {"noise": gb.AdaptiveCovariance(taper=np.eye(3))}, "taper is for 3 entries"),
+        (plane, {"noise": gb.SwitchingOutliers(), "divergence": "dsm"}, "twice"),
+        (plane, {"noise": gb.AdaptiveCovariance(), "divergence": "beta"}, "Bayes"),
+        (plane, {"noise": gb.RKFNet()}, "untrained"),
+        (one_state(observe=dist.Laplace), {"noise": gb.ScaleMixture()}, "'y' is Laplace"),
+        (
+            one_state(observe=dist.Cauchy),
+            {"noise": gb.ScaleMixture("slash")},
+            "'y' is Cauchy already",
+        ),
+    ],
+)
+def test_what_makes_no_sense_is_refused(model, options, message):
+    with pytest.raises(gb.ModelError, match=message):
+        gb.Filter(model, **options).explain(Y)
+
+
+def test_a_trained_rkfnet_rivals_the_filter_that_knows_the_noise():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(300, 40)).cumsum(1)
+    ys = truth + 8 * rng.standard_t(1.5, truth.shape)  # the model believes in a scale of 1
+    ys[:, 7] = np.nan
+    net = gb.Filter(walk, noise=gb.RKFNet((16,), 300, 32, 0.02), progress_bar=False).train(
+        KEY, ys[100:]
+    )
+
+    def error(noise, r):
+        flt = gb.Filter(walk, noise=noise)
+        return np.abs(
+            jax.jit(jax.vmap(lambda y: flt.run(KEY, y, r=r).mean["x"]))(ys[:100]) - truth[:100]
+        ).mean()
+
+    assert error(net, 1.0) < 1.1 * error(gb.ScaleMixture(df=1.5), 8.0)
