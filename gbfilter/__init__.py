@@ -20,6 +20,7 @@ from gbfilter.solvers.ensemble.letkf import LETKF
 from gbfilter.solvers.gaussian.ekf import EKF
 from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
+from gbfilter.solvers.mean_field.solver import MeanField
 from gbfilter.solvers.particle.filter import ParticleFilter
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "FilterWarning",
     "GaspariCohn",
     "Kalman",
+    "MeanField",
     "ModelError",
     "ParticleFilter",
     "Plan",

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -18,14 +19,15 @@ from gbfilter.engine.passes import Job
 from gbfilter.engine.plan import Plan
 from gbfilter.engine.precision import compute, working_precision
 from gbfilter.engine.progress import progress_bar
-from gbfilter.errors import suggest, warn
+from gbfilter.errors import ModelError, suggest, warn
 from gbfilter.noise.adaptive import AdaptiveCovariance
 from gbfilter.noise.base import NoiseRule
 from gbfilter.noise.rkfnet import RKFNet
 from gbfilter.program.arguments import Arguments, convert_call, convert_params, is_key
 from gbfilter.program.model import StateSpaceModel, read, read_many
 from gbfilter.program.tracing import inside_transformation
-from gbfilter.solvers.base import Scoring, Solver
+from gbfilter.solvers.base import Scoring, Smoother, Solver
+from gbfilter.solvers.mean_field.solver import MeanField
 
 
 class Filter:
@@ -35,7 +37,7 @@ class Filter:
         model: A NumPyro program that scans one step over time.
         solver: How the belief is held and moved. By default, the cheapest that is right.
         divergence: How an observation is scored: an object, or one of `"kl"`, `"robust"`, `"dsm"`,
-            `"wolf"` and `"beta"`.
+            `"wolf"` and `"beta"`. `"l2"` is short for `solver=MeanField("l2")`.
         noise: A rule that learns the observation noise. With `None` the model's own is used.
         params: Values for static sites, by name.
         keep: The sites to record; by default all.
@@ -62,6 +64,12 @@ class Filter:
                 f"`noise` must be a rule such as gb.AdaptiveCovariance(); got {noise!r}. "
                 "Fix a noise level with `params=`."
             )
+        if isinstance(divergence, str) and divergence == "l2":
+            if solver is not None and getattr(solver, "projection", None) != "l2":
+                raise ValueError(
+                    f'divergence="l2" means solver=gb.MeanField("l2"), not {solver}. Leave one out.'
+                )
+            solver, divergence = solver or MeanField("l2"), "kl"
         self._model = model
         self._solver = solver
         self._scoring = Scoring(_divergence(divergence), noise)
@@ -85,8 +93,7 @@ class Filter:
 
     def log_likelihood(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """The sum of the one-step log predictive densities, in memory that does not grow."""
-        job = self._job(rng_key, convert_call(args, kwargs), smoothing=False)
-        job = replace(job, model=replace(job.model, keep=frozenset()))
+        job = self._job(rng_key, convert_call(args, kwargs), smoothing=False, record=False)
         total = compute(outputs.log_likelihood, job)
         if not inside_transformation() and not np.isfinite(total):
             self._summarize(job)  # to say where it went wrong
@@ -96,7 +103,9 @@ class Filter:
         """This filter's `AdaptiveCovariance`, with the memory that predicts the data best."""
         if not isinstance(rule := self._scoring.noise, AdaptiveCovariance):
             raise TypeError("`choose_memory` needs a Filter with `noise=gb.AdaptiveCovariance()`.")
-        return tuning.choose_memory(self._job(rng_key, convert_call(args, kwargs), False), rule)
+        return tuning.choose_memory(
+            self._job(rng_key, convert_call(args, kwargs), smoothing=False, record=False), rule
+        )
 
     def train(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> RKFNet:
         """This filter's `RKFNet`, trained on many series and ready to be passed as `noise=`.
@@ -113,7 +122,8 @@ class Filter:
                     net, weights=net.initial_weights(rng_key, models.structure.observation_size)
                 )
             plan = dispatch(models, self._solver, self._scoring._replace(noise=net))
-            job = Job(rng_key, models, plan.solver, plan.divergence, None)
+            solver = plan.solver.fitted(jax.tree.map(lambda x: x[0], models))
+            job = Job(rng_key, models, solver, plan.divergence, None)
             return tuning.train(job, net, show=self._progress_bar is not False)
 
     def __repr__(self) -> str:
@@ -126,7 +136,9 @@ class Filter:
             model = read(self._model, arguments, self._params, self._keep)
             return model, dispatch(model, self._solver, self._scoring)
 
-    def _job(self, rng_key: Array, arguments: Arguments, smoothing: bool) -> Job:
+    def _job(
+        self, rng_key: Array, arguments: Arguments, smoothing: bool, record: bool = True
+    ) -> Job:
         _check_key(rng_key)
         model, plan = self._prepare(arguments)
         if not model.structure.observations:
@@ -134,7 +146,15 @@ class Filter:
                 "The model observes nothing, so the result is its prior. Pass data with `obs=`, "
                 "or check the names given to `condition`."
             )
-        return Job(rng_key, model, plan.solver, plan.divergence, plan.noise, smoothing)
+        if smoothing and not isinstance(plan.solver, Smoother):
+            raise ModelError(
+                f"{type(plan.solver).__name__} does not smooth. `run` already reports static sites "
+                "given all the data; for the others, use an ensemble solver such as gb.ESRF()."
+            )
+        model = model if record else replace(model, keep=frozenset())
+        with working_precision():
+            solver = plan.solver.fitted(model)
+        return Job(rng_key, model, solver, plan.divergence, plan.noise, smoothing)
 
     def _result(self, rng_key: Array, arguments: Arguments, smoothing: bool) -> Result:
         job = self._job(rng_key, arguments, smoothing)
@@ -163,7 +183,9 @@ def _divergence(choice: Divergence | str) -> Divergence:
             f"`divergence` must be a name or an object such as gb.DSM(); got {choice!r}."
         )
     if choice not in NAMED:
-        raise ValueError(f"There is no divergence {choice!r}. {suggest(choice.lower(), NAMED)}")
+        raise ValueError(
+            f"There is no divergence {choice!r}. {suggest(choice.lower(), [*NAMED, 'l2'])}"
+        )
     return NAMED[choice]
 
 

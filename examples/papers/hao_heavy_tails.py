@@ -1,8 +1,8 @@
 """Hao, *Novel Computational Methods for State Space Filtering* (2023), §4.4.5 and §5.4.6.
 
-The thesis gives orderings: under heavy stable noise the stable filter is the best of the variational
-ones, and RKFNet is level with them or ahead. As there, each filter's tails and scale are first fitted
-to a sample of the noise. RKFNet sees only observations.
+The thesis gives orderings: under heavy stable noise the stable filter is the best of the
+variational ones, and RKFNet is level with them or ahead. As there, each filter's tails and scale
+are first fitted to a sample of the noise. RKFNet sees only observations.
 """
 
 import time

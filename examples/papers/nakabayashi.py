@@ -185,10 +185,10 @@ def against_particles():
         ("VBEnKF", gb.ESRF(32), 0.331),
     ):
         results = [gb.Filter(model, solver=solver, noise=noise).run(KEY, y) for y in ys]
-        rows[name, "RMSE"] = (
-            published,
-            np.mean([np.sqrt(np.mean((r.mean["x"] - 5) ** 2)) for r in results]),
-        )
+        scores = [np.sqrt(np.mean((result.mean["x"] - 5) ** 2)) for result in results]
+        rows[name, "RMSE"] = published, np.mean(scores)
+        rows[name, "RMSE, least"] = np.nan, min(scores)
+        rows[name, "RMSE, most"] = np.nan, max(scores)
         rows[name, "last R"] = 5, np.mean([r.diagnostics["observation_cov"][-1] for r in results])
     rows["VBEnKF / particles", "RMSE"] = tuple(
         np.divide(rows["VBEnKF", "RMSE"], rows["particles", "RMSE"])
@@ -208,7 +208,7 @@ def lorenz63(x):
     return x
 
 
-def table_4_2(runs=64, steps=200):
+def table_4_2(runs=256, steps=200):
     rows = {}
     for name, size, move, look, sd, published in (
         (
@@ -267,6 +267,16 @@ def table_4_2(runs=64, steps=200):
                     for i in range(runs)
                 ]
                 rows[name, outliers, method] = figure, np.median(scores)
+                if (name, outliers) == (
+                    "Mackey-Glass",
+                    "Const10",
+                ):  # a reading of 10 is far only from −9
+                    for sign in (1, -1):
+                        side = np.sign(truth[:, -1, 0]) == sign
+                        rows[name, f"{outliers}, sign {sign:+}", method] = (
+                            np.nan,
+                            np.median(np.array(scores)[side]),
+                        )
     show(f"Table 4.2, the median of {runs} runs", rows)
 
 

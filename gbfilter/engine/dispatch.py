@@ -10,17 +10,22 @@ from gbfilter.solvers.base import Scoring, Solver
 from gbfilter.solvers.ensemble.esrf import ESRF
 from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
+from gbfilter.solvers.mean_field.solver import MeanField
 from gbfilter.solvers.particle.filter import ParticleFilter
 
 # From about this size an ensemble with this many members is cheaper than the UKF, as
 # examples/benchmarks/dispatch_threshold.py measures.
 LARGE_STATE = 200
+# Beyond this size the Kalman filter's working arrays, some 20 covariances, pass 4 GB.
+HUGE_STATE = 5000
+# A mean-field step holds a row the size of the state for each observed entry.
+_FEW_SENSORS = 100
 
 
 def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> Plan:
     """The plan for a model, or a `ModelError` that says what would work."""
     if not isinstance(solver, ParticleFilter):
-        _check_no_parameters(model)
+        _check_no_parameters(model, linearised=isinstance(solver, MeanField))
     if objection := scoring.divergence.objection(model.structure):
         raise ModelError(
             f"{type(scoring.divergence).__name__} cannot score this model: {objection}."
@@ -53,24 +58,28 @@ def _with_implied_noise(model: StateSpaceModel, scoring: Scoring) -> Scoring:
 
 
 def _choose(model: StateSpaceModel, scoring: Scoring) -> tuple[Solver, str]:
-    found = findings(model.structure)
+    found, size = findings(model.structure), model.layout.size(model.layout.carried)
     if not (why := Kalman().objection(model, scoring)):
-        kinds = "Gaussian" + "".join(f" but that {finding.text}" for finding in found[:1])
-        return (
-            Kalman(),
-            f"every site is {kinds}, with a mean affine in the state and a known spread",
-        )
+        if size <= HUGE_STATE:
+            but = f" ({found[0].text}, a Gaussian with a random scale)" if found else ""
+            return (
+                Kalman(),
+                f"every site is Gaussian{but}, with a mean affine in the state and a known spread",
+            )
+        why = f"the model is linear, but a covariance of {size:,} entries a side is too large"
+        if model.structure.observation_size <= _FEW_SENSORS:
+            return MeanField("l2", h_infinity=True), why
     if any(finding.observed and finding.departure is Departure.SPREAD for finding in found):
         return ParticleFilter(), why
-    ensemble = ESRF(LARGE_STATE, inflation=1.02)
-    if model.layout.size(model.layout.carried) > LARGE_STATE:
+    ensemble = ESRF(LARGE_STATE)  # not inflated: that would blow up whatever is not observed
+    if size > LARGE_STATE:
         if ensemble.objection(model, scoring):
             return ParticleFilter(), why
         return ensemble, (
             f"{why}, and the state has over {LARGE_STATE} entries. If they have positions, "
             "gb.LETKF with a localization is safer and needs far fewer members"
         )
-    if all(finding.smooth for finding in found) and not UKF().objection(model, scoring):
+    if all(f.smooth for f in found) and not UKF().objection(model, scoring):
         return UKF(), f"{why}, but the step is smooth and its noise is Gaussian"
     return ParticleFilter(), why
 
@@ -95,11 +104,11 @@ def _check_noise(model: StateSpaceModel, scoring: Scoring, particles: bool) -> N
     raise ModelError(f"{name} cannot be combined with {divergence}: {reason}. Leave one out.")
 
 
-def _check_no_parameters(model: StateSpaceModel) -> None:
-    if names := parameters(model.structure):
+def _check_no_parameters(model: StateSpaceModel, linearised: bool) -> None:
+    if names := parameters(model.structure, linearised):
         example = ", ".join(f"{name!r}: ..." for name in names)
         raise ModelError(
             f"No value is given for {quoted(names)}. A static site joins the state only if it is "
-            f"Gaussian and enters affinely. Fix it with `params={{{example}}}`, or have particles "
-            "carry it with `solver=gb.ParticleFilter()`."
+            f"Gaussian and enters affinely. Fix it with `params={{{example}}}`, let it drift "
+            "in the carry, or have particles carry it with `solver=gb.ParticleFilter()`."
         )

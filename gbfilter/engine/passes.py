@@ -14,7 +14,7 @@ from gbfilter.noise.base import NoiseRule
 from gbfilter.program.loop import scan
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics, Info, Scoring, Solver
+from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother, Solver
 from gbfilter.solvers.beliefs import Belief
 
 Report = Callable[[Array, Belief, Stage, Diagnostics], Any]
@@ -99,6 +99,7 @@ def sweep(
         return kept, extras(info, stage), info.diagnostics
 
     def body(message: Any, row: Any) -> tuple[Any, Any]:
+        assert isinstance(solver, Smoother)
         (time, known, link), rows, found = row
         stage, key = model.stage(time, known, rows), job.key_for(_BACKWARD, time)
         message, belief, diagnostics = solver.backward(key, message, link, stage)
@@ -108,6 +109,7 @@ def sweep(
     steps, recorded, diagnostics = run.records
     last_key = job.key_for(_REPORT, model.length)
     if job.smoothing:
+        assert isinstance(solver, Smoother)
         message = solver.turn(job.key_for(_TURN), run.state, num_paths)
         message, (steps, more) = scan(
             body, message, (steps, model.series(), diagnostics), model.length, True

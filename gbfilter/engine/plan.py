@@ -6,11 +6,9 @@ from dataclasses import dataclass, field
 from gbfilter.divergences import Divergence
 from gbfilter.errors import quoted
 from gbfilter.noise.base import NoiseRule
-from gbfilter.program.findings import Departure, findings
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Place, Site
 from gbfilter.solvers.base import Scoring, Solver
-from gbfilter.solvers.particle.filter import ParticleFilter
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,7 @@ def describe(model: StateSpaceModel, solver: Solver, scoring: Scoring, why: str)
 
 
 def _notes(model: StateSpaceModel, solver: Solver) -> list[str]:
-    structure, layout, notes = model.structure, model.layout, []
+    structure, layout, notes = model.structure, model.layout, solver.notes(model)
     curved = [
         site.name
         for part in (layout, model.origin().layout)
@@ -83,11 +81,6 @@ def _notes(model: StateSpaceModel, solver: Solver) -> list[str]:
     if curved and solver.exact:
         notes.append(
             f"the moments of {quoted(curved)}, nonlinear in the state, come from quadrature."
-        )
-    varying = any(f.observed and f.departure is Departure.SPREAD for f in findings(structure))
-    if varying and not isinstance(solver, ParticleFilter):
-        notes.append(
-            "the observation's spread is taken at the forecast's mean, and teaches nothing."
         )
     if structure.gaps:
         names = quoted(site.name for site in structure.fed_back)

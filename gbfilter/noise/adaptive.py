@@ -132,7 +132,9 @@ class AdaptiveCovariance(VariationalRule):
         posterior, diagnostics = self.settle(innovation, prior, effective, revise, marginal)
         diagnostics["observation_cov"] = self._reported(posterior)
         student = innovation.adjusted(Adjustment(jnp.ones(()), noise=prior.over(2 * m)))  # eq. 3.29
-        score = log_predictive(student, [groups._replace(mixing=StudentMixing(prior.eta - 2 * m))])
+        score = log_predictive(
+            student, [groups._replace(mixing=StudentMixing(prior.eta - 2 * m))], context.local
+        )
         adjustment = Adjustment(jnp.ones(()), noise=posterior.over(m + 1))
         return Inference(adjustment, posterior, score, diagnostics, prior.variances())
 

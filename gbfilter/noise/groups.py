@@ -40,11 +40,11 @@ def partition(size: int, by_entry: bool, mixing: Mixing | None = None) -> Groups
     return Groups(0, size, 1, mixing) if by_entry else Groups(0, 1, size, mixing)
 
 
-def log_predictive(innovation: Innovation, parts: Sequence[Groups]) -> Array:
+def log_predictive(innovation: Innovation, parts: Sequence[Groups], local: bool) -> Array:
     """`log ∫ N(residual; 0, spread · spreadᵀ + λR) dλ`, by quadrature.
 
     That is exact for one group. For several, their dependence through the state is taken from the
-    Gaussian with each group's most fitting scale.
+    Gaussian with each group's most fitting scale; or, for a `local` solver, left out.
     """
     white, log_scale = innovation.whitened(by_entry=all(part.size == 1 for part in parts))
     total, gaussian, weights = jnp.zeros(()), jnp.zeros(()), []
@@ -61,7 +61,7 @@ def log_predictive(innovation: Innovation, parts: Sequence[Groups]) -> Array:
         total += jnp.sum(jnp.where(count > 0, log_density, 0.0))
         gaussian += jnp.sum(jax.vmap(_weighted_density)(each, weight))
         weights.append(part.spread_out(weight))
-    if sum(part.number for part in parts) > 1:
+    if sum(part.number for part in parts) > 1 and not local:
         factor = jnp.sqrt(jnp.concatenate(weights))
         joint = innovation._replace(
             residual=factor * innovation.residual, spread=factor[:, None] * innovation.spread

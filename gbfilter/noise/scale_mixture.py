@@ -135,7 +135,7 @@ class ScaleMixture(VariationalRule):
         return Inference(
             adjustment,
             memory,
-            log_predictive(innovation, list(map(self._marginal, parts))),
+            log_predictive(innovation, list(map(self._marginal, parts)), context.local),
             diagnostics,
             mean,
             large,
@@ -247,7 +247,9 @@ class _Compound(StudentMixing):
     ratio: Array | float = 1.0
 
     def weight(self, distance: Array, count: Array) -> Array:
-        return (self.other or super()).weight(distance / self.ratio, count) / self.ratio
+        return (self.other or StudentMixing(self.shape)).weight(
+            distance / self.ratio, count
+        ) / self.ratio
 
     def nodes(self, centre: Array, count: Array) -> tuple[Array, Array]:
         offset = jnp.log(self.ratio)

@@ -85,7 +85,8 @@ class SwitchingOutliers(VariationalRule):
         belief, diagnostics = self.settle(white, start, effective, revise, marginal)
         adjustment = Adjustment(weight(belief) if groups.number > 1 else weight(belief)[0])
         diagnostics |= self._diagnostics(belief[0], belief[1], groups)
-        score = self._log_predictive(innovation, prior, groups)
+        mixing = _Switch(2 * prior.a, groups.size, prior.b / prior.a)
+        score = log_predictive(innovation, [groups._replace(mixing=mixing)], context.local)
         return Inference(
             adjustment,
             belief[1],
@@ -129,10 +130,6 @@ class SwitchingOutliers(VariationalRule):
         a = 2 + 1 / ((1 + 1 / (self.persistence - 2)) * (1 + 1 / sure) - 1)
         drifted = Scale(a, scale.b * (a - 1) / (sure + 1))
         return jax.tree.map(lambda new, old: jnp.where(scale.a > 2, new, old), drifted, scale)
-
-    def _log_predictive(self, innovation: Innovation, prior: Scale, groups: Groups) -> Array:
-        mixing = _Switch(2 * prior.a, groups.size, prior.b / prior.a)
-        return log_predictive(innovation, [groups._replace(mixing=mixing)])
 
     def _diagnostics(self, outlier: Array, scale: Scale, groups: Groups) -> dict[str, Array]:
         found = {"outlier_probability": outlier, "outlier_scale": scale.b / scale.a}

@@ -37,15 +37,26 @@ _AFFINE = frozenset(
 )
 # Affine in either input while the other is known.
 _PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated", "scatter-mul"})
-_SMOOTH = _PRODUCTS | {
-    *("div", "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "reduce_prod", "cumprod"),
+_SMOOTH_POINTWISE = {
+    *("mul", "div", "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt"),
     *("exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "erf_inv", "lgamma"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh"),
-    *("cholesky", "triangular_solve", "custom_linear_solve"),
+}
+_SMOOTH = {
+    *_PRODUCTS,
+    *_SMOOTH_POINTWISE,
+    *("reduce_prod", "cumprod", "cholesky", "triangular_solve", "custom_linear_solve"),
 }
 # Smooth functions that JAX builds from rough parts.
 _SMOOTH_FUNCTIONS = {"logaddexp", "softplus", "hypot", "logit"}
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
+POINTWISE = {
+    *_SMOOTH_POINTWISE,
+    *_COMPARISONS,
+    *("add", "add_any", "sub", "neg", "abs", "sign", "max", "min", "clamp", "select_n", "copy"),
+    *("and", "or", "not", "convert_element_type", "stop_gradient"),
+}
+"""The operations that act entry by entry."""
 
 
 def join(parts: Iterable[Dependence]) -> Dependence:
@@ -76,7 +87,7 @@ def _through(graph: Graph, op: Op, inputs: list[Dependence]) -> list[Dependence]
         branches = [_call(branch, inputs[1:]) for branch in op.params["branches"]]
         return [join(outputs) for outputs in zip(*branches, strict=True)]
     if op.name == "scan":
-        return _scan(graph, op, inputs)
+        return _settle(op.params["jaxpr"], inputs, scan_carry(graph, op))
     if op.name == "while" and (outputs := _while(op, inputs)):
         return outputs
     result = join(inputs)
@@ -132,7 +143,9 @@ def _settle(body: Any, inputs: list[Dependence], carry: slice) -> list[Dependenc
         inputs[carry] = widened
 
 
-def _scan(graph: Graph, op: Op, inputs: list[Dependence]) -> list[Dependence]:
+def scan_carry(graph: Graph, op: Op) -> slice:
+    """Where the carry lies among a scan's inputs."""
+
     # JAX versions describe a scan's arguments differently, but in all of them the constants and
     # the carry come first and are the ones with no time axis.
     def count_untimed(outer: Sequence[Var], inner: Sequence[Any]) -> int:
@@ -140,7 +153,7 @@ def _scan(graph: Graph, op: Op, inputs: list[Dependence]) -> list[Dependence]:
 
     body = op.params["jaxpr"]
     end = count_untimed(op.inputs, body.jaxpr.invars)
-    return _settle(body, inputs, slice(end - count_untimed(op.outputs, body.jaxpr.outvars), end))
+    return slice(end - count_untimed(op.outputs, body.jaxpr.outvars), end)
 
 
 def _while(op: Op, inputs: list[Dependence]) -> list[Dependence] | None:

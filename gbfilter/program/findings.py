@@ -71,6 +71,30 @@ def _nonlinear(subject: str, dependence: Dependence) -> str:
     return f"{subject} is nonlinear in the state (through {', '.join(culprits)})"
 
 
+def spread_only(structure: Structure) -> str | None:
+    """Words for a site whose spread depends on something that no observation's mean does."""
+    parents = {leaf.before: [leaf.after] for leaf in structure.random_carry}
+    parents |= {site.value: [site.params[0]] for site in structure.step_draws if site.gaussian}
+    parents |= {site.value: list(site.params) for site in structure.step_draws if not site.gaussian}
+    seen: frozenset[int] = frozenset()
+    means = [site.params[0] for site in structure.observations]
+    while new := structure.dependence_of(means).sources - seen:
+        seen, means = seen | new, [var for source in new for var in parents.get(source, [])]
+    for site in structure.observations + [
+        s for s in structure.step_draws if s.gaussian and s.value in seen
+    ]:
+        unseen = structure.dependence_of(site.params[1:]).sources - seen
+        if site.kind is Kind.LATENT:  # a scale drawn afresh at each step holds nothing to learn
+            unseen &= structure.dependence_of(
+                [leaf.after for leaf in structure.random_carry]
+            ).sources | {leaf.before for leaf in structure.random_carry}
+        if unseen:
+            return (
+                f"{site.name!r} depends on {structure.name_sources(unseen)} only through its spread"
+            )
+    return None
+
+
 def has_additive_noise(layout: Layout) -> bool:
     """Whether a Gaussian transition is `f(carried) + G · noise`, with `G` known."""
     structure = layout.structure
@@ -81,12 +105,17 @@ def has_additive_noise(layout: Layout) -> bool:
     return bent.isdisjoint(site.value for site in layout.draws)
 
 
-def parameters(structure: Structure) -> list[str]:
-    """The free static sites that are parameters: not Gaussian, or not entering affinely."""
+def parameters(structure: Structure, linearised: bool = False) -> list[str]:
+    """The free static sites that are parameters: not Gaussian, or not entering affinely.
+
+    If the step is `linearised`, any effect on a mean counts as affine.
+    """
     bent: set[int] = set()
+    shaping: set[int] = set()
     for site in structure.coefficients + structure.sites(Place.STEP, Kind.LATENT, Kind.OBSERVED):
         affine = site.params[:1] if site.gaussian or site.heavy_tailed else ()
         bent |= structure.dependence_of(affine).nonlinear
-        bent |= structure.dependence_of(site.params[len(affine) :]).sources
+        shaping |= structure.dependence_of(site.params[len(affine) :]).sources
     bent |= structure.dependence_of([leaf.after for leaf in structure.random_carry]).nonlinear
-    return [s.name for s in structure.coefficients if not s.gaussian or s.value in bent]
+    unfit = shaping if linearised else shaping | bent
+    return [s.name for s in structure.coefficients if not s.gaussian or s.value in unfit]

@@ -76,9 +76,13 @@ class StateSpaceModel:
         values.update(zip((row.current for row in self._known_rows), rows, strict=True))
         return Stage(self.layout, values)
 
+    def first_inputs(self) -> tuple[Any, list[Any], list[Any]]:
+        """The arguments of `stage` at the first step."""
+        return np.int_(0), self.start(), [x[0] for x in self.series()]
+
     def first_stage(self) -> Stage:
         """The stage of the first step."""
-        return self.stage(jnp.zeros((), int), self.start(), [x[0] for x in self.series()])
+        return self.stage(*self.first_inputs())
 
     def advance(self, stage: Stage) -> list[Any]:
         """The known carry after a step."""

@@ -93,6 +93,8 @@ class Stage:
 
     def read(self, site: Site, state: Array) -> Array:
         """The value of a latent or deterministic site, as a flat vector of floats."""
+        if span := self.layout.spans(self.layout.state).get(site.value):
+            return state[span]  # as it is: an ensemble may have moved a discrete value
         return pack(self._at(state, [site.value]))
 
     @cached_property

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from gbfilter.divergences.base import ConjugateDivergence
+from gbfilter.errors import quoted
 from gbfilter.noise.base import Context
 from gbfilter.numerics.innovation import Adjustment, Analysis, Innovation, Noise, noise_variances
 from gbfilter.numerics.roots import variances
-from gbfilter.program.findings import Departure, findings
+from gbfilter.program.findings import Departure, findings, spread_only
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.solvers.base import Diagnostics, Scoring, weight_diagnostics
 
@@ -41,19 +42,16 @@ def assess(
     """Let the noise rule and then the divergence judge an innovation. `noise` is the model's."""
     divergence, rule, memory = scoring
     assert isinstance(divergence, ConjugateDivergence)
+    diagnostics: Diagnostics = {}
     if rule is None:
-        adjustment, variance, large = (
-            divergence.weigh(innovation, context.local),
-            noise_variances(noise),
-            None,
-        )
-        analysis = (innovation if divergence.ordinary else innovation.adjusted(adjustment)).analyse(
-            targets
-        )
-        score, diagnostics = (
-            (analysis if divergence.ordinary else innovation.analyse()).log_density,
-            {},
-        )
+        adjustment = divergence.weigh(innovation, context.local)
+        variance, large = noise_variances(noise), None
+        effective = innovation if divergence.ordinary else innovation.adjusted(adjustment)
+        analysis = effective.analyse(targets)
+        if context.local:  # a few members' joint covariance would make all data look impossible
+            score = jnp.sum(jax.vmap(Innovation.analyse)(innovation.entrywise()).log_density)
+        else:
+            score = (analysis if divergence.ordinary else innovation.analyse()).log_density
     else:
         context = context._replace(robust=not divergence.ordinary)
         adjustment, memory, score, diagnostics, variance, large = rule.infer(
@@ -88,17 +86,33 @@ def analysis_objection(model: StateSpaceModel, scoring: Scoring) -> str | None:
             return finding.text
         if finding.departure is Departure.HEAVY_TAILS and scoring.noise is None:
             return f"{finding.text}, not Gaussian"
-    structure, observations = model.structure, model.structure.observations
-    seen = structure.dependence_of([site.params[0] for site in observations]).sources
-    for site in observations:
-        if unseen := structure.dependence_of(site.params[1:]).sources - seen:
-            return (
-                f"{site.name!r} depends on {structure.name_sources(unseen)} only through its "
-                "spread, from which a linear update learns nothing"
-            )
+    if reason := spread_only(model.structure):
+        return f"{reason}, from which a linear update learns nothing"
+    layout, structure = model.layout, model.structure
+    for var in layout.carried + layout.extra[: layout.observed_extras]:
+        if structure.is_random(var) and not jnp.issubdtype(
+            structure.graph.types[var].dtype, jnp.floating
+        ):
+            names = quoted(s.name for s in structure.recording.sites if s.value == var)
+            return f"{names or 'the carry'} is discrete, and a linear update would not keep it so"
     if not isinstance(scoring.divergence, ConjugateDivergence):
         return f"{scoring.divergence} has no closed form"
     return None
+
+
+def analysis_notes(model: StateSpaceModel) -> list[str]:
+    """What a Gaussian analysis leaves out of a model that it accepts."""
+    if any(f.observed and f.departure is Departure.SPREAD for f in findings(model.structure)):
+        return ["the observation's spread is taken at the forecast's mean, and teaches nothing."]
+    return []
+
+
+def gaussian_objection(model: StateSpaceModel, scoring: Scoring) -> str | None:
+    """The same for a solver that needs a Gaussian transition too."""
+    for finding in findings(model.structure):
+        if finding.departure is Departure.DISTRIBUTION:
+            return finding.text
+    return analysis_objection(model, scoring)
 
 
 def lost_track(diagnostics: Mapping[str, np.ndarray], remedy: str) -> list[str]:

@@ -37,7 +37,7 @@ class Info(NamedTuple):
     diagnostics: Diagnostics
     """At least `"log_predictive"` and `"weight"`."""
     link: Any = None
-    """What `Solver.backward` needs of this step, when smoothing."""
+    """What `Smoother.backward` needs of this step, when smoothing."""
     memory: Any = None
     """What the noise rule has learned after it."""
 
@@ -54,6 +54,14 @@ class Solver(Options, ABC):
     @abstractmethod
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         """Why this solver cannot work here, if it cannot."""
+
+    def notes(self, model: StateSpaceModel) -> list[str]:
+        """What a plan should add about this solver on this model."""
+        return []
+
+    def fitted(self, model: StateSpaceModel) -> "Solver":
+        """The solver with whatever it must work out about a model before compiling."""
+        return self
 
     @abstractmethod
     def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[Any, Any]:
@@ -73,6 +81,14 @@ class Solver(Options, ABC):
     def carried(self, state: Any) -> Belief:
         """The belief about the entries that pass to the next step."""
 
+    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+        """Warnings that a finished run's diagnostics call for."""
+        return []
+
+
+class Smoother(Solver):
+    """A solver that can also run backwards."""
+
     @abstractmethod
     def turn(self, key: Array, state: Any, num_paths: int | None) -> Any:
         """The first message of the backward pass: for marginals, or for this many joint paths."""
@@ -82,10 +98,6 @@ class Solver(Options, ABC):
         self, key: Array, message: Any, link: Any, stage: Stage
     ) -> tuple[Any, Belief, Diagnostics]:
         """The message for the step before, and this step's belief given all the data."""
-
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
-        """Warnings that a finished run's diagnostics call for."""
-        return []
 
 
 def weight_diagnostics(weight: Array, observed: Array) -> Diagnostics:

@@ -3,6 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from numpyro import sample
+from numpyro.contrib.control_flow import scan
 
 import gbfilter as gb
 from tests.support import one_state, plane, walk
@@ -61,3 +63,17 @@ def test_stochastic_volatility_is_refused(solver):
         gb.ModelError, match=r"'log_variance' only through its spread.*ParticleFilter"
     ):
         gb.Filter(gb.models.stochastic_volatility, solver=solver).explain(Y)
+
+
+def test_volatility_in_the_transition_goes_to_particles():
+    def model(y):
+        def step(carry, y_t):
+            h = sample("h", dist.Normal(0.98 * carry[0], 0.1))
+            x = sample("x", dist.Normal(carry[1], jnp.exp(h)))
+            sample("y", dist.Normal(x, 0.3), obs=y_t)
+            return (h, x), None
+
+        scan(step, (0.0, 0.0), y)
+
+    assert isinstance(gb.Filter(model).explain(Y).solver, gb.ParticleFilter)
+    assert gb.Filter(one_state(lambda x: dist.Normal(x, jnp.exp(x)))).explain(Y).solver == gb.UKF()

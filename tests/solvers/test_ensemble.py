@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from hypothesis import given
@@ -148,3 +149,17 @@ def test_positions_that_do_not_fit_are_refused(localization, message):
 def test_a_discrete_state_is_refused():
     with pytest.raises(gb.ModelError, match="'x' is discrete"):
         gb.Filter(one_state(lambda x: dist.Poisson(x + 1.0)), solver=gb.EnKF()).explain([1.0])
+
+
+@pytest.mark.parametrize("kind", [gb.ESRF, gb.LETKF])
+def test_a_localized_filter_learns_a_global_coefficient_and_scores_sanely(kind):
+    def model(y):
+        push = numpyro.sample("push", dist.Normal(0.0, 2.0))
+        one_state(
+            lambda x: dist.Normal(0.5 * x + push), lambda x: dist.Normal(x, 0.3), jnp.zeros(40)
+        )(y)
+
+    y = 1 + series(30, 40)
+    result = gb.Filter(model, solver=kind(20, localization=gb.GaspariCohn(1))).run(KEY, y)
+    assert abs(result.mean["push"] - 0.5) < 3 * result.std["push"] < 1
+    assert -1.8 < result.log_likelihood / y.size < -1.4

@@ -16,8 +16,8 @@ from gbfilter.numerics.roots import covariance_root, variances
 from gbfilter.numerics.taper import GaspariCohn
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.analysis import analysis_objection, assess, lost_track
-from gbfilter.solvers.base import Diagnostics, Info, Scoring, Solver
+from gbfilter.solvers.analysis import analysis_notes, analysis_objection, assess, lost_track
+from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother
 from gbfilter.solvers.beliefs import Belief, Moments, Particles
 from gbfilter.solvers.ensemble import smoother
 from gbfilter.solvers.ensemble.gain import Anomalies, Gain, Tapered, gain_of
@@ -27,7 +27,7 @@ Members = Float[Array, "members n"]
 
 
 @dataclass(frozen=True)
-class EnsembleSolver(Solver):
+class EnsembleSolver(Smoother):
     """A subclass says only how the members are moved by an observation."""
 
     num_particles: int = 100
@@ -61,13 +61,15 @@ class EnsembleSolver(Solver):
         return False
 
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
-        structure = model.structure
-        for site in structure.coefficients + structure.step_draws:
-            if site.distribution.discrete and site.value in model.layout.state:
-                return f"{site.name!r} is discrete, and a linear update would not keep it so"
         if self.localization is not None:
             locate(self.localization, model.layout)
         return analysis_objection(model, scoring)
+
+    def notes(self, model: StateSpaceModel) -> list[str]:
+        notes = analysis_notes(model)
+        if self.localization and (count := locate(self.localization, model.layout).elsewhere.size):
+            notes.append(f"{count} entries of the state have no position, and are global.")
+        return notes
 
     def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[Members, Any]:
         members = origin.sample_transition(key, jnp.zeros((self.num_particles, 0)))

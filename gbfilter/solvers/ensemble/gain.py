@@ -30,9 +30,13 @@ class ObservationSpace(NamedTuple):
         factor = _triangular(jnp.hstack([innovation.spread, noise]))
         return cls(factor, _solve(factor, innovation.spread), _solve(factor, noise))
 
+    def whiten(self, residuals: Array) -> Array:
+        """`L⁻¹` times some residuals."""
+        return _solve(self.factor, residuals)
+
     def increments(self, anomalies: Anomalies, residuals: Residuals) -> Float[Array, "n k"]:
         """The gain times some residuals."""
-        return jnp.linalg.multi_dot([anomalies, self.spread.T, _solve(self.factor, residuals)])
+        return jnp.linalg.multi_dot([anomalies, self.spread.T, self.whiten(residuals)])
 
     def shrink(self, anomalies: Anomalies) -> Anomalies:
         """The anomalies times the symmetric root of `I − spreadᵀ S⁻¹ spread`."""

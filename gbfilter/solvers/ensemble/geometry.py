@@ -24,8 +24,13 @@ class Geometry(NamedTuple):
     """The global entries."""
 
     def cross_taper(self) -> np.ndarray:
-        """The taper between each entry of the state and each sensor."""
-        taper = np.ones((self.fields.size + self.elsewhere.size, len(self.sensors)))
+        """The taper between each entry of the state and each sensor.
+
+        A global entry gets about the average of what each neighbourhood would tell it. Tapered
+        sensors seem independent, so their full sum would overshoot.
+        """
+        shares = self.taper.between(self.sensors[:, None], self.sensors).mean(axis=1)
+        taper = np.tile(shares, (self.fields.size + self.elsewhere.size, 1))
         taper[self.fields] = self.taper.between(self.points[:, None], self.sensors)[:, None]
         return taper
 

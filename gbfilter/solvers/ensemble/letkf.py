@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from gbfilter.divergences.base import ConjugateDivergence
@@ -46,22 +47,29 @@ class LETKF(ESRF):
         adjusted = innovation.adjusted(adjustment)
         by_domain = divergence.per_entry is False and scoring.noise is None
 
-        def analyse(domain: Any) -> Array:
+        # Global entries get the average of the local analyses; if many, through its transform.
+        shared = anomalies[geometry.elsewhere]
+        many = len(shared) > self.num_particles
+        probes = jnp.eye(self.num_particles) if many else shared
+
+        def analyse(domain: Any) -> tuple[Array, Array]:
             rows, sensors, taper = domain
             local = (innovation if by_domain else adjusted).select(sensors, taper > 0)
             if by_domain:
                 local = local.adjusted(divergence.adjust(local))
             local = local.adjusted(Adjustment(taper))
-            return square_root_update(gain_of(local), rows, local.residual)
+            updated = square_root_update(gain_of(local), jnp.vstack([rows, probes]), local.residual)
+            return updated, jnp.sum(taper * local.observed)
 
         neighbours = self.localization.neighbours(geometry.points, geometry.sensors)
-        fields = lax.map(
+        updated, coverage = lax.map(
             analyse, (anomalies[geometry.fields], *neighbours), batch_size=POINTS_AT_ONCE
         )
-        departures = anomalies.at[geometry.fields].set(fields)
-        if not geometry.elsewhere.size:
-            return departures
-        rest = square_root_update(
-            gain_of(adjusted), anomalies[geometry.elsewhere], adjusted.residual
+        fields, probes = jnp.split(updated, [geometry.fields.shape[1]], axis=1)
+        probes = jnp.average(probes, axis=0, weights=jnp.where(jnp.any(coverage > 0), coverage, 1))
+        return (
+            anomalies.at[geometry.fields]
+            .set(fields)
+            .at[geometry.elsewhere]
+            .set(shared @ probes if many else probes)
         )
-        return departures.at[geometry.elsewhere].set(rest)

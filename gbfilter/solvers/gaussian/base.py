@@ -18,11 +18,10 @@ from jaxtyping import Array, Float
 
 from gbfilter.noise.base import Context
 from gbfilter.numerics.roots import compress, variances
-from gbfilter.program.findings import Departure, findings
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.analysis import analysis_objection, assess, lost_track
-from gbfilter.solvers.base import Diagnostics, Info, Scoring, Solver
+from gbfilter.solvers.analysis import analysis_notes, assess, gaussian_objection, lost_track
+from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother
 from gbfilter.solvers.beliefs import Belief, Gaussian, Moments, Particles
 
 
@@ -35,7 +34,7 @@ class Link(NamedTuple):
     earlier_gain: Float[Array, "previous d"]
 
 
-class GaussianSolver(Solver):
+class GaussianSolver(Smoother):
     """A subclass says only how a Gaussian passes through the transition and the observation."""
 
     remedy: ClassVar[str]
@@ -50,10 +49,10 @@ class GaussianSolver(Solver):
         """The observation's mean. Its root's first columns must belong to `prior`'s."""
 
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
-        for finding in findings(model.structure):
-            if finding.departure is Departure.DISTRIBUTION:
-                return finding.text
-        return analysis_objection(model, scoring)
+        return gaussian_objection(model, scoring)
+
+    def notes(self, model: StateSpaceModel) -> list[str]:
+        return analysis_notes(model)
 
     def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         plain = scoring.divergence.ordinary and scoring.noise is None

@@ -15,7 +15,7 @@ from gbfilter.divergences.base import Candidates
 from gbfilter.noise.base import NoiseRule
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics, Info, Scoring, Solver, weight_diagnostics
+from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother, weight_diagnostics
 from gbfilter.solvers.beliefs import Belief, Particles
 from gbfilter.solvers.particle.resampling import effective_size, systematic
 from gbfilter.solvers.particle.weighting import judge, judge_with_noise
@@ -46,7 +46,7 @@ class Lineages(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ParticleFilter(Solver):
+class ParticleFilter(Smoother):
     """Sequential importance sampling with resampling, for any program.
 
     Args:

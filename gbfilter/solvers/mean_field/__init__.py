@@ -1,0 +1,1 @@
+"""A solver that holds one variance for each entry of the state."""
