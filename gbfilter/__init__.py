@@ -22,13 +22,22 @@ from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
 from gbfilter.solvers.mean_field.solver import MeanField
 from gbfilter.solvers.particle.filter import ParticleFilter
+from gbfilter.solvers.particle.iewpf import IEWPF
+from gbfilter.solvers.transport.gmmenkf import GMMEnKF
+from gbfilter.solvers.transport.psmf import PSMF
+from gbfilter.solvers.transport.siresrf import SIRESRF
+from gbfilter.solvers.transport.smf import SMF
 
 __all__ = [
     "DSM",
     "EKF",
     "ESRF",
+    "IEWPF",
     "KL",
     "LETKF",
+    "PSMF",
+    "SIRESRF",
+    "SMF",
     "UKF",
     "AdaptiveCovariance",
     "Beta",
@@ -36,6 +45,7 @@ __all__ = [
     "EnKF",
     "Filter",
     "FilterWarning",
+    "GMMEnKF",
     "GaspariCohn",
     "Kalman",
     "MeanField",

@@ -42,7 +42,7 @@ class Options:
         settings = [
             f"{field.name}={_brief(getattr(self, field.name))}"
             for field in sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
-            if field.repr and getattr(self, field.name) != field.default
+            if field.repr and not _is_default(getattr(self, field.name), field.default)
         ]
         return f"{type(self).__name__}({', '.join(settings)})"
 
@@ -78,6 +78,10 @@ class Options:
         raise ValueError(
             f"{type(self).__name__}'s `{name}` must be {wanted}; got {getattr(self, name)!r}."
         )
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return not isinstance(value, jax.core.Tracer) and bool(value == default)
 
 
 def _brief(value: Any) -> str:

@@ -4,14 +4,18 @@ Each program takes the data `y`, or `steps` with no data. A setting may be a num
 distribution, which makes it a static site of the same name.
 """
 
-from .chaos import lorenz63, lorenz96, mackey_glass
+from .benchmarks import growth, henon
+from .chaos import forced_lorenz96, lorenz63, lorenz96, mackey_glass
 from .simulation import simulate
 from .structural import local_level, trend_seasonal
-from .tracking import constant_velocity
+from .tracking import constant_velocity, turning_target
 from .volatility import stochastic_volatility
 
 __all__ = [
     "constant_velocity",
+    "forced_lorenz96",
+    "growth",
+    "henon",
     "local_level",
     "lorenz63",
     "lorenz96",
@@ -19,4 +23,5 @@ __all__ = [
     "simulate",
     "stochastic_volatility",
     "trend_seasonal",
+    "turning_target",
 ]

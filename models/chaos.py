@@ -1,6 +1,7 @@
 """Chaotic systems. In each, `x` is the state, and a `process_noise` of None is a perfect model."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -53,14 +54,50 @@ def lorenz96(
     """
     (forcing,) = settings(forcing=forcing)
 
-    def tendency(x: Array) -> Array:
-        return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + forcing
-
+    tendency = partial(_ring_tendency, forcing)
     start = jnp.zeros(size).at[0].set(1) if start is None else jnp.broadcast_to(start, (size,))
     x0 = vector("x0", start, start_scale)
     _cycle(
         lambda x: runge_kutta(tendency, x, dt, substeps), x0, y, steps, process_noise, noise, stride
     )
+
+
+def forced_lorenz96(
+    y: Any = None,
+    *,
+    steps: int | None = None,
+    size: int = 1000,
+    theta: Any = None,
+    theta_drift: float = 5e-6**0.5,
+    correlated: bool = True,
+    noise: float = 0.02**0.5,
+    start: Any = 8.0,
+) -> None:
+    """Lorenz-96 with the forcing `8 θ₀ + 4 θ₁ sin(2π j / (size · θ₂))` (Satoh, 2025, §3.3.2).
+
+    `theta` is a random walk from near 1, unless it is given with one row a step. If `correlated`,
+    each step draws it before moving `x`; if not, after, which is plain state augmentation.
+    """
+    angles = 2 * jnp.pi * jnp.arange(1, size + 1) / size
+    # A root of the thesis's covariance, 0.1 with 0.025 between neighbours, here around the ring.
+    own, shared = (0.15**0.5 + 0.05**0.5) / 2, (0.15**0.5 - 0.05**0.5) / 2
+
+    def step(carry: Any, row: Any) -> tuple[Any, None]:
+        (x, old), (y_t, given) = carry, row
+        new = vector("theta", old, theta_drift) if given is None else vector("theta", given, None)
+        used = new if correlated else old
+        forcing = 8 * used[0] + 4 * used[1] * jnp.sin(angles / used[2])
+        shock = vector("shock", jnp.zeros(size), 1.0)
+        x = runge_kutta(partial(_ring_tendency, forcing), x, 0.05, 1)
+        x = numpyro.deterministic("x", x + own * shock + shared * jnp.roll(shock, 1))
+        vector("y", x, noise, y_t)
+        return (x, new), None
+
+    first = (
+        vector("x0", jnp.broadcast_to(start, (size,)), 1.0),
+        vector("theta0", jnp.ones(3), 0.001**0.5),
+    )
+    scan(step, first, (y, theta), length=steps)
 
 
 def mackey_glass(
@@ -83,6 +120,10 @@ def mackey_glass(
         return x, None
 
     scan(step, vector("x0", jnp.broadcast_to(start, (delay,)), start_scale), y, length=steps)
+
+
+def _ring_tendency(forcing: Any, x: Array) -> Array:
+    return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + forcing
 
 
 def _cycle(

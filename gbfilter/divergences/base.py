@@ -80,17 +80,30 @@ class ConjugateDivergence(Divergence):
         weight, shift, _ = jax.vmap(self.adjust)(innovation.entrywise())
         return Adjustment(weight, jnp.ravel(shift))
 
-    def loss(self, key: Array, candidates: Candidates) -> Loss:
-        """The Gaussian loss of the effective observation, so particles share the closed form."""
+    def adjust_for(self, candidates: Candidates) -> Adjustment:
+        """`weigh` the observation against the candidates' mean and covariance."""
         stage, weights = candidates.stage, candidates.weights
         means = jax.vmap(stage.observation_mean)(candidates.states)
         centre = weights @ means
         spread = (means - centre).T * jnp.sqrt(weights)
-        noise = stage.observation_noise()
-        adjustment = self.weigh(stage.innovation(centre, spread, noise))
+        return self.weigh(stage.innovation(centre, spread, stage.observation_noise()))
 
-        def distance(mean: Array) -> Array:
-            miss = stage.innovation(mean, spread[:, :0], noise)
-            return miss.adjusted(adjustment).analyse().distance
+    def loss(self, key: Array, candidates: Candidates) -> Loss:
+        """The Gaussian loss of the effective observation, so particles share the closed form."""
+        adjustment = self.adjust_for(candidates)
+        return Loss(
+            gaussian_losses(candidates.stage, candidates.states, adjustment), adjustment.weight
+        )
 
-        return Loss(0.5 * jax.vmap(distance)(means), adjustment.weight)
+
+def gaussian_losses(
+    stage: Stage, states: Array, adjustment: Adjustment
+) -> Float[Array, " particles"]:
+    """Half the squared distance of an effective observation from each state's expectation."""
+    noise = stage.observation_noise()
+
+    def loss(state: Array) -> Array:
+        miss = stage.innovation(stage.observation_mean(state), jnp.zeros((len(noise), 0)), noise)
+        return miss.adjusted(adjustment).analyse().distance / 2
+
+    return jax.vmap(loss)(states)

@@ -66,12 +66,12 @@ def describe(model: StateSpaceModel, solver: Solver, scoring: Scoring, why: str)
     ]
     if noise is not None:
         lines.append(("Noise", f"{noise} infers the observation's error along with the state."))
-    lines += [("Note", note) for note in _notes(model, solver)]
+    lines += [("Note", note) for note in _notes(model, solver, scoring)]
     return Plan(solver, divergence, noise, exact, tuple(lines))
 
 
-def _notes(model: StateSpaceModel, solver: Solver) -> list[str]:
-    structure, layout, notes = model.structure, model.layout, solver.notes(model)
+def _notes(model: StateSpaceModel, solver: Solver, scoring: Scoring) -> list[str]:
+    structure, layout, notes = model.structure, model.layout, solver.notes(model, scoring)
     curved = [
         site.name
         for part in (layout, model.origin().layout)

@@ -12,7 +12,7 @@ from jax import Array
 from scipy.special import chdtri
 
 from gbfilter.noise.base import Context, Inference, Sampled, gaussian_error
-from gbfilter.noise.groups import Groups, log_predictive, partition
+from gbfilter.noise.groups import Groups, partition, predict
 from gbfilter.noise.variational import VariationalRule, narrowed
 from gbfilter.noise.wishart import Wishart
 from gbfilter.numerics.innovation import Adjustment, Innovation, noise_root, noise_variances
@@ -132,7 +132,7 @@ class AdaptiveCovariance(VariationalRule):
         posterior, diagnostics = self.settle(innovation, prior, effective, revise, marginal)
         diagnostics["observation_cov"] = self._reported(posterior)
         student = innovation.adjusted(Adjustment(jnp.ones(()), noise=prior.over(2 * m)))  # eq. 3.29
-        score = log_predictive(
+        score, _ = predict(
             student, [groups._replace(mixing=StudentMixing(prior.eta - 2 * m))], context.local
         )
         adjustment = Adjustment(jnp.ones(()), noise=posterior.over(m + 1))

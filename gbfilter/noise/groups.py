@@ -40,24 +40,40 @@ def partition(size: int, by_entry: bool, mixing: Mixing | None = None) -> Groups
     return Groups(0, size, 1, mixing) if by_entry else Groups(0, 1, size, mixing)
 
 
-def log_predictive(innovation: Innovation, parts: Sequence[Groups], local: bool) -> Array:
+class Prediction(NamedTuple):
+    """An observation's log density, and for each part the most probable `1/λ` of each group.
+
+    Under a wide forecast an error may be the state's or the sensor's, and the iteration has a fixed
+    point for each. Started from these weights, it finds the more probable one.
+    """
+
+    log_density: Array
+    weights: list[Array]
+
+
+def predict(innovation: Innovation, parts: Sequence[Groups], local: bool) -> Prediction:
     """`log ∫ N(residual; 0, spread · spreadᵀ + λR) dλ`, by quadrature.
 
     That is exact for one group. For several, their dependence through the state is taken from the
     Gaussian with each group's most fitting scale; or, for a `local` solver, left out.
     """
     white, log_scale = innovation.whitened(by_entry=all(part.size == 1 for part in parts))
-    total, gaussian, weights = jnp.zeros(()), jnp.zeros(()), []
+    total, gaussian, weights, modes = jnp.zeros(()), jnp.zeros(()), [], []
     for part in parts:
         each = Innovation(*map(part.of, white))
         count, plain = part.total(white.observed), jax.vmap(lambda i: i.analyse())(each)
         if part.mixing is None:
             weight, log_density = jnp.ones(part.number), plain.log_density
+            modes.append(weight)
         else:
-            weight = part.mixing.weight(plain.distance, count)
+            unsure = part.total(1 - 1 / (1 + variances(white.spread)))  # even if the residual is 0
+            weight = part.mixing.weight(plain.distance + unsure, count)
             log_scales, log_weights = part.mixing.nodes(-jnp.log(weight), count)
             log_scales = jnp.broadcast_to(log_scales, (part.number, log_scales.shape[-1]))
-            log_density = logsumexp(log_weights + jax.vmap(_at_scales)(each, log_scales), axis=-1)
+            terms = log_weights + jax.vmap(_at_scales)(each, log_scales)
+            log_density = logsumexp(terms, axis=-1)
+            mode = jnp.take_along_axis(log_scales, jnp.argmax(terms, axis=-1)[:, None], axis=-1)
+            modes.append(jax.lax.stop_gradient(jnp.where(count > 0, jnp.exp(-mode[:, 0]), 1.0)))
         total += jnp.sum(jnp.where(count > 0, log_density, 0.0))
         gaussian += jnp.sum(jax.vmap(_weighted_density)(each, weight))
         weights.append(part.spread_out(weight))
@@ -66,8 +82,8 @@ def log_predictive(innovation: Innovation, parts: Sequence[Groups], local: bool)
         joint = innovation._replace(
             residual=factor * innovation.residual, spread=factor[:, None] * innovation.spread
         )
-        return total + joint.analyse().log_density - gaussian
-    return total - log_scale
+        return Prediction(total + joint.analyse().log_density - gaussian, modes)
+    return Prediction(total - log_scale, modes)
 
 
 def _weighted_density(white: Innovation, weight: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from gbfilter.noise.base import Context, Inference, Sampled, correlation_objection, gaussian_error
-from gbfilter.noise.groups import Groups, log_predictive, partition
+from gbfilter.noise.groups import Groups, partition, predict
 from gbfilter.noise.stable_estimators import ESTIMATORS, estimate
 from gbfilter.noise.variational import VariationalRule, narrowed
 from gbfilter.numerics.innovation import Adjustment, Innovation, noise_variances
@@ -125,21 +125,17 @@ class ScaleMixture(VariationalRule):
                 for part, count, (_, root) in zip(parts, counts, belief, strict=True)
             ]
 
-        start = [(jnp.ones(part.number), self._unit_roots(part)) for part in parts]
+        score, modes = predict(innovation, list(map(self._marginal, parts)), context.local)
+        start = [
+            (jnp.minimum(w, 1), self._unit_roots(p)) for p, w in zip(parts, modes, strict=True)
+        ]
         belief, diagnostics = self.settle(white, start, effective, revise, context.local and singly)
         adjustment = innovation.unwhitened(effective(belief), singly)
         if sum(part.number for part in parts) == 1:
             adjustment = adjustment._replace(weight=adjustment.weight[0])
         scale = noise_variances(context.stage.observation_noise())
         mean, large = (scale * _each_entry(parts, fn) for fn in (Mixing.finite_mean, Mixing.large))
-        return Inference(
-            adjustment,
-            memory,
-            log_predictive(innovation, list(map(self._marginal, parts)), context.local),
-            diagnostics,
-            mean,
-            large,
-        )
+        return Inference(adjustment, memory, score, diagnostics, mean, large)
 
     def sample(self, context: Context, error: Innovation, memory: Any) -> Sampled:
         """`λ` is integrated out, and the scale that a Wishart `R⁻¹` adds is drawn."""

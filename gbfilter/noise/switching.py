@@ -10,13 +10,15 @@ from jax import Array
 from jax.scipy.special import digamma
 
 from gbfilter.noise.base import Context, Inference, Sampled, correlation_objection
-from gbfilter.noise.groups import Groups, log_predictive, partition
+from gbfilter.noise.groups import Groups, partition, predict
 from gbfilter.noise.variational import VariationalRule, narrowed
 from gbfilter.numerics.innovation import Adjustment, Innovation, noise_variances
 from gbfilter.numerics.mixing import LOG_2PI, StudentMixing
 from gbfilter.numerics.roots import variances
 from gbfilter.program.stage import Stage
 from gbfilter.program.structure import Structure
+
+_LEAST_SCALE = 1.1
 
 
 class Scale(NamedTuple):
@@ -75,18 +77,22 @@ class SwitchingOutliers(VariationalRule):
                 jnp.log(b) - digamma(a)
             )  # eq. 4.23
             outlier = jnp.where(count > 0, jax.nn.sigmoid(log_odds), 0.0)
-            return outlier, _updated(prior, outlier, count, distance)
+            return outlier, _kept_wide(_updated(prior, outlier, count, distance))
 
         def effective(belief: tuple[Array, Scale]) -> Adjustment:
             return Adjustment(groups.spread_out(weight(belief)))
 
-        start = (jnp.full(groups.number, 0.5, float), prior)
+        mixing = _Switch(2 * prior.a, groups.size, prior.b / prior.a)
+        score, (mode,) = predict(innovation, [groups._replace(mixing=mixing)], context.local)
+        gross = mode * prior.b < prior.a / 2
+        start = (
+            jnp.where(gross, 1.0, 0.5),
+            Scale(prior.a, jnp.where(gross, prior.a / mode, prior.b)),
+        )
         marginal = context.local and groups.size == 1
         belief, diagnostics = self.settle(white, start, effective, revise, marginal)
         adjustment = Adjustment(weight(belief) if groups.number > 1 else weight(belief)[0])
         diagnostics |= self._diagnostics(belief[0], belief[1], groups)
-        mixing = _Switch(2 * prior.a, groups.size, prior.b / prior.a)
-        score = log_predictive(innovation, [groups._replace(mixing=mixing)], context.local)
         return Inference(
             adjustment,
             belief[1],
@@ -139,6 +145,14 @@ class SwitchingOutliers(VariationalRule):
 def _updated(prior: Scale, outlier: Array, count: Array, distance: Array) -> Scale:
     """Eq. 4.26."""
     return Scale(prior.a + outlier * count / 2, prior.b + outlier * distance / 2)
+
+
+def _kept_wide(scale: Scale) -> Scale:
+    """Clean data counts as half outlying, and pulls `γ` towards the sensor's true variance.
+
+    If that is below the model's, the two components would swap, and outliers pass as regular.
+    """
+    return Scale(scale.a, jnp.maximum(scale.b, _LEAST_SCALE * scale.a))
 
 
 @dataclass(frozen=True, eq=False)

@@ -200,12 +200,13 @@ class Innovation(NamedTuple):
         scale = self.filled_noise()
         design = jnp.concatenate([self.spread.T / scale, jnp.eye(directions)], axis=1)
         response = jnp.pad(self.residual / scale, (0, directions))
-        loadings, remainder = compress(jnp.vstack([design, response]), directions)
-        precision_root, distance = loadings[:-1], variances(remainder[-1])
+        precision_root = compress(design, directions).loadings
+        projected = solve_triangular(precision_root, design @ response, lower=True)
+        distance = variances(response - solve_triangular(precision_root.T, projected) @ design)
         root = solve_triangular(precision_root, targets.T, lower=True).T
         log_density = _log_density(distance, scale, self.observed)
         log_density -= jnp.sum(jnp.log(jnp.diag(precision_root)))
-        return Analysis(root @ loadings[-1], root, distance, log_density)
+        return Analysis(root @ projected, root, distance, log_density)
 
 
 def _blanked(noise: Noise, observed: Array) -> Noise:

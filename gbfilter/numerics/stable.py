@@ -69,7 +69,8 @@ class StableMixing(Mixing):
             gap = jnp.minimum(_kanter(tau, a[..., None]) - w[..., None], 30)
             return gap - jnp.exp(gap) - tau
 
-        high = jnp.maximum(high, jnp.where(low == 0, 1e-6, low * (1 + 1e-12)))
+        apart = max(1e-12, 4 * float(jnp.finfo(low.dtype).eps))
+        high = jnp.maximum(high, jnp.where(low == 0, 1e-6, low * (1 + apart)))
         return log_integral(log_fn, low, high) + jnp.log(a / (1 - a))
 
     @property

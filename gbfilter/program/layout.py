@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gbfilter.errors import ModelError, suggest
@@ -50,6 +51,22 @@ class Layout:
     def observes_affinely(self) -> bool:
         """Whether the mean of a Gaussian observation is affine in the state."""
         return not any(self.on_state[site.params[0]].nonlinear for site in self.observations)
+
+    @cached_property
+    def has_transition_density(self) -> bool:
+        """Whether the state is the step's latent sites, or follows from them alone."""
+        structure = self.structure
+        direct = structure.dependence_of(self.state).sources
+        drawn = {site.value for site in self.draws if site.kind is Kind.LATENT}
+        whole = len(drawn) == len(self.draws) and drawn <= set(self.state) and bool(drawn)
+        means = [var for site in self.observations for var in site.params]
+        return whole and (direct | structure.dependence_of(means).sources) <= drawn
+
+    def continuous(self, variables: Sequence[Var]) -> np.ndarray:
+        """Which entries of the vector of some values are floats."""
+        types = self.structure.graph.types
+        floats = [jnp.issubdtype(types[var].dtype, jnp.floating) for var in variables]
+        return np.repeat(np.array(floats, bool), [self.size([var]) for var in variables])
 
     def shape(self, var: Var) -> tuple[int, ...]:
         """A value's shape."""

@@ -56,6 +56,12 @@ class Site:
         return isinstance(self.family, GaussianFamily)
 
     @property
+    def mixture(self) -> bool:
+        """Whether this is a sample site with a finite mixture of continuous distributions."""
+        family = self.family
+        return family is not None and family.name.startswith("Mixture") and not family.discrete
+
+    @property
     def heavy_tailed(self) -> bool:
         """Whether this is an observation whose distribution is a Gaussian with a random scale."""
         return isinstance(self.family, MixtureFamily)

@@ -81,6 +81,20 @@ class Stage:
         noise = jax.random.normal(noise_key, (len(carried), self.noise_size))
         return jax.vmap(self.transition)(carried, noise, jax.random.split(other_key, len(carried)))
 
+    def transition_log_prob(self, carried: Array, state: Array) -> Float[Array, ""]:
+        """The log density of a move, if the layout has one."""
+        layout, total = self.layout, jnp.zeros(())
+        given = (
+            self.known
+            | layout.unpack(layout.previous, carried)
+            | layout.unpack(layout.state, state)
+        )
+        for site in layout.draws:
+            law = site.distribution.law(layout.structure.graph.evaluate(given, site.params))
+            value = given[site.value].astype(float)
+            total += law.log_prob(value, jnp.ones(value.shape, bool))
+        return total
+
     def joint_transition(self, inputs: Array) -> Array:
         """A transition with only Gaussian sites, from `carried` and `noise` laid end to end."""
         split = len(inputs) - self.noise_size

@@ -62,13 +62,16 @@ def assess(
             adjustment = _then(divergence, innovation, adjustment, context.local)
         analysis = innovation.adjusted(adjustment).analyse(targets)
     usual = variances(innovation.spread) + (variance if large is None else large)
-    diagnostics |= {
-        "log_predictive": score,
-        "num_observed": jnp.sum(innovation.observed),
-        "num_surprising": jnp.sum(innovation.residual**2 > _SURPRISING_SDS**2 * usual),
-    }
+    diagnostics["log_predictive"] = score
+    diagnostics |= surprise_diagnostics(innovation.residual, usual, innovation.observed)
     diagnostics |= weight_diagnostics(adjustment.weight, innovation.observed)
     return Assessment(adjustment, analysis, diagnostics, variance, memory)
+
+
+def surprise_diagnostics(residual: Array, variance: Array, observed: Array) -> Diagnostics:
+    """The counts from which `lost_track` judges a run."""
+    surprising = observed & (residual**2 > _SURPRISING_SDS**2 * variance)
+    return {"num_observed": jnp.sum(observed), "num_surprising": jnp.sum(surprising)}
 
 
 def _then(
@@ -89,6 +92,13 @@ def analysis_objection(model: StateSpaceModel, scoring: Scoring) -> str | None:
             return f"{finding.text}, not Gaussian"
     if reason := spread_only(model.structure):
         return f"{reason}, from which a linear update learns nothing"
+    if not isinstance(scoring.divergence, ConjugateDivergence):
+        return f"{scoring.divergence} has no closed form"
+    return state_objection(model)
+
+
+def state_objection(model: StateSpaceModel) -> str | None:
+    """Why a model's state cannot be moved continuously, if it cannot."""
     layout, structure = model.layout, model.structure
     for var in layout.carried + layout.extra[: layout.observed_extras]:
         if structure.is_random(var) and not jnp.issubdtype(
@@ -96,8 +106,6 @@ def analysis_objection(model: StateSpaceModel, scoring: Scoring) -> str | None:
         ):
             names = quoted(s.name for s in structure.recording.sites if s.value == var)
             return f"{names or 'the carry'} is discrete, and a linear update would not keep it so"
-    if not isinstance(scoring.divergence, ConjugateDivergence):
-        return f"{scoring.divergence} has no closed form"
     return None
 
 

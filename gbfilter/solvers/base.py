@@ -55,7 +55,7 @@ class Solver(Options, ABC):
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         """Why this solver cannot work here, if it cannot."""
 
-    def notes(self, model: StateSpaceModel) -> list[str]:
+    def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
         """What a plan should add about this solver on this model."""
         return []
 

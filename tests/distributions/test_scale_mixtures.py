@@ -105,3 +105,12 @@ def test_the_score_has_mean_zero(family, tail):
 
     found = np.asarray(scores(jnp.array([tail, 1.0, 2.0])))
     assert (np.abs(found.mean(0)) < 4 * found.std(0) / 4000**0.5).all()
+
+
+def test_the_stable_index_has_a_derivative_in_float32():
+    def density(alpha):
+        return SubGaussianStable(alpha).log_prob(3.0)
+
+    value_and_slope = jax.jit(jax.value_and_grad(density))
+    difference = (value_and_slope(1.81)[0] - value_and_slope(1.79)[0]) / 0.02
+    assert_allclose(value_and_slope(1.8)[1], difference, rtol=0.01)

@@ -106,7 +106,7 @@ def test_scale_mixture_is_haos_algorithm_12():
 )
 def test_the_first_predictive_density_is_exact(noise, density):
     flt = gb.Filter(walk, noise=noise)
-    for y in (0.503, 7.003):
+    for y in (1e-9, 0.503, 7.003):
         assert_allclose(
             flt.log_likelihood(KEY, [y]),
             grid_filter([y], lambda y, _: density(y - GRID))[2],
@@ -269,3 +269,12 @@ def test_a_trained_rkfnet_rivals_the_filter_that_knows_the_noise():
         ).mean()
 
     assert error(net, 1.0) < 1.1 * error(gb.ScaleMixture(df=1.5), 8.0)
+
+
+@pytest.mark.parametrize("noise", [gb.SwitchingOutliers(), gb.ScaleMixture(df=3)], ids=str)
+def test_an_outlier_captures_neither_a_vague_start_nor_a_filter_lulled_by_clean_data(noise):
+    y = 0.5 * series(400)
+    y[0], y[350] = 60, 1000
+    mean = gb.Filter(walk, noise=noise).run(KEY, y, q=0.3, first=10.0).mean["x"]
+    assert mean[0] < 10
+    assert np.abs(mean[20:]).max() < 3

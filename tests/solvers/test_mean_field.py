@@ -179,3 +179,9 @@ def test_l2_names_this_solver():
     assert gb.Filter(one_state(), divergence="l2").explain([1.0]).solver == gb.MeanField("l2")
     with pytest.raises(ValueError, match="Leave one out"):
         gb.Filter(walk, divergence="l2", solver=gb.Kalman())
+
+
+def test_the_correction_is_bounded_for_a_coefficient_that_no_row_sees():
+    x = series(300, 20) * (np.arange(20) > 0)
+    result = gb.Filter(regression, solver=gb.MeanField("l2", True)).run(KEY, x, x.sum(1))
+    assert result.std["theta"].max() <= 10 + 1e-9

@@ -4,15 +4,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from numpyro import sample
 from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import gbfilter as gb
-from gbfilter.solvers.particle.resampling import systematic
+from gbfilter.solvers.particle.resampling import SCHEMES
 from tests.grid import GRID, grid_filter
 from tests.support import KEY, one_state, plane, series, walk
 
@@ -97,7 +95,7 @@ def test_a_chosen_particle_filter_carries_a_parameter():
 
 def test_resamples_only_when_the_weights_are_uneven():
     y = series(30)
-    never = gb.Filter(walk, solver=gb.ParticleFilter(2000, resample_below=0))
+    never = gb.Filter(walk, solver=gb.ParticleFilter(2000, resample_below=0, proposal="bootstrap"))
     with pytest.warns(gb.FilterWarning, match="collapsed.*first at step"):
         never.run(KEY, y)
     assert (
@@ -120,11 +118,55 @@ def test_a_gradient_is_refused():
         jax.grad(lambda q: flt.log_likelihood(KEY, np.ones(3), q))(1.0)
 
 
-@given(st.integers(0, 2**31))
-def test_systematic_resampling_rounds_each_expected_count(seed):
-    rng = np.random.default_rng(seed)
-    weights = rng.dirichlet(np.ones(50)) * (rng.random(50) < 0.6)
-    weights /= weights.sum()
-    with jax.enable_x64(True):
-        counts = np.bincount(jax.jit(systematic)(jax.random.key(seed), weights), minlength=50)
-    assert (np.abs(counts - 50 * weights) < 1).all()
+@pytest.mark.parametrize("name", SCHEMES)
+def test_resampling_is_unbiased(name):
+    weights = np.array([0, 0.02, 0.4, 0, 0.33, 0.25, 0], "float32")
+    ancestors = jax.jit(jax.vmap(SCHEMES[name], (0, None)))(jax.random.split(KEY, 20_000), weights)
+    counts = (np.asarray(ancestors)[..., None] == np.arange(7)).sum(1)
+    assert_allclose(counts.mean(0), 7 * weights, atol=0.03)
+    assert not counts[:, weights == 0].any()
+    assert (
+        name == "multinomial" or (counts > 7 * weights - (2 if name == "stratified" else 1)).all()
+    )
+
+
+@pytest.mark.parametrize("proposal", ["bootstrap", "linearised", "optimal"])
+def test_the_likelihood_is_unbiased_with_four_particles(proposal):
+    y, flt = (
+        np.array([np.nan, 1.0, -1.0, 0.5]),
+        gb.Filter(walk, solver=gb.ParticleFilter(4, proposal=proposal)),
+    )
+    estimates = jax.jit(jax.vmap(lambda key: flt.log_likelihood(key, y)))(
+        jax.random.split(KEY, 40_000)
+    )
+    ratios = np.exp(
+        estimates - grid_filter([None, *y[1:]], lambda y, _: stats.norm.pdf(y, GRID))[2]
+    )
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / 200
+
+
+def test_a_sharp_sensor_is_no_trouble_and_long_paths_stay_apart():
+    y, flt = series(300).cumsum(), gb.Filter(one_state(), solver=gb.ParticleFilter(1000))
+    assert "optimal proposal, and `smooth` samples paths backwards" in str(flt.explain(y))
+    found, exact = flt.smooth(KEY, y), gb.Filter(one_state()).smooth(KEY, y)
+    # Ancestry alone would leave a handful of distinct particles at the early steps.
+    assert np.median(found.diagnostics["smoothing_ess"][:50]) > 300
+    assert_allclose(found.mean["x"], exact.mean["x"], atol=0.2)
+    assert_allclose(found.std["x"][:50], exact.std["x"][:50], rtol=0.15)
+    sharp = gb.Filter(walk, solver=gb.ParticleFilter(100)).run(KEY, y, r=1e-6)
+    assert sharp.diagnostics["ess"].min() > 99
+
+
+def test_a_linearised_proposal_keeps_both_modes():
+    flt = gb.Filter(
+        one_state(lambda x: dist.Normal(x + 0.5), lambda x: dist.Normal(x**2, 0.5)), solver=MANY
+    )
+    assert "linearised" in str(flt.explain([2.0]))
+    mean, std, _ = grid_filter([2.0], lambda y, _: stats.norm.pdf(y, (GRID + 0.5) ** 2, 0.5))
+    result = flt.run(KEY, [2.0])
+    assert_allclose([result.mean["x"], result.std["x"]], [mean + 0.5, std], atol=0.04)
+
+
+def test_jitter_keeps_a_static_state_alive():
+    flt = gb.Filter(walk, solver=gb.ParticleFilter(300, jitter=0.3))
+    assert_allclose(flt.run(KEY, series(4000), q=0.0).std["x"][-1], 4000**-0.5, rtol=0.3)

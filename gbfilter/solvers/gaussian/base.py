@@ -51,7 +51,7 @@ class GaussianSolver(Smoother):
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         return gaussian_objection(model, scoring)
 
-    def notes(self, model: StateSpaceModel) -> list[str]:
+    def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
         return analysis_notes(model)
 
     def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:

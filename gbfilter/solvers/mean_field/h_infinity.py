@@ -1,7 +1,8 @@
 """The H∞ correction of Das and others, §V.
 
 As printed, eq. 15 and 16 use an observation twice and give a covariance that is not diagonal. We
-read them as inflating `d` to `d / (1 − γd)`, just before the next observation.
+read them as inflating `d` to `d / (1 − γd)`, just before the next observation. Nothing in that
+restrains an entry that the observation does not see, so we stop it at a ceiling.
 """
 
 import jax.numpy as jnp
@@ -10,10 +11,13 @@ from jaxtyping import Array, Float
 
 # γ · max d is searched on this many points, and then again and again around the best.
 _POINTS, _ROUNDS, _LARGEST = 9, 4, 0.999
+# The ceiling, in variances given no data. At 1 the correction is too weak for its intervals.
+_HEADROOM = 100.0
 
 
 def inflate(
     variance: Float[Array, " d"],
+    no_data: Float[Array, " d"],
     unprojected: tuple[Float[Array, " d"], Float[Array, "d q"]],
     rows: Float[Array, "p d"],
     noise: Float[Array, "p p"],
@@ -29,10 +33,13 @@ def inflate(
 
     diagonal, removed = unprojected
     target = gain(rows * diagonal - rows @ removed @ removed.T)
-    largest = jnp.maximum(jnp.max(variance, initial=0), jnp.finfo(variance.dtype).tiny)
+    ceiling = _HEADROOM * no_data
+    free = variance < _LARGEST * ceiling
+    largest = jnp.max(variance, where=free, initial=jnp.finfo(variance.dtype).tiny)
 
     def inflated(share: Array) -> Array:
-        return variance / (1 - share * variance / largest)
+        relative = jnp.where(free, variance, 0.0) / largest
+        return jnp.clip(ceiling, variance, variance / (1 - share * relative))
 
     def narrow(bounds: Array, _: None) -> tuple[Array, Array]:
         shares = jnp.linspace(bounds[0], bounds[1], _POINTS)

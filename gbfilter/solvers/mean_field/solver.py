@@ -37,6 +37,8 @@ class State(NamedTuple):
     variance: Float[Array, " d"]
     diagonal: Float[Array, " d"]
     removed: Float[Array, "d p"]
+    no_data: Float[Array, " d"]
+    """The variances given no data, which bound the H∞ correction."""
 
 
 class Sparsity(NamedTuple):
@@ -57,7 +59,7 @@ class MeanField(Solver):
         projection: `"kl"` matches the marginal variances, `"reverse_kl"` maximises the ELBO, and
             `"l2"` minimises the information pseudometric.
         h_infinity: Inflate the variances to make up for the lost correlations. The filter then
-            learns more slowly, and its intervals can be trusted.
+            learns more slowly, and with `"l2"` its intervals hold.
     """
 
     projection: Literal["kl", "reverse_kl", "l2"] = "kl"
@@ -78,7 +80,7 @@ class MeanField(Solver):
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         return gaussian_objection(model, scoring)
 
-    def notes(self, model: StateSpaceModel) -> list[str]:
+    def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
         return analysis_notes(model)
 
     def fitted(self, model: StateSpaceModel) -> "MeanField":
@@ -110,7 +112,7 @@ class MeanField(Solver):
         mean, tangent = jax.linearize(origin.joint_transition, jnp.zeros(origin.noise_size))
         variance = self._sparsity.origin.variances(tangent, jnp.ones(origin.noise_size))[:size]
         removed = jnp.zeros((size, origin.layout.structure.observation_size))
-        return State(mean[:size], variance, variance, removed), None
+        return State(mean[:size], variance, variance, removed, variance), None
 
     def step(
         self, key: Array, state: State, stage: Stage, scoring: Scoring, smoothing: bool
@@ -123,15 +125,21 @@ class MeanField(Solver):
         expected, noise = stage.observation_mean(mean), stage.observation_noise(mean)
         innovation = stage.innovation(expected, rows, noise)
 
-        variance, found = state.variance, {}
+        def moved(variance: Array) -> tuple[Array, Array]:
+            assert self._sparsity is not None
+            scale = jnp.pad(safe_sqrt(variance), (0, stage.noise_size), constant_values=1)
+            return scale, self._sparsity.step.variances(tangent, scale)
+
+        variance, no_data, found = state.variance, state.no_data, {}
         if self.h_infinity:
             error = jnp.hstack([innovation.spread[:, size:], noise_root(innovation.filled_noise())])
             unprojected = (state.diagonal, state.removed)
             variance, found["gamma"] = inflate(
-                variance, unprojected, innovation.spread[:, :size], error @ error.T
+                variance, no_data, unprojected, innovation.spread[:, :size], error @ error.T
             )
-        scale = jnp.pad(safe_sqrt(variance), (0, stage.noise_size), constant_values=1)
-        prior = Independent(mean, self._sparsity.step.variances(tangent, scale), colours)
+            no_data = jnp.minimum(moved(no_data)[1][:size], jnp.finfo(no_data.dtype).max ** 0.5)
+        scale, ahead = moved(variance)
+        prior = Independent(mean, ahead, colours)
         innovation = innovation._replace(spread=innovation.spread * scale)
         adjustment, _, diagnostics, error_variance, memory = assess(
             scoring, Context(key, stage), innovation, noise
@@ -146,9 +154,8 @@ class MeanField(Solver):
         posterior = Independent(mean, marginals.at[:size].multiply(factors), colours)
 
         removed = safe_sqrt(marginals[:size, None]) * correlation.factor
-        state = State(
-            mean[:size], posterior.variance[:size], marginals[:size] + variances(removed), removed
-        )
+        diagonal = marginals[:size] + variances(removed)
+        state = State(mean[:size], posterior.variance[:size], diagonal, removed, no_data)
         forecast = Moments(expected, variances(rows * scale) + error_variance)
         return state, Info(
             prior, posterior, forecast, diagnostics | found | optimiser, None, memory

@@ -1,24 +1,25 @@
-"""The bootstrap particle filter (Gordon, Salmond and Smith, 1993)."""
+"""The particle filter (Gordon, Salmond and Smith, 1993)."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from gbfilter.divergences.base import Candidates
 from gbfilter.noise.base import NoiseRule
+from gbfilter.program.layout import Layout
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother, weight_diagnostics
 from gbfilter.solvers.beliefs import Belief, Particles
-from gbfilter.solvers.particle.resampling import effective_size, systematic
-from gbfilter.solvers.particle.weighting import judge, judge_with_noise
+from gbfilter.solvers.particle import proposals, weighting
+from gbfilter.solvers.particle.resampling import SCHEMES, effective_size, jittered, systematic
+from gbfilter.solvers.particle.smoother import Link, earlier_indices
 
 # With fewer effective particles than this, a standard deviation means little.
 _COLLAPSED = 5.0
@@ -31,20 +32,6 @@ class State(NamedTuple):
     log_weights: Float[Array, " particles"]
 
 
-class Link(NamedTuple):
-    """A step's particles, and the particle of the step before that each came from."""
-
-    states: Float[Array, "particles n"]
-    ancestors: Int[Array, " particles"]
-
-
-class Lineages(NamedTuple):
-    """Where each path is at the current step."""
-
-    indices: Int[Array, " paths"]
-    weights: Float[Array, " paths"] | None
-
-
 @dataclass(frozen=True)
 class ParticleFilter(Smoother):
     """Sequential importance sampling with resampling, for any program.
@@ -52,10 +39,18 @@ class ParticleFilter(Smoother):
     Args:
         num_particles: The error falls as its square root.
         resample_below: Resample once the effective sample size falls below this share.
+        proposal: `"optimal"`, `"linearised"` or `"bootstrap"`; by default the first that applies.
+        resampling: `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
+        jitter: After resampling, shrink the particles and add noise of this many standard
+            deviations. That helps a step with little noise of its own, and biases the result.
     """
 
     num_particles: int = 10_000
     resample_below: float = 0.5
+    _: KW_ONLY
+    proposal: Literal["optimal", "linearised", "bootstrap"] | None = None
+    resampling: Literal["systematic", "stratified", "multinomial", "residual"] = "systematic"
+    jitter: float = 0.0
 
     differentiable = False
     accuracy = "not exact: its Monte Carlo error shrinks as particles are added"
@@ -64,39 +59,68 @@ class ParticleFilter(Smoother):
     def __post_init__(self) -> None:
         self._require_count("num_particles", 2)
         self._require_number("resample_below", 0, 1, closed=True)
+        self._require_number("jitter", 0, 1, closed=True)
+        self._require_choice("resampling", SCHEMES)
+        if self.proposal is not None:
+            self._require_choice("proposal", ("optimal", "linearised", "bootstrap"))
 
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
-        return None
+        if self.proposal in (None, "bootstrap"):
+            return None
+        if self.proposal == "optimal" and not proposals.is_optimal(model.layout):
+            return "the optimal proposal needs additive Gaussian noise, observed affinely"
+        return proposals.obstacle(model.layout, scoring)
+
+    def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
+        paths = (
+            "samples paths backwards"
+            if self._samples_backwards(model.layout)
+            else "traces ancestors"
+        )
+        return [
+            f"it uses the {self._proposal(model.layout, scoring)} proposal, and `smooth` {paths}."
+        ]
 
     def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[State, Link | None]:
         states = origin.sample_transition(key, jnp.zeros((self.num_particles, 0)))
         state = State(states[:, : origin.carried_size], self._equal_log_weights())
         return state, Link(states, self._everyone()) if smoothing else None
 
+    def remember(self, noise: NoiseRule, first: Stage) -> Any:
+        """Each particle learns the noise for itself."""
+        memory = noise.init(first, local=False)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_particles, *x.shape)), memory)
+
     def step(
         self, key: Array, state: State, stage: Stage, scoring: Scoring, smoothing: bool
     ) -> tuple[State, Info]:
         resample_key, move_key, judge_key = jax.random.split(key, 3)
-        (carried, log_prior), ancestors = self._resample(resample_key, state)
-        states, prior = stage.sample_transition(move_key, carried), jnp.exp(log_prior)
-        predicted = Particles(states, prior)
-        if scoring.noise is None:
-            verdict = judge(judge_key, Candidates(stage, states, prior), scoring.divergence)
-        else:
+        (carried, log_prior), ancestors = self._resample(resample_key, state, stage.layout)
+        predicted = Particles(stage.sample_transition(move_key, carried), jnp.exp(log_prior))
+        proposal = self._proposal(stage.layout, scoring)
+        if scoring.noise is not None:
             memory = jax.tree.map(lambda x: x[ancestors], scoring.memory)
-            verdict = judge_with_noise(judge_key, stage, predicted, scoring.noise, memory)
+            verdict = weighting.with_noise(judge_key, stage, predicted, scoring.noise, memory)
+        elif proposal == "bootstrap":
+            verdict = weighting.blind(judge_key, stage, predicted, scoring.divergence)
+        else:
+            verdict = weighting.guided(
+                judge_key, stage, predicted, scoring.divergence, carried, proposal == "optimal"
+            )
 
         log_weights = log_prior - verdict.loss.values
         hopeless = jnp.max(log_weights) == -jnp.inf  # no particle allows the observation: skip it
         log_weights = jax.nn.log_softmax(jnp.where(hopeless, log_prior, log_weights))
-        weights = jnp.exp(log_weights)
+        states, weights = verdict.states, jnp.exp(log_weights)
         diagnostics = {name: jnp.tensordot(weights, x, 1) for name, x in verdict.findings.items()}
         diagnostics |= weight_diagnostics(
             diagnostics.get("weight", verdict.loss.weight), stage.observed
         )
         diagnostics["log_predictive"] = jax.nn.logsumexp(log_prior + verdict.log_probs)
         diagnostics["ess"] = effective_size(weights)
-        link = Link(states, ancestors) if smoothing else None
+        # Under a noise rule a particle's memory is part of its past, which must then stay its own.
+        revisable = self._samples_backwards(stage.layout) and not jax.tree.leaves(scoring.memory)
+        link = Link(states, ancestors, state if revisable else None) if smoothing else None
         info = Info(
             predicted,
             Particles(states, weights),
@@ -107,31 +131,25 @@ class ParticleFilter(Smoother):
         )
         return State(states[:, : stage.carried_size], log_weights), info
 
-    def remember(self, noise: NoiseRule, first: Stage) -> Any:
-        """Each particle learns the noise for itself."""
-        memory = noise.init(first, local=False)
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_particles, *x.shape)), memory)
-
     def carried(self, state: State) -> Belief:
         return Particles(state.states, jnp.exp(state.log_weights))
 
-    def turn(self, key: Array, state: State, num_paths: int | None) -> Lineages:
-        weights, everyone = jnp.exp(state.log_weights), self._everyone()
+    def turn(self, key: Array, state: State, num_paths: int | None) -> Array:
+        weights = jnp.exp(state.log_weights)
         if num_paths is None:
-            return Lineages(everyone, weights)
-        return Lineages(jax.random.choice(key, everyone, (num_paths,), p=weights), None)
+            return systematic(key, weights)
+        return jax.random.choice(key, self._everyone(), (num_paths,), p=weights)
 
     def backward(
-        self, key: Array, message: Lineages, link: Link, stage: Stage
-    ) -> tuple[Lineages, Belief, Diagnostics]:
-        """Trace each particle's ancestry (Kitagawa, 1996), which needs no transition density."""
-        indices, weights = message
-        diagnostics = {}
-        if weights is not None:
-            shares = jnp.zeros(self.num_particles).at[indices].add(weights)
-            diagnostics["smoothing_ess"] = effective_size(shares)
-        belief = Particles(link.states[indices], weights)
-        return Lineages(link.ancestors[indices], weights), belief, diagnostics
+        self, key: Array, message: Array, link: Link, stage: Stage
+    ) -> tuple[Array, Belief, Diagnostics]:
+        shares = jnp.zeros(self.num_particles).at[message].add(1 / len(message))
+        belief = Particles(link.states[message])
+        return (
+            earlier_indices(key, message, link, stage),
+            belief,
+            {"smoothing_ess": effective_size(shares)},
+        )
 
     def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         least = min(_COLLAPSED, math.sqrt(self.num_particles))
@@ -139,8 +157,8 @@ class ParticleFilter(Smoother):
             return [
                 f"The particle weights collapsed at {len(steps)} step(s), first at step {steps[0]} "
                 f"(effective sample size {diagnostics['ess'][steps[0]]:.1f}), so the results from "
-                "there are unreliable. Use more particles or a tighter initial state; if the data "
-                'has outliers, try divergence="robust" or "beta".'
+                "there are unreliable. Use more particles, a tighter initial state or gb.PSMF(); "
+                'if the data has outliers, try divergence="robust" or "beta".'
             ]
         if (steps := np.flatnonzero(diagnostics.get("smoothing_ess", np.inf) < 4 * least)).size:
             return [
@@ -149,12 +167,22 @@ class ParticleFilter(Smoother):
             ]
         return []
 
-    def _resample(self, key: Array, state: State) -> tuple[State, Array]:
+    def _proposal(self, layout: Layout, scoring: Scoring) -> str:
+        return self.proposal or proposals.best_proposal(layout, scoring)
+
+    def _samples_backwards(self, layout: Layout) -> bool:
+        return layout.has_transition_density and not self.jitter
+
+    def _resample(self, key: Array, state: State, layout: Layout) -> tuple[State, Array]:
         weights = jnp.exp(state.log_weights)
 
         def resample() -> tuple[State, Array]:
-            ancestors = systematic(key, weights)
-            return State(state.states[ancestors], self._equal_log_weights()), ancestors
+            ancestors = SCHEMES[self.resampling](key, weights)
+            states = state.states[ancestors]
+            if self.jitter:
+                moved = jittered(jax.random.fold_in(key, 0), states, self.jitter)
+                states = jnp.where(layout.continuous(layout.carried), moved, states)
+            return State(states, self._equal_log_weights()), ancestors
 
         uneven = effective_size(weights) < self.resample_below * self.num_particles
         return lax.cond(uneven, resample, lambda: (state, self._everyone()))

@@ -1,18 +1,69 @@
-"""Choose ancestors in proportion to their weights."""
+"""Choose ancestors in proportion to their weights, and spread the copies apart."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from gbfilter.numerics.roots import compress
 
-def effective_size(weights: Float[Array, " particles"]) -> Float[Array, ""]:
+Weights = Float[Array, " particles"]
+Ancestors = Int[Array, " particles"]
+
+
+def effective_size(weights: Weights) -> Float[Array, ""]:
     """How many equally weighted particles these normalized weights are worth."""
     return 1 / jnp.sum(weights**2)
 
 
-def systematic(key: Array, weights: Float[Array, " particles"]) -> Int[Array, " particles"]:
-    """Systematic resampling (Kitagawa, 1996), in linear time: by counting, not searching."""
-    count = len(weights)
+def systematic(key: Array, weights: Weights) -> Ancestors:
+    """One offset for all strata (Kitagawa, 1996)."""
+    return _from_ends(jnp.ceil(_expected_ends(weights) - jax.random.uniform(key)))
+
+
+def stratified(key: Array, weights: Weights) -> Ancestors:
+    """One offset for each stratum."""
+    ends = _expected_ends(weights)
+    strata = jnp.minimum(ends.astype(jnp.int32), len(weights) - 1)
+    return _from_ends(strata + (jax.random.uniform(key, weights.shape)[strata] < ends - strata))
+
+
+def multinomial(key: Array, weights: Weights) -> Ancestors:
+    """Independent draws."""
+    return jax.random.choice(key, len(weights), weights.shape, p=weights).astype(jnp.int32)
+
+
+def residual(key: Array, weights: Weights) -> Ancestors:
+    """Each expected count's whole part, and independent draws for the rest."""
+    whole, rest = jnp.divmod(len(weights) * weights, 1)
+    certain = jnp.arange(len(weights)) < jnp.sum(whole)
+    return jnp.where(certain, _from_ends(jnp.cumsum(whole)), multinomial(key, rest))
+
+
+SCHEMES: dict[str, Callable[[Array, Weights], Ancestors]] = {
+    "systematic": systematic,
+    "stratified": stratified,
+    "multinomial": multinomial,
+    "residual": residual,
+}
+
+
+def _expected_ends(weights: Weights) -> Array:
     cumulative = jnp.cumsum(weights)
-    ends = jnp.ceil(cumulative / cumulative[-1] * count - jax.random.uniform(key)).astype(jnp.int32)
-    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
+    return cumulative / cumulative[-1] * len(weights)
+
+
+def _from_ends(ends: Array) -> Ancestors:
+    """The ancestors, from the number of offspring up to each: in linear time, with no search."""
+    starts = jnp.zeros(len(ends), jnp.int32).at[ends[:-1].astype(jnp.int32)].add(1, mode="drop")
+    return jnp.cumsum(starts)
+
+
+def jittered(key: Array, states: Float[Array, "particles n"], amount: float) -> Array:
+    """Shrink towards the mean and add noise, keeping mean and covariance (Hao, 2023, eq. 3.6)."""
+    mean = jnp.mean(states, axis=0)
+    root = (states - mean).T / len(states) ** 0.5
+    root = compress(root, len(root)).loadings if len(root) < len(states) else root
+    noise = jax.random.normal(key, (len(states), root.shape[1])) @ root.T
+    return mean + jnp.sqrt(1 - amount**2) * (states - mean) + amount * noise

@@ -6,15 +6,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gbfilter.divergences.base import Candidates, Divergence, Loss
+from gbfilter.divergences.base import (
+    Candidates,
+    ConjugateDivergence,
+    Divergence,
+    Loss,
+    gaussian_losses,
+)
 from gbfilter.noise.base import Context, NoiseRule, Sampled
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.beliefs import Moments, Particles
+from gbfilter.solvers.particle.proposals import guide
 
 
 class Verdict(NamedTuple):
     """What one observation says of each particle."""
 
+    states: Float[Array, "particles n"]
     loss: Loss
     log_probs: Float[Array, " particles"]
     forecast: Moments
@@ -23,16 +31,51 @@ class Verdict(NamedTuple):
     memory: Any = None
 
 
-def judge(key: Array, candidates: Candidates, divergence: Divergence) -> Verdict:
-    """By the program's own observation density."""
+def blind(key: Array, stage: Stage, predicted: Particles, divergence: Divergence) -> Verdict:
+    """The predicted particles themselves, by the program's own observation density."""
     loss_key, forecast_key = jax.random.split(key)
-    keys = jax.random.split(forecast_key, len(candidates.states))
-    means, variances = jax.vmap(candidates.stage.observation_moments)(candidates.states, keys)
-    forecast = _forecast(Particles(candidates.states, candidates.weights), means, variances)
-    return Verdict(divergence.loss(loss_key, candidates), candidates.log_probs, forecast, {})
+    candidates = _candidates(stage, predicted)
+    loss, forecast = (
+        divergence.loss(loss_key, candidates),
+        observation_forecast(forecast_key, stage, predicted),
+    )
+    return Verdict(predicted.states, loss, candidates.log_probs, forecast, {})
 
 
-def judge_with_noise(
+def guided(
+    key: Array,
+    stage: Stage,
+    predicted: Particles,
+    divergence: Divergence,
+    carried: Array,
+    optimal: bool,
+) -> Verdict:
+    """New particles from `carried`, drawn with the observation in view."""
+    assert isinstance(divergence, ConjugateDivergence)
+    adjustment = divergence.adjust_for(_candidates(stage, predicted))
+    states, log_ratios = guide(key, stage, carried, adjustment, optimal)
+    log_probs = jax.vmap(stage.log_prob)(states) + log_ratios
+    values = (
+        -log_probs
+        if divergence.ordinary
+        else gaussian_losses(stage, states, adjustment) - log_ratios
+    )
+    forecast = observation_forecast(key, stage, predicted)
+    return Verdict(states, Loss(values, adjustment.weight), log_probs, forecast, {})
+
+
+def observation_forecast(key: Array, stage: Stage, predicted: Particles) -> Moments:
+    """The observation's moments under the program's own distribution."""
+    keys = jax.random.split(key, len(predicted.states))
+    return _forecast(predicted, *jax.vmap(stage.observation_moments)(predicted.states, keys))
+
+
+def _candidates(stage: Stage, particles: Particles) -> Candidates:
+    assert particles.weights is not None
+    return Candidates(stage, particles.states, particles.weights)
+
+
+def with_noise(
     key: Array, stage: Stage, particles: Particles, rule: NoiseRule, memory: Any
 ) -> Verdict:
     """By the hierarchical model that the rule approximates for a Gaussian analysis."""
@@ -46,7 +89,9 @@ def judge_with_noise(
         jax.random.split(key, len(means)), means, memory
     )
     forecast = _forecast(particles, means, variances)
-    return Verdict(Loss(-log_probs, jnp.ones(())), log_probs, forecast, findings, memory)
+    return Verdict(
+        particles.states, Loss(-log_probs, jnp.ones(())), log_probs, forecast, findings, memory
+    )
 
 
 def _forecast(particles: Particles, means: Array, variances: Array) -> Moments:

@@ -1,0 +1,1 @@
+"""Solvers that move equally weighted members by more than a linear update."""

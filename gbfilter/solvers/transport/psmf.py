@@ -1,0 +1,45 @@
+"""The particle-stochastic map filter (Hao, 2023, algorithm 10)."""
+
+from dataclasses import dataclass
+
+import jax
+from jax import Array
+
+from gbfilter.solvers.base import Diagnostics
+from gbfilter.solvers.ensemble.members import Members
+from gbfilter.solvers.particle.resampling import jittered
+from gbfilter.solvers.transport.smf import MapSolver
+from gbfilter.solvers.transport.splitting import Evidence, resample_first
+
+
+@dataclass(frozen=True)
+class PSMF(MapSolver):
+    """Resample by as much of the likelihood as the weights can bear, and transport by the rest.
+
+    Args:
+        num_particles: The number of particles.
+        ess_fraction: The share of effective particles to keep. 1 is `SMF`, and 0 a particle filter.
+        num_rbfs: The number of bumps in each term of the map. 0 is linear.
+        jitter: The noise that separates resampled copies, in standard deviations.
+    """
+
+    ess_fraction: float = 0.3
+    num_rbfs: int = 0
+    jitter: float = 0.2
+
+    _traced = ("ess_fraction", "jitter")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_count("num_rbfs", 0)
+        self._require_number("jitter", 0, 1, closed=True)
+
+    def move(
+        self, key: Array, forecast: Members, evidence: Evidence
+    ) -> tuple[Members, Diagnostics]:
+        resample_key, jitter_key, map_key = jax.random.split(key, 3)
+        members, rest, diagnostics = resample_first(
+            resample_key, forecast, evidence, self.ess_fraction
+        )
+        members = jittered(jitter_key, members, self.jitter * (rest < 1))
+        return self.transport(map_key, members, evidence, rest), diagnostics

@@ -1,0 +1,104 @@
+"""The stochastic map filter (Spantini, Baptista and Marzouk, 2022; Hao, 2023, §2.5.3)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.stage import Stage
+from gbfilter.solvers.analysis import state_objection, surprise_diagnostics
+from gbfilter.solvers.base import Diagnostics, Scoring, weight_diagnostics
+from gbfilter.solvers.beliefs import Particles
+from gbfilter.solvers.ensemble.members import Assimilated, Members
+from gbfilter.solvers.particle.weighting import observation_forecast
+from gbfilter.solvers.transport.maps import condition
+from gbfilter.solvers.transport.splitting import Evidence, Hybrid
+
+
+class MapSolver(Hybrid):
+    """A map needs only simulated observations, so these may be Gaussian mixtures too."""
+
+    num_rbfs: int
+
+    def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
+        sites = model.structure.observations
+        mixed = any(site.mixture for site in sites) and all(
+            site.mixture or site.gaussian for site in sites
+        )
+        if mixed and scoring.divergence.ordinary:
+            return state_objection(model)
+        return super().objection(model, scoring)
+
+    def assimilate(
+        self, key: Array, forecast: Members, stage: Stage, scoring: Scoring
+    ) -> Assimilated:
+        if not any(site.mixture for site in stage.layout.observations):
+            return super().assimilate(key, forecast, stage, scoring)
+        means = jax.vmap(lambda member: stage.observation_moments(member, key)[0])
+
+        def errors(key: Array, members: Members) -> Array:
+            keys = jax.random.split(key, len(members))
+            return jax.vmap(stage.sample_observation)(members, keys) - means(members)
+
+        log_likelihoods = jax.vmap(stage.log_prob)
+        evidence = Evidence(
+            lambda members: jnp.where(stage.observed, stage.data - means(members), 0.0),
+            errors,
+            log_likelihoods,
+            stage.observed,
+        )
+        members, diagnostics = self.move(key, forecast, evidence)
+        observation = observation_forecast(key, stage, Particles(forecast))
+        diagnostics["log_predictive"] = jax.nn.logsumexp(log_likelihoods(forecast)) - jnp.log(
+            len(forecast)
+        )
+        diagnostics |= weight_diagnostics(jnp.ones(()), stage.observed)
+        diagnostics |= surprise_diagnostics(
+            stage.data - observation.mean, observation.variance, stage.observed
+        )
+        return Assimilated(members, observation, diagnostics)
+
+    def transport(
+        self, key: Array, members: Members, evidence: Evidence, share: Array | float
+    ) -> Members:
+        """Assimilate this share of the likelihood, one entry at a time."""
+        size = members.shape[1]
+
+        def take(joint: Array, entry: Any) -> tuple[Array, None]:
+            index, errors, observed = entry
+            own = -joint[:, size + index]  # each member's expectation, measured from the datum
+            moved = condition(
+                joint, own, jnp.sqrt(share) * own + errors, jnp.zeros(()), self.num_rbfs
+            )
+            return jnp.where(observed & (share > 0), moved, joint), None
+
+        entries = (
+            jnp.arange(len(evidence.observed)),
+            evidence.errors(key, members).T,
+            evidence.observed,
+        )
+        return lax.scan(take, jnp.hstack([members, evidence.misses(members)]), entries)[0][:, :size]
+
+
+@dataclass(frozen=True)
+class SMF(MapSolver):
+    """Move the particles by a triangular map, fitted to simulated observations.
+
+    Args:
+        num_particles: Nonlinear maps need a few hundred.
+        num_rbfs: The number of bumps in each term of the map. 0 is linear, like `EnKF`.
+    """
+
+    num_rbfs: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_count("num_rbfs", 0)
+
+    def move(
+        self, key: Array, forecast: Members, evidence: Evidence
+    ) -> tuple[Members, Diagnostics]:
+        return self.transport(key, forecast, evidence, 1.0), {}
