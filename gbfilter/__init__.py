@@ -4,6 +4,9 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from gbfilter import distributions
+from gbfilter.diagnostics.comparison import compare
+from gbfilter.diagnostics.comparison_plots import plot_calibration, plot_compare, plot_influence
+from gbfilter.diagnostics.reference import Reference
 from gbfilter.diagnostics.result import Result
 from gbfilter.divergences import DSM, KL, Beta, WoLF
 from gbfilter.engine.plan import Plan
@@ -14,6 +17,10 @@ from gbfilter.noise.rkfnet import RKFNet
 from gbfilter.noise.scale_mixture import ScaleMixture
 from gbfilter.noise.switching import SwitchingOutliers
 from gbfilter.numerics.taper import GaspariCohn
+from gbfilter.parameters.map import MAP
+from gbfilter.parameters.marginal import marginalize
+from gbfilter.parameters.mcmc import MCMC
+from gbfilter.parameters.smc import SMC
 from gbfilter.solvers.ensemble.enkf import EnKF
 from gbfilter.solvers.ensemble.esrf import ESRF
 from gbfilter.solvers.ensemble.letkf import LETKF
@@ -35,8 +42,11 @@ __all__ = [
     "IEWPF",
     "KL",
     "LETKF",
+    "MAP",
+    "MCMC",
     "PSMF",
     "SIRESRF",
+    "SMC",
     "SMF",
     "UKF",
     "AdaptiveCovariance",
@@ -53,11 +63,17 @@ __all__ = [
     "ParticleFilter",
     "Plan",
     "RKFNet",
+    "Reference",
     "Result",
     "ScaleMixture",
     "SwitchingOutliers",
     "WoLF",
+    "compare",
     "distributions",
+    "marginalize",
+    "plot_calibration",
+    "plot_compare",
+    "plot_influence",
 ]
 
 

@@ -1,6 +1,7 @@
 """What the library raises and warns with."""
 
 import difflib
+import numbers
 import os
 import sys
 import warnings
@@ -41,3 +42,12 @@ def suggest(name: object, choices: Iterable[str]) -> str:
     if nearest := difflib.get_close_matches(str(name), choices, n=1):
         return f"Did you mean {nearest[0]!r}?"
     return f"Choose from {quoted(choices)}." if choices else "There is none to choose from."
+
+
+def require_count(owner: str, name: str, value: object, least: int = 1) -> int:
+    """`value`, if it is a large enough integer."""
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(
+            f"{owner}'s `{name}` must be an integer of at least {least}; got {value!r}."
+        )
+    return int(value)

@@ -6,27 +6,28 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 
-from gbfilter.diagnostics.result import Result, build_result
-from gbfilter.diagnostics.time import time_index
-from gbfilter.divergences import NAMED, Divergence
+from gbfilter.diagnostics.reference import Reference, reference
+from gbfilter.diagnostics.result import Result, finished
+from gbfilter.divergences import Divergence, resolve
 from gbfilter.engine import outputs, tuning
 from gbfilter.engine.dispatch import dispatch
-from gbfilter.engine.faults import check_finite
+from gbfilter.engine.horizon import lengthened
 from gbfilter.engine.passes import Job
 from gbfilter.engine.plan import Plan
-from gbfilter.engine.precision import compute, working_precision
+from gbfilter.engine.precision import compute, timed, working_precision
 from gbfilter.engine.progress import progress_bar
-from gbfilter.errors import ModelError, suggest, warn
+from gbfilter.engine.runs import Runs, review
+from gbfilter.engine.setup import Setup, check_key
+from gbfilter.errors import require_count
 from gbfilter.noise.adaptive import AdaptiveCovariance
 from gbfilter.noise.base import NoiseRule
 from gbfilter.noise.rkfnet import RKFNet
-from gbfilter.program.arguments import Arguments, convert_call, convert_params, is_key
-from gbfilter.program.model import StateSpaceModel, read, read_many
+from gbfilter.program.arguments import Arguments, convert_call, convert_params
+from gbfilter.program.model import read_many
 from gbfilter.program.tracing import inside_transformation
-from gbfilter.solvers.base import Scoring, Smoother, Solver
+from gbfilter.solvers.base import Scoring, Solver
 from gbfilter.solvers.mean_field.solver import MeanField
 
 
@@ -70,16 +71,19 @@ class Filter:
                     f'divergence="l2" means solver=gb.MeanField("l2"), not {solver}. Leave one out.'
                 )
             solver, divergence = solver or MeanField("l2"), "kl"
-        self._model = model
-        self._solver = solver
-        self._scoring = Scoring(_divergence(divergence), noise)
-        self._params = convert_params({} if params is None else params)
-        self._keep = None if keep is None else frozenset([keep] if isinstance(keep, str) else keep)
-        self._progress_bar = progress_bar
+        self._setup = Setup(
+            model,
+            solver,
+            Scoring(resolve(divergence), noise),
+            convert_params({} if params is None else params),
+            None if keep is None else frozenset([keep] if isinstance(keep, str) else keep),
+            progress_bar,
+        )
 
     def explain(self, *args: Any, **kwargs: Any) -> Plan:
         """Print what was found in the model and why its solver was chosen, and return that plan."""
-        plan = self._prepare(convert_call(args, kwargs))[1]
+        with working_precision():
+            plan = self._setup.plan(convert_call(args, kwargs))[1]
         print(plan)
         return plan
 
@@ -91,20 +95,48 @@ class Filter:
         """Each step given all the data. The arguments are the model's."""
         return self._result(rng_key, convert_call(args, kwargs), smoothing=True)
 
+    def forecast(self, rng_key: Array, steps: int, /, *args: Any, **kwargs: Any) -> Result:
+        """The `steps` steps after the data. Covariates need rows for those steps too."""
+        with working_precision():
+            arguments = lengthened(self._setup, convert_call(args, kwargs), steps)
+            job = self._setup.job(rng_key, arguments)
+        runs = Runs((job,), first=job.model.length - steps)
+        return finished(runs, arguments, runs.summaries())
+
+    def reference(
+        self,
+        rng_key: Array,
+        /,
+        *args: Any,
+        max_particles: int = 65_536,
+        num_chains: int = 4,
+        smooth: bool = False,
+        **kwargs: Any,
+    ) -> Reference:
+        """Independent particle filters for the same posterior, as a yardstick for `gb.compare`.
+
+        Particles are added until the chains agree, or each has `max_particles`. With `smooth` they
+        are smoothers. The other arguments are the model's.
+        """
+        require_count("reference", "max_particles", max_particles, 2)
+        require_count("reference", "num_chains", num_chains, 2)
+        arguments = convert_call(args, kwargs)
+        return reference(self._setup, rng_key, arguments, max_particles, num_chains, smooth)
+
     def log_likelihood(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """The sum of the one-step log predictive densities, in memory that does not grow."""
-        job = self._job(rng_key, convert_call(args, kwargs), smoothing=False, record=False)
+        job = self._job(rng_key, convert_call(args, kwargs), record=False)
         total = compute(outputs.log_likelihood, job)
         if not inside_transformation() and not np.isfinite(total):
-            self._summarize(job)  # to say where it went wrong
+            review(job, compute(outputs.summary, job))  # to say where it went wrong
         return total
 
     def choose_memory(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> AdaptiveCovariance:
         """This filter's `AdaptiveCovariance`, with the memory that predicts the data best."""
-        if not isinstance(rule := self._scoring.noise, AdaptiveCovariance):
+        if not isinstance(rule := self._setup.scoring.noise, AdaptiveCovariance):
             raise TypeError("`choose_memory` needs a Filter with `noise=gb.AdaptiveCovariance()`.")
         return tuning.choose_memory(
-            self._job(rng_key, convert_call(args, kwargs), smoothing=False, record=False), rule
+            self._job(rng_key, convert_call(args, kwargs), record=False), rule
         )
 
     def train(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> RKFNet:
@@ -112,87 +144,45 @@ class Filter:
 
         The positional arguments are the model's, each with a leading axis over the series.
         """
-        if not isinstance(net := self._scoring.noise, RKFNet):
+        setup = self._setup
+        if not isinstance(net := setup.scoring.noise, RKFNet):
             raise TypeError("`train` needs a Filter with `noise=gb.RKFNet()`.")
-        _check_key(rng_key)
+        check_key(rng_key)
         with working_precision():
-            models = read_many(self._model, convert_call(args, kwargs), self._params)
+            models = read_many(setup.program, convert_call(args, kwargs), setup.params)
             if net.weights is None:
                 net = replace(
                     net, weights=net.initial_weights(rng_key, models.structure.observation_size)
                 )
-            plan = dispatch(models, self._solver, self._scoring._replace(noise=net))
+            plan = dispatch(models, setup.solver, setup.scoring._replace(noise=net))
             solver = plan.solver.fitted(jax.tree.map(lambda x: x[0], models))
             job = Job(rng_key, models, solver, plan.divergence, None)
-            return tuning.train(job, net, show=self._progress_bar is not False)
+            return tuning.train(job, net, show=setup.progress_bar is not False)
 
     def __repr__(self) -> str:
-        name = getattr(self._model, "__name__", type(self._model).__name__)
-        divergence, noise, _ = self._scoring
-        return f"Filter({name}, solver={self._solver}, divergence={divergence}, noise={noise})"
-
-    def _prepare(self, arguments: Arguments) -> tuple[StateSpaceModel, Plan]:
-        with working_precision():
-            model = read(self._model, arguments, self._params, self._keep)
-            return model, dispatch(model, self._solver, self._scoring)
+        setup = self._setup
+        program = getattr(setup.program, "func", setup.program)
+        name = getattr(program, "__name__", type(program).__name__)
+        divergence, noise, _ = setup.scoring
+        chosen = {
+            "solver": setup.solver,
+            "divergence": None if divergence.ordinary else divergence,
+            "noise": noise,
+            "params": ", ".join(f"{name!r}: ..." for name in setup.params).join("{}")
+            if setup.params
+            else None,
+        }
+        return f"Filter({name}{''.join(f', {key}={x}' for key, x in chosen.items() if x)})"
 
     def _job(
-        self, rng_key: Array, arguments: Arguments, smoothing: bool, record: bool = True
+        self, rng_key: Array, arguments: Arguments, smoothing: bool = False, record: bool = True
     ) -> Job:
-        _check_key(rng_key)
-        model, plan = self._prepare(arguments)
-        if not model.structure.observations:
-            warn(
-                "The model observes nothing, so the result is its prior. Pass data with `obs=`, "
-                "or check the names given to `condition`."
-            )
-        if smoothing and not isinstance(plan.solver, Smoother):
-            raise ModelError(
-                f"{type(plan.solver).__name__} does not smooth. `run` already reports static sites "
-                "given all the data; for the others, use an ensemble solver such as gb.ESRF()."
-            )
-        model = model if record else replace(model, keep=frozenset())
         with working_precision():
-            solver = plan.solver.fitted(model)
-        return Job(rng_key, model, solver, plan.divergence, plan.noise, smoothing)
+            return self._setup.job(rng_key, arguments, smoothing, record)
 
     def _result(self, rng_key: Array, arguments: Arguments, smoothing: bool) -> Result:
         job = self._job(rng_key, arguments, smoothing)
-        if inside_transformation():
-            return build_result(job, compute(outputs.summary, job), pd.RangeIndex(job.model.length))
-        summary = self._summarize(job)
-        time = time_index(arguments.labelled, summary.observed, job.model.length)
-        return build_result(job, summary, time)
-
-    def _summarize(self, job: Job) -> outputs.Summary:
-        with progress_bar(job.model.length, bool(self._progress_bar)) as ticket:
-            summary = compute(outputs.summary, replace(job, progress=ticket))
-        with working_precision():
-            check_finite(job.model, summary)
-        doubts = job.solver.doubts(summary.diagnostics, Scoring(job.divergence, job.noise))
-        for doubt in doubts + (job.noise.doubts(summary.diagnostics) if job.noise else []):
-            warn(doubt)
-        return summary
-
-
-def _divergence(choice: Divergence | str) -> Divergence:
-    if isinstance(choice, Divergence):
-        return choice
-    if not isinstance(choice, str):
-        raise TypeError(
-            f"`divergence` must be a name or an object such as gb.DSM(); got {choice!r}."
-        )
-    if choice not in NAMED:
-        raise ValueError(
-            f"There is no divergence {choice!r}. {suggest(choice.lower(), [*NAMED, 'l2'])}"
-        )
-    return NAMED[choice]
-
-
-def _check_key(key: Any) -> None:
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if not (shape == () if is_key(key) else shape == (2,) and dtype == np.uint32):
-        raise TypeError(
-            "The first argument must be one random key, as in `flt.run(jax.random.key(0), y)`; "
-            f"got {type(key).__name__}."
-        )
+        show = bool(self._setup.progress_bar) and not inside_transformation()
+        with progress_bar(job.model.length, show) as ticket:
+            summary, seconds = timed(outputs.summary, replace(job, progress=ticket))
+        return finished(Runs((job,)), arguments, [summary], seconds)

@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-import numbers
 from collections.abc import Collection
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
-from gbfilter.errors import suggest
+from gbfilter.errors import require_count, suggest
 
 
 class Options:
@@ -63,9 +62,7 @@ class Options:
         object.__setattr__(self, name, float(value))
 
     def _require_count(self, name: str, least: int) -> None:
-        value = getattr(self, name)
-        if not isinstance(value, numbers.Integral) or int(value) < least:
-            self._reject(name, f"an integer of at least {least}")
+        require_count(type(self).__name__, name, getattr(self, name), least)
 
     def _require_choice(self, name: str, choices: Collection[str]) -> None:
         value = getattr(self, name)

@@ -1,5 +1,12 @@
+import os
+from importlib.metadata import version
+
 import hypothesis
 import matplotlib as mpl
+
+# Compiling takes most of the tests' time. JAX 0.10 does it twice as fast with its older emitters.
+if version("jax").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 mpl.use("Agg")
 hypothesis.settings.register_profile(

@@ -13,7 +13,7 @@ from gbfilter.engine.outputs import Draws
 
 def to_frame(record: Record) -> pd.DataFrame:
     """The step's sites, the data, its forecasts and the diagnostics, one row a step."""
-    latent = [name for name in record.mean if name not in record._static]
+    latent = [name for name in record.mean if name not in {*record._static, *record.observed}]
     columns: list[tuple[str, np.ndarray]] = []
     for names, sources in (
         (latent, {"_mean": record.mean, "_std": record.std}),
@@ -37,42 +37,54 @@ def to_frame(record: Record) -> pd.DataFrame:
 
 
 def to_arviz(record: Record, draws: Draws, num_draws: int) -> Any:
-    """One chain of independent draws, with the data and the diagnostics."""
-    import arviz as az  # slow to import
-
-    def each_draw(array: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(array, (num_draws, *array.shape))
-
-    diagnostics = {name: each_draw(x) for name, x in record.diagnostics.items()}
-    score = next(iter(record.observed)) if len(record.observed) == 1 else "joint"
+    """Independent draws, with the data and the diagnostics."""
+    chains = max((len(x) for x in (draws.posterior | draws.predictive).values()), default=1)
+    diagnostics = {
+        name: np.broadcast_to(x, (chains, num_draws, *x.shape))
+        for name, x in record.diagnostics.items()
+    }
     sampled = {
-        "posterior": {name: draws.posterior[name] for name in record.mean},
+        "posterior": {
+            name: draws.posterior[name] for name in record.mean if name in draws.posterior
+        },
         "posterior_predictive": {name: draws.predictive[name] for name in record.observed},
-        "log_likelihood": {score: diagnostics.pop("log_predictive")},
+        "log_likelihood": {score_name(record.observed): diagnostics.pop("log_predictive")},
         "sample_stats": diagnostics,
     }
-    time = _time_coordinate(record)
-    groups = {
-        group: _dataset(
-            {n: x[None] for n, x in arrays.items()}, ("chain", "draw"), time, record._static
-        )
-        for group, arrays in sampled.items()
-    }
-    groups["observed_data"] = _dataset(record.observed, (), time, ())
     attrs = {
-        "inference_library": "gbfilter",
         "method": record._method,
         "draws": "joint paths" if record._smoothed else "per-step marginals",
     }
+    return arviz_data(sampled, record.observed, record.time, record._static, attrs)
+
+
+def score_name(observed: Collection[str]) -> str:
+    """The name of the one-step log densities."""
+    return next(iter(observed)) if len(observed) == 1 else "joint"
+
+
+def arviz_data(
+    sampled: Mapping[str, Mapping[str, np.ndarray]],
+    observed: Mapping[str, np.ndarray],
+    index: pd.Index,
+    static: Collection[str],
+    attrs: Mapping[str, Any],
+) -> Any:
+    """The installed ArviZ's container. `sampled` holds groups of arrays by chain and draw."""
+    import arviz as az  # slow to import
+
+    time = _time_coordinate(index, {*observed, *sampled["posterior"]})
+    groups = {name: _dataset(x, ("chain", "draw"), time, static) for name, x in sampled.items()}
+    groups["observed_data"] = _dataset(observed, (), time, ())
+    attrs = {"inference_library": "gbfilter", **attrs}
     groups = {name: data.assign_attrs(attrs) for name, data in groups.items() if data.data_vars}
     if az.__version__.startswith("0."):
-        return az.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+        return az.InferenceData(attrs=attrs, **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
 
-def _time_coordinate(record: Record) -> tuple[str, pd.Index]:
+def _time_coordinate(index: pd.Index, sites: Collection[str]) -> tuple[str, pd.Index]:
     """The dimension's name, and its values in a type that netCDF can store."""
-    index = record.time
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     elif isinstance(index, pd.MultiIndex):
@@ -80,7 +92,7 @@ def _time_coordinate(record: Record) -> tuple[str, pd.Index]:
     elif isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         index = index.tz_convert(None)
     name = "time"
-    while name in record.mean or name in record.observed:
+    while name in sites:
         name += "_"
     return name, index.rename(name)
 

@@ -12,6 +12,7 @@ from gbfilter.errors import suggest
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"
+_COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 _PANELS = 6
 # An observation is marked as distrusted below this share of the usual weight.
@@ -22,9 +23,8 @@ def plot_site(
     record: Record, site: str | None, entries: Any, data: str | bool | None, prob: float, ax: Any
 ) -> Any:
     """See `Result.plot`."""
-    if not 0 < prob < 1:
-        raise ValueError(f"`prob` must be between 0 and 1; got {prob!r}.")
-    site = _default_site(record) if site is None else site
+    width = gaussian_width(prob)
+    site = default_site(record) if site is None else site
     if site not in record.predicted_mean:
         raise ValueError(f"{site!r} is no site of the step. {suggest(site, record.predicted_mean)}")
     ahead = site in record.observed
@@ -36,28 +36,82 @@ def plot_site(
     kind = "one step ahead" if ahead else "smoothed" if record._smoothed else "filtered"
 
     for panel, entry in zip(axes, chosen, strict=True):
-        (label, mean), half_width = means[entry], ndtri(0.5 + prob / 2) * stds[entry][1]
+        (label, mean), half_width = means[entry], width * stds[entry][1]
         series = _data_behind(record, site, entry, site if ahead and data is None else data)
         if series is not None:
             _draw_data(panel, time, record, series)
         panel.plot(time, mean, color=BLUE, label=f"mean, {kind}")
-        limits = panel.get_ylim()
-        band = (mean - half_width, mean + half_width)
-        panel.fill_between(
-            time, *band, color=BLUE, alpha=0.2, linewidth=0, label=f"{prob:.0%} band"
-        )
-        # A vague first step must not flatten the rest of the picture.
-        usual = np.nan_to_num(half_width, nan=np.inf) <= 5 * np.nanmedian(half_width)
-        if usual.any() and not usual.all():
-            panel.set_ylim(
-                min(limits[0], band[0][usual].min()), max(limits[1], band[1][usual].max())
-            )
+        draw_band(panel, time, mean, half_width, color=BLUE, label=f"{prob:.0%} band")
         panel.set_ylabel(label)
     axes[0].legend(fontsize="small")
-    axes[-1].set_xlabel(
-        record.time.name or ("step" if isinstance(record.time, pd.RangeIndex) else "time")
-    )
+    label_time(axes[-1], record.time)
     return axes[0] if len(axes) == 1 else axes
+
+
+def plot_noise(record: Record, entries: Any, ax: Any) -> Any:
+    """See `Result.plot_noise`."""
+    found = record.diagnostics
+    if "observation_cov" in found:
+        learned = found["observation_cov"]
+        values, label = (
+            np.sqrt(learned if learned.ndim == 2 else np.diagonal(learned, 0, 1, 2)),
+            "learned sd",
+        )
+    elif "outlier_probability" in found:
+        values, label = found["outlier_probability"], "probability of an outlier"
+    else:
+        values, label = found.get("entry_weight", found["weight"]), "weight"
+    values = values.reshape(len(values), -1)
+    (panel,) = panels(ax, 1)
+    chosen = range(min(values.shape[1], _PANELS)) if entries is None else np.atleast_1d(entries)
+    for index, entry in enumerate(chosen):
+        look = style(index) if label == "learned sd" else dots(index)
+        panel.plot(plottable(record.time), values[:, entry], label=f"entry {entry}", **look)
+    if values.shape[1] > 1:
+        panel.legend(fontsize="small")
+    panel.set_ylabel(label)
+    panel.set_ylim(bottom=0)
+    label_time(panel, record.time)
+    return panel
+
+
+def style(index: int) -> dict[str, Any]:
+    """The look of one of several lines. Dashes tell apart those that lie on top of each other."""
+    dashes = ("-", "--", "-.", ":")
+    return {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "linestyle": dashes[index % len(dashes)],
+        "linewidth": 1.3,
+    }
+
+
+def dots(index: int) -> dict[str, Any]:
+    """The same for points."""
+    return style(index) | {"linestyle": "", "marker": ".x+1"[index % 4], "markersize": 4}
+
+
+def label_time(panel: Any, time: pd.Index) -> None:
+    """Name the horizontal axis."""
+    panel.set_xlabel(time.name or ("step" if isinstance(time, pd.RangeIndex) else "time"))
+
+
+def draw_band(panel: Any, time: Any, mean: np.ndarray, half_width: np.ndarray, **look: Any) -> None:
+    """Shade a band. A vague first step must not flatten the rest of the picture."""
+    low, high, limits = mean - half_width, mean + half_width, panel.dataLim.frozen()
+    panel.fill_between(time, low, high, alpha=0.2, linewidth=0, **look)
+    usual = np.nan_to_num(half_width, nan=np.inf) <= 5 * np.nanmedian(half_width)
+    if usual.any() and not usual.all():
+        panel.dataLim.intervaly = (
+            min(limits.y0, low[usual].min()),
+            max(limits.y1, high[usual].max()),
+        )
+
+
+def gaussian_width(prob: float) -> float:
+    """The half-width, in standard deviations, of a band with this probability."""
+    if not 0 < prob < 1:
+        raise ValueError(f"`prob` must be between 0 and 1; got {prob!r}.")
+    return float(ndtri(0.5 + prob / 2))
 
 
 def panels(ax: Any, count: int) -> np.ndarray:
@@ -94,11 +148,12 @@ def _draw_data(panel: Any, time: Any, record: Record, series: np.ndarray) -> Non
         panel.plot(time, np.where(marked, series, np.nan), "x", color=VERMILION, label="distrusted")
 
 
-def _default_site(record: Record) -> str:
+def default_site(record: Record) -> str:
+    """The last site that follows the data, or else the data's own."""
     latent = [name for name in record.predicted_mean if name not in record.observed]
     for name in reversed(latent):
         count = min(record.mean[name][0].size, _PANELS)
-        if any(_followed(record, name, entry) is not None for entry in range(count)):
+        if any(followed(record, name, entry) is not None for entry in range(count)):
             return name
     if not record.predicted_mean:
         raise ValueError("The result holds no site of the step to plot. Add one to `keep`.")
@@ -107,12 +162,12 @@ def _default_site(record: Record) -> str:
 
 def _data_behind(record: Record, site: str, entry: int, data: str | bool | None) -> Any:
     if not isinstance(data, str):
-        return None if data is False else _followed(record, site, entry)
+        return None if data is False else followed(record, site, entry)
     columns = record.observed[data].reshape(len(record.time), -1)
     return columns[:, entry] if entry < columns.shape[1] else None
 
 
-def _followed(record: Record, site: str, entry: int) -> np.ndarray | None:
+def followed(record: Record, site: str, entry: int) -> np.ndarray | None:
     """The observed series whose forecast is this entry's, near enough to share an axis."""
     steps = len(record.time)
     own = record.predicted_mean[site].reshape(steps, -1)[:, entry]

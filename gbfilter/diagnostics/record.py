@@ -25,6 +25,15 @@ class Record:
     _static: frozenset[str]
     _smoothed: bool
     _method: str
+    _checksum: Any
+    _seconds: float
+    _gaussian: frozenset[str]
+    """The sites whose posterior is the Gaussian with their moments."""
+    _exact: bool
+
+    def _by_step(self, arrays: Mapping[str, np.ndarray], name: str) -> np.ndarray:
+        """A site of the step as a table, with one row a step and one column an entry."""
+        return arrays[name].reshape(len(self.time), -1)
 
 
 def entries_of(arrays: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:

@@ -1,5 +1,7 @@
 """What a filter returns."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +12,12 @@ import pandas as pd
 from gbfilter.diagnostics import export, plots
 from gbfilter.diagnostics.named import Named
 from gbfilter.diagnostics.record import Record
+from gbfilter.diagnostics.time import time_index
 from gbfilter.engine import outputs
 from gbfilter.engine.passes import Job
-from gbfilter.engine.precision import compute
+from gbfilter.engine.runs import Runs, review
+from gbfilter.program.arguments import Arguments
+from gbfilter.program.tracing import inside_transformation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +37,7 @@ class Result(Record):
     """
 
     _covariances: dict[str, Any] = field(default_factory=dict)
-    _job: Job | None = None
+    _runs: Runs | None = None
 
     def cov(self, site: str) -> Any:
         """The covariance of a site's entries, with shape `(steps, *shape, *shape)`.
@@ -46,7 +51,7 @@ class Result(Record):
         shape = std.shape[site not in self._static :]
         if np.prod(shape) == 1:
             return (std**2).reshape(std.shape + shape)
-        return compute(outputs.covariance, self._replay("cov"), name=site)
+        return self._replay("cov").covariance(site)
 
     def to_frame(self) -> pd.DataFrame:
         """One row a step, with columns such as `level_mean`, `x[0]_std`, `y` and `weight`."""
@@ -55,13 +60,12 @@ class Result(Record):
     def to_arviz(self, num_draws: int = 1000) -> Any:
         """Draws and data for ArviZ: a `DataTree`, or before ArviZ 1.0 an `InferenceData`.
 
-        Draws from `smooth` are joint paths. Those from `run` come from each step's own posterior,
-        and are not paths.
+        There are two chains of `num_draws` independent draws. Those from `smooth` are joint paths.
+        Those from `run` come from each step's own posterior, and are not paths.
         """
         if not isinstance(num_draws, int | np.integer) or num_draws < 1:
             raise ValueError(f"`num_draws` must be a positive integer; got {num_draws!r}.")
-        draws = compute(outputs.draws, self._replay("to_arviz"), count=num_draws)
-        return export.to_arviz(self, draws, num_draws)
+        return export.to_arviz(self, self._replay("to_arviz").draws(num_draws), num_draws)
 
     def plot(
         self,
@@ -88,33 +92,72 @@ class Result(Record):
         """
         return plots.plot_site(self, site, entries, data, prob, ax)
 
-    def _replay(self, method: str) -> Job:
+    def plot_noise(self, *, entries: Any = None, ax: Any = None) -> "Axes":
+        """Draw what a noise rule or a divergence made of the sensor over time.
+
+        That is the learned standard deviation, the probability of an outlier, or else the weight.
+
+        Args:
+            entries: Which observed entries get a line; by default the first six.
+            ax: The axes to draw on.
+        """
+        return plots.plot_noise(self, entries, ax)
+
+    def _replay(self, method: str) -> Runs:
         """Draws and large covariances are recomputed from the same key, and not stored."""
-        if self._job is None:
+        if self._runs is None:
             raise ValueError(
                 f"This Result was pickled or returned from a JAX transformation, so it holds only "
                 f"its moments. Call `{method}` before that, or run the filter again."
             )
-        return self._job
+        return self._runs
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(replace(self, _job=None))
+        return vars(replace(self, _runs=None))
 
     def __repr__(self) -> str:
         score = self.log_likelihood
         shown = f"{score:.6g}" if isinstance(score, np.floating) else str(score)
-        sites = ", ".join(f"{name}{list(x.shape)}" for name, x in self.mean.items())
+        sites = ", ".join(f"{name}{list(x.shape) or ''}" for name, x in self.mean.items())
+        kind = (
+            "forecast"
+            if self._runs and self._runs.first
+            else "smoothed"
+            if self._smoothed
+            else "filtered"
+        )
         return (
-            f"<Result: {len(self.time):,} steps {'smoothed' if self._smoothed else 'filtered'} by "
+            f"<{type(self).__name__}: {len(self.time):,} steps {kind} by "
             f"{self._method}\n  sites: {sites or 'none'}\n  log_likelihood: {shown}>"
         )
 
 
-def build_result(job: Job, summary: outputs.Summary, time: pd.Index) -> Result:
+def method_of(job: Job) -> str:
+    """A job's solver, divergence and noise rule, in a few words."""
+    divergence = None if job.divergence.ordinary else job.divergence
+    return " with ".join(str(part) for part in (job.solver, divergence, job.noise) if part)
+
+
+def finished(
+    runs: Runs,
+    arguments: Arguments,
+    summaries: Sequence[outputs.Summary],
+    seconds: float = math.nan,
+) -> Result:
+    """The result of some runs, once they have been checked for faults."""
+    time = pd.RangeIndex(runs.jobs[0].model.length)
+    if not inside_transformation():
+        worst = np.argmin([summary.log_likelihood for summary in summaries])
+        review(runs.jobs[worst], summaries[worst])
+        time = time_index(arguments.labelled, summaries[0].observed, len(time))
+    return build_result(runs, runs.pooled(summaries), time[runs.first :], seconds)
+
+
+def build_result(runs: Runs, summary: outputs.Summary, time: pd.Index, seconds: float) -> Result:
     """Name and order the arrays of a run."""
+    job, static = runs.jobs[0], runs.static
     structure = job.model.structure
     reasons = dict.fromkeys((s.name for s in structure.recording.sites), "Add it to `keep`.")
-    static = {site.name for site in job.model.origin().layout.sites}
     reasons |= dict.fromkeys(static, "It only feeds the initial carry, so `smooth` reports it.")
     reasons |= dict.fromkeys(
         summary.observed, "It is observed: see `predicted_mean` and `observed`."
@@ -123,7 +166,15 @@ def build_result(job: Job, summary: outputs.Summary, time: pd.Index) -> Result:
         s.name: "It comes after the scan: compute it in the step." for s in structure.unreported
     }
 
-    divergence = None if job.divergence.ordinary else job.divergence
+    if runs.first:  # a forecast has no data, so its observations are as unknown as the rest
+        summary = summary._replace(
+            mean=summary.predicted_mean | summary.mean, std=summary.predicted_std | summary.std
+        )
+
+    layouts = (job.model.layout, job.model.origin().layout)
+    affine = [
+        s.name for part in layouts for s in part.sites if not part.on_state[s.value].nonlinear
+    ]
 
     def named(arrays: dict[str, Any], why: dict[str, str] | None = None) -> Named:
         order = [site.name for site in structure.recording.sites if site.name in arrays]
@@ -138,22 +189,26 @@ def build_result(job: Job, summary: outputs.Summary, time: pd.Index) -> Result:
         log_likelihood=summary.log_likelihood,
         diagnostics=Named(summary.diagnostics),
         time=time,
-        _static=frozenset(static),
+        _static=static,
         _smoothed=job.smoothing,
-        _method=" with ".join(str(part) for part in (job.solver, divergence, job.noise) if part),
+        _method=method_of(job),
+        _checksum=summary.checksum,
+        _seconds=seconds,
+        _gaussian=frozenset(affine if job.solver.gaussian and len(runs.jobs) == 1 else ()),
+        _exact=job.solver.exact and job.noise is None,
         _covariances=summary.cov,
-        _job=job,
+        _runs=runs,
     )
 
 
 _ARRAYS = (
     *("mean", "std", "predicted_mean", "predicted_std", "observed", "log_likelihood"),
-    *("diagnostics", "_covariances"),
+    *("diagnostics", "_covariances", "_checksum"),
 )
 
 
 def _flatten(result: Result) -> tuple[list[Any], Result]:
-    shell = replace(result, _job=None, **dict.fromkeys(_ARRAYS))  # type: ignore[arg-type]
+    shell = replace(result, _runs=None, **dict.fromkeys(_ARRAYS))  # type: ignore[arg-type]
     return [getattr(result, name) for name in _ARRAYS], shell
 
 

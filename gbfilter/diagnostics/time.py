@@ -26,6 +26,7 @@ def time_index(
     for given in labelled:
         for data in observed.values():
             if (index := _fitted(given, data)) is not None:
+                _check_order(given)
                 return index
     return pd.RangeIndex(length)
 

@@ -5,6 +5,7 @@ from gbfilter.divergences.beta import Beta
 from gbfilter.divergences.dsm import DSM
 from gbfilter.divergences.kl import KL
 from gbfilter.divergences.wolf import WoLF
+from gbfilter.errors import suggest
 
 NAMED: dict[str, Divergence] = {
     "kl": KL(),
@@ -14,4 +15,20 @@ NAMED: dict[str, Divergence] = {
     "beta": Beta(),
 }
 
-__all__ = ["DSM", "KL", "NAMED", "Beta", "Divergence", "WoLF"]
+
+def resolve(choice: Divergence | str) -> Divergence:
+    """The divergence that a user means."""
+    if isinstance(choice, Divergence):
+        return choice
+    if not isinstance(choice, str):
+        raise TypeError(
+            f"`divergence` must be a name or an object such as gb.DSM(); got {choice!r}."
+        )
+    if choice not in NAMED:
+        raise ValueError(
+            f"There is no divergence {choice!r}. {suggest(choice.lower(), [*NAMED, 'l2'])}"
+        )
+    return NAMED[choice]
+
+
+__all__ = ["DSM", "KL", "Beta", "Divergence", "WoLF", "resolve"]

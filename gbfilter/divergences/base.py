@@ -50,6 +50,10 @@ class Divergence(Options, ABC):
         """Whether the posterior is the one that Bayes' rule gives."""
         return False
 
+    def continuous(self) -> "Divergence":
+        """Nearly the same, with an update that has no jump to trip a gradient method."""
+        return self
+
     @abstractmethod
     def loss(self, key: Array, candidates: Candidates) -> Loss:
         """Each candidate's loss, up to a constant."""

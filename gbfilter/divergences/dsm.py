@@ -37,6 +37,9 @@ class DSM(ConjugateDivergence):
         if self.plateau is not None:
             self._require_number("plateau", 0, 1)
 
+    def continuous(self) -> "DSM":
+        return self if self.plateau is None else _Ramped(self.q, self.plateau, self.per_entry)
+
     def adjust(self, innovation: Innovation) -> Adjustment:
         analysis = innovation.explain()
         count = jnp.maximum(jnp.sum(innovation.observed), 1)
@@ -51,3 +54,11 @@ class DSM(ConjugateDivergence):
         # ỹ − y = −N ∇ᵧ2k², where 2k² is the weight and ∇ᵧD = 2 S⁻¹e.
         shift = jnp.where(sloped, 2 / (q2 + excess), 0.0) * analysis.error
         return Adjustment(peak * q2 / (q2 + excess), shift)
+
+
+class _Ramped(DSM):
+    """The shift starts abruptly at the plateau's edge. Here it grows as the weight falls."""
+
+    def adjust(self, innovation: Innovation) -> Adjustment:
+        weight, shift, _ = super().adjust(innovation)
+        return Adjustment(weight, (1 - weight) * shift)

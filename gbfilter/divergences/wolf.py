@@ -37,6 +37,11 @@ class WoLF(ConjugateDivergence):
         if self.c is not None or self.weighting == "imq":
             self._require_number("c")
 
+    def continuous(self) -> "WoLF":
+        return (
+            _SoftGate(self.c, "mahalanobis", self.per_entry) if self.weighting == "gate" else self
+        )
+
     def adjust(self, innovation: Innovation) -> Adjustment:
         if self.weighting == "imq":
             distance = jnp.sum(innovation.residual**2)
@@ -46,3 +51,11 @@ class WoLF(ConjugateDivergence):
         if self.weighting == "gate":
             return Adjustment(jnp.where(distance <= c2, 1.0, 0.0))
         return Adjustment(c2 / (c2 + distance))
+
+
+class _SoftGate(WoLF):
+    """`1 / (1 + (eᵀR⁻¹e / c²)⁸)`."""
+
+    def adjust(self, innovation: Innovation) -> Adjustment:
+        weight = super().adjust(innovation).weight
+        return Adjustment(weight**8 / (weight**8 + (1 - weight) ** 8))

@@ -7,6 +7,7 @@ from gbfilter.noise.scale_mixture import ScaleMixture
 from gbfilter.program.findings import Departure, findings, parameters
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.solvers.base import Scoring, Solver
+from gbfilter.solvers.direct import Direct
 from gbfilter.solvers.ensemble.esrf import ESRF
 from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
@@ -30,6 +31,8 @@ def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) ->
         raise ModelError(
             f"{type(scoring.divergence).__name__} cannot score this model: {objection}."
         )
+    if solver is None and not Direct().objection(model, scoring):
+        return describe(model, Direct(), scoring, "nothing is latent, so the likelihood is plain")
     implied = _with_implied_noise(model, scoring)
     default, why = _choose(model, implied)
     chosen = default if solver is None else solver
@@ -109,6 +112,6 @@ def _check_no_parameters(model: StateSpaceModel, linearised: bool) -> None:
         example = ", ".join(f"{name!r}: ..." for name in names)
         raise ModelError(
             f"No value is given for {quoted(names)}. A static site joins the state only if it is "
-            f"Gaussian and enters affinely. Fix it with `params={{{example}}}`, let it drift "
-            "in the carry, or have particles carry it with `solver=gb.ParticleFilter()`."
+            f"Gaussian and enters affinely. Fix it with `params={{{example}}}`, fit it with "
+            "gb.MAP or gb.MCMC, or have particles carry it with `solver=gb.ParticleFilter()`."
         )

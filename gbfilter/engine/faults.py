@@ -1,6 +1,7 @@
 """When a run gives numbers that are not finite, find out why and say so."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from gbfilter.program.laws import GaussianLaw, MixtureLaw
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Place, Site
 from gbfilter.program.stage import Stage
+from gbfilter.program.tracing import inside_transformation
 
 _FAULTS: dict[str, tuple[type[ValueError], str]] = {
     "infinite": (DataError, "is given an infinite observation{when}. Mark a missing one with NaN."),
@@ -67,6 +69,17 @@ def check_finite(model: StateSpaceModel, summary: Summary) -> None:
         )
 
 
+def missing_input(model: StateSpaceModel) -> str | None:
+    """The first site that gets NaN from the inputs at some step, even one with no observation."""
+    if inside_transformation():
+        return None
+    static, timed = jax.device_get(_audit(model, everywhere=True))
+    found = [
+        key for key, flags in (*static.items(), *timed.items()) if key[2] == "input" and flags.any()
+    ]
+    return min(found)[1] if found else None
+
+
 def _raise_for_bad_input(model: StateSpaceModel, last: int) -> None:
     static, timed = jax.device_get(_audit(model))
     found = [(-1, key) for key, flag in static.items() if flag]
@@ -77,13 +90,15 @@ def _raise_for_bad_input(model: StateSpaceModel, last: int) -> None:
         raise error(f"Site {name!r} " + text.format(when=f" at step {step}" if step >= 0 else ""))
 
 
-@jax.jit
-def _audit(model: StateSpaceModel) -> tuple[Any, Any]:
+@partial(jax.jit, static_argnames="everywhere")
+def _audit(model: StateSpaceModel, everywhere: bool = False) -> tuple[Any, Any]:
     """Flag each fault of each site at each step, from the known values alone."""
     structure = model.structure
 
     def flags(stage: Stage, sites: list[Site]) -> dict[tuple[int, str, str], Array]:
-        found = [(site.name, *fault) for site in sites for fault in _faults(stage, site)]
+        found = [
+            (site.name, *fault) for site in sites for fault in _faults(stage, site, everywhere)
+        ]
         return {(order, name, fault): flag for order, (name, fault, flag) in enumerate(found)}
 
     def body(carry: Any, rows: Any) -> tuple[Any, Any]:
@@ -96,12 +111,12 @@ def _audit(model: StateSpaceModel) -> tuple[Any, Any]:
     return flags(model.origin(), structure.free), timed
 
 
-def _faults(stage: Stage, site: Site) -> Iterator[tuple[str, Array]]:
+def _faults(stage: Stage, site: Site, everywhere: bool) -> Iterator[tuple[str, Array]]:
     structure = stage.layout.structure
     matters = jnp.asarray(True)
     if site.kind is Kind.OBSERVED:
         data = stage.data_of(site)
-        matters = ~jnp.isnan(data).all()
+        matters = everywhere | ~jnp.isnan(data).all()
         yield "infinite", jnp.isinf(data).any()
         if not (site.gaussian or site.heavy_tailed):
             gaps, event = jnp.isnan(data), tuple(range(-site.distribution.event_dim, 0))

@@ -29,6 +29,8 @@ class Summary(NamedTuple):
     predicted_mean: BySite
     predicted_std: BySite
     observed: BySite
+    checksum: Any
+    """A number for each step's data, kept or not, by which results on different data are told."""
     diagnostics: Diagnostics
     log_likelihood: Any
 
@@ -38,12 +40,14 @@ class Draws(NamedTuple):
 
     posterior: BySite
     predictive: BySite
+    diagnostics: Any = None
+    """Those of the run, with no axis for the draws."""
 
 
 @jax.jit
 def log_likelihood(job: Job) -> Array:
     """The sum of the one-step log predictive densities; nothing is stored along the way."""
-    return forward(_guarded(job), lambda *_: None).log_likelihood
+    return forward(guarded(job), lambda *_: None).log_likelihood
 
 
 @jax.jit
@@ -64,16 +68,15 @@ def summary(job: Job) -> Summary:
                 cov[site.name] = moments.covariance.reshape(shape + shape)
         return mean, std, cov
 
-    def ahead(info: Info, stage: Stage) -> tuple[BySite, BySite, BySite]:
+    def ahead(info: Info, stage: Stage) -> tuple[BySite, BySite, BySite, Array]:
         mean, std, _ = report(job.key, info.predicted, stage, {})
         forecast = (info.forecast.mean, safe_sqrt(info.forecast.variance), stage.data)
         means, stds, data = (_kept(stage.split(vector), keep) for vector in forecast)
-        return mean | means, std | stds, data
+        return mean | means, std | stds, data, jnp.nansum(2 * jnp.abs(stage.data) + stage.data)
 
-    run = sweep(_guarded(job), report, ahead)
+    run = sweep(guarded(job), report, ahead)
     mean, std, cov = (steps | static for steps, static in zip(run.steps, run.static, strict=True))
-    ahead_mean, ahead_std, data = run.extras
-    return Summary(mean, std, cov, ahead_mean, ahead_std, data, run.diagnostics, run.log_likelihood)
+    return Summary._make([mean, std, cov, *run.extras, run.diagnostics, run.log_likelihood])
 
 
 @partial(jax.jit, static_argnames="name")
@@ -104,8 +107,8 @@ def draws(job: Job, count: int) -> Draws:
         )
 
     run = sweep(job, report, lambda *_: None, num_paths=count)
-    posterior, predictive = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), run.steps)
-    return Draws(posterior | run.static.posterior, predictive)
+    posterior, predictive, _ = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), run.steps)
+    return Draws(posterior | run.static.posterior, predictive, run.diagnostics)
 
 
 def _read_all(job: Job, stage: Stage, found: Diagnostics, state: Array, key: Array) -> Draws:
@@ -123,7 +126,14 @@ def _read_all(job: Job, stage: Stage, found: Diagnostics, state: Array, key: Arr
         if error is None
         else stage.observation_mean(state) + error
     )
-    return Draws(posterior, _kept(stage.split(fresh), job.model.keep))
+    predictive = stage.split(fresh)
+    for site in layout.observations:
+        if site in layout.draws and site.value in layout.state:  # the path went on from this value
+            own = stage.read(site, state).reshape(site.distribution.shape)
+            predictive[site.name] = jnp.where(
+                jnp.isnan(stage.data_of(site)), own, predictive[site.name]
+            )
+    return Draws(posterior, _kept(predictive, job.model.keep))
 
 
 def _kept(sites: BySite, keep: frozenset[str] | None) -> BySite:
@@ -131,7 +141,7 @@ def _kept(sites: BySite, keep: frozenset[str] | None) -> BySite:
     return {name: x for name, x in sites.items() if x.size and (keep is None or name in keep)}
 
 
-def _guarded(job: Job) -> Job:
+def guarded(job: Job) -> Job:
     """Refuse to differentiate a solver whose derivative would be wrong."""
     if job.solver.differentiable:
         return job
@@ -142,7 +152,7 @@ def _guarded(job: Job) -> Job:
     def refuse(*_: Any) -> Any:
         raise ModelError(
             f"{name} cannot be differentiated: a gradient through resampling is biased. Use a "
-            "Gaussian solver, or an optimiser that needs no gradient."
+            "Gaussian solver, or gb.MCMC, which then needs no gradient."
         )
 
     return identity(job)

@@ -172,6 +172,12 @@ class Innovation(NamedTuple):
             return self._in_forecast_space(targets)
         return self._in_observation_space(targets)
 
+    def sequential(self) -> tuple[Array, Array]:
+        """Each entry's standardized residual and standard deviation, given those before it."""
+        root = jnp.hstack([self.spread, noise_root(self.noise)])
+        lower = orthogonalize(root, len(root)).loadings
+        return solve_lower(lower, self.residual), diagonal(lower)
+
     def explain(self) -> Explanation:
         """Share the residual between the forecast and the observation's error."""
         analysis = self.analyse(self.spread)

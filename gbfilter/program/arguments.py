@@ -30,6 +30,8 @@ class Arguments(NamedTuple):
     kwargs: dict[str, Any]
     labelled: tuple[Labelled, ...]
     original: tuple[Sequence[Any], Mapping[str, Any]]
+    horizon: int = 0
+    """The number of steps with no data to add after the scan's own."""
 
 
 def convert_call(args: Sequence[Any], kwargs: Mapping[str, Any]) -> Arguments:

@@ -35,6 +35,10 @@ class Law(ABC):
     def moments(self, key: Array) -> tuple[Array, Array]:
         """Each entry's mean and variance; with no closed form, one draw and zero."""
 
+    def as_numpyro(self) -> Any:
+        """The law of a latent site as a NumPyro distribution, with all its shape in the event."""
+        raise NotImplementedError
+
     def impute(self, data: Array, noise: Array, key: Array) -> Array:
         """`data` with its NaN entries drawn given the others."""
         return jnp.where(jnp.isnan(data), self.draw(noise, key), data)
@@ -87,6 +91,14 @@ class GaussianLaw(Law):
             miss = Innovation.of(data.ravel(), flat, value.ravel(), self.noise, self.noise[:, :0])
             value += miss.analyse(self.noise).shift.reshape(value.shape)
         return jnp.where(seen, data, value)
+
+    def as_numpyro(self) -> Any:
+        if self.root is None:
+            return dist.Normal(self.loc, self.scale).to_event()
+        covariance = self.root @ self.root.mT
+        if self.scale is not None:
+            covariance += self.scale[..., None] ** 2 * jnp.eye(self.loc.shape[-1])
+        return dist.MultivariateNormal(self.loc, covariance).to_event()
 
     def innovation(self, data: Array, observed: Array) -> Innovation:
         """The data against this law, flattened."""
@@ -163,6 +175,9 @@ class OtherLaw(Law):
             except NotImplementedError:
                 pass
         return self.sample(key), jnp.zeros(law.shape())
+
+    def as_numpyro(self) -> Any:
+        return self.distribution.to_event()
 
     def _placeholder(self, data: Array) -> Any:
         try:

@@ -124,8 +124,9 @@ def step_layout(structure: Structure, keep: frozenset[str] | None) -> Layout:
         reached = graph.ancestors(filter(structure.is_random, targets), stop=boundary) & boundary
         return sorted(reached.difference(carried))
 
+    imputed = _kept(structure.fed_back, keep)
     seen = needed(var for site in structure.observations for var in site.params)
-    extra = tuple(dict.fromkeys(seen + needed(site.value for site in sites)))
+    extra = tuple(dict.fromkeys(seen + needed(site.value for site in sites + imputed)))
     drawn, observed = tuple(structure.step_draws), tuple(structure.observations)
     return Layout(structure, moving + static, drawn, carried, extra, sites, observed, len(seen))
 
@@ -153,7 +154,8 @@ def final_layout(structure: Structure, keep: frozenset[str] | None) -> Layout:
 
 def check_keep(structure: Structure, keep: Collection[str]) -> None:
     """Raise unless every name is a site that a result can hold."""
-    names = [site.name for site in structure.sites(Place.STEP, *Kind) + structure.static_sites]
+    timed = structure.sites(Place.STEP, Kind.LATENT, Kind.OBSERVED, Kind.DETERMINISTIC)
+    names = [site.name for site in timed + structure.static_sites]
     for name in keep:
         if any(site.name == name for site in structure.unreported):
             raise ModelError(

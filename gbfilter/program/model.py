@@ -1,8 +1,9 @@
 """Read a NumPyro program, with its arguments, into a state-space model."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -105,11 +106,20 @@ def read(
     keep: frozenset[str] | None = None,
 ) -> StateSpaceModel:
     """Lower `program`. It is traced on every call, so a change to its globals is never missed."""
+    model = survey(program, arguments, params)
+    model.structure.check()
+    check_keep(model.structure, keep or ())
+    return replace(model, keep=keep)
+
+
+def survey(
+    program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any]
+) -> StateSpaceModel:
+    """The same with no check, for a program whose parameters have yet to be told from its state."""
     graph, inputs, recording = _trace_leniently(program, arguments, params)
     key = (graph.fingerprint, jax.tree.structure(recording))
     structure = _with_gaps(_analysed(Structure(key, graph, recording, gaps=False)), inputs)
-    check_keep(structure, keep or ())
-    return StateSpaceModel(tuple(inputs), structure, keep)
+    return StateSpaceModel(tuple(inputs), structure, None)
 
 
 def read_many(
@@ -134,15 +144,16 @@ def _trace_leniently(
 ) -> tuple[Graph, list[Any], Recording]:
     """Give the program its data as tracers; or as values, or as it came, if it needs that."""
     call = (arguments.args, arguments.kwargs)
+    attempt = partial(_trace, program, params=params, horizon=arguments.horizon)
     try:
         try:
-            return _trace(program, call, params, concrete=False)
+            return attempt(call, concrete=False)
         except _NEEDS_VALUES:  # it uses NumPy or `if` on its data
-            return _trace(program, call, params, concrete=True)
+            return attempt(call, concrete=True)
         except (TypeError, AttributeError):  # perhaps it selects a column, or reads the index
             if not arguments.labelled:
                 raise
-            return _trace(program, arguments.original, params, concrete=True)
+            return attempt(arguments.original, concrete=True)
     except _NEEDS_VALUES as error:
         raise ModelError(
             "The model needs the value of something that is only known as the filter runs: a site, "
@@ -152,7 +163,11 @@ def _trace_leniently(
 
 
 def _trace(
-    program: Callable[..., Any], arguments: Any, params: Mapping[str, Any], concrete: bool
+    program: Callable[..., Any],
+    arguments: Any,
+    params: Mapping[str, Any],
+    horizon: int,
+    concrete: bool,
 ) -> tuple[Graph, list[Any], Recording]:
     leaves, tree = jax.tree.flatten(arguments)
     kinds = jax.core.Tracer if concrete else (jax.Array, np.ndarray, float)
@@ -165,10 +180,8 @@ def _trace(
             args, kwargs = jax.tree.unflatten(tree, given)
             return program(*args, **kwargs)
 
-        if not concrete:
-            return record(call, Params(values, params), anchor)
-        with jax.ensure_compile_time_eval():
-            return record(call, Params(values, params), anchor)
+        with jax.ensure_compile_time_eval() if concrete else nullcontext():
+            return record(call, Params(values, params), anchor, horizon)
 
     inputs = (False, traced, dict(params))
     graph, constants, recording = trace(run, *inputs)
@@ -180,7 +193,6 @@ def _trace(
 @lru_cache(maxsize=256)
 def _analysed(structure: Structure) -> Structure:
     """The first of all equal structures, which holds the analysis for them all."""
-    structure.check()
     return structure
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.extend import core
@@ -41,9 +42,9 @@ SCAN_TEMPLATE = """\
     numpyro.contrib.control_flow.scan(step, 0.0, y)"""
 
 
-def record(program: Callable[[], Any], params: Params, anchor: Array) -> Recording:
-    """Record `program()`. `anchor` is any tracer of the current trace."""
-    recorder = _Recorder(params, anchor)
+def record(program: Callable[[], Any], params: Params, anchor: Array, horizon: int) -> Recording:
+    """Record `program()`, with `horizon` more steps. `anchor` is any tracer of this trace."""
+    recorder = _Recorder(params, anchor, horizon)
     with validation_enabled(False), recorder:
         program()
     if recorder.loop is None:
@@ -58,16 +59,17 @@ def record(program: Callable[[], Any], params: Params, anchor: Array) -> Recordi
 class _Recorder(Messenger):
     """The outermost handler: it answers every message, and lets none through to a caller's."""
 
-    def __init__(self, params: Params, anchor: Array) -> None:
+    def __init__(self, params: Params, anchor: Array, horizon: int) -> None:
         super().__init__()
-        self.params, self.anchor = params, anchor
+        self.params, self.anchor, self.horizon = params, anchor, horizon
         self.trace_state = core.get_opaque_trace_state()
         self.sites: dict[str, Site] = {}
         self.place = Place.BEFORE
         self.loop: Callable[..., Recording] | None = None
         self.rows: list[Row] = []
         self.stacked: list[Row] = []
-        self.incomplete = False
+        self.incomplete = horizon > 0
+        self.has_data: Array | None = None
 
     def process_message(self, msg: Message) -> None:
         msg["stop"] = True
@@ -79,7 +81,7 @@ class _Recorder(Messenger):
             case "param" if msg["name"] in self.params:
                 msg["value"] = self.params.take(msg["name"], msg["kwargs"].get("constraint"))
             case "param":
-                self.params.offer(msg["name"])
+                self._param(msg)
             case "plate" if msg["value"] is None:
                 raise ModelError(
                     f"Plate {msg['name']!r} subsamples, and a filter uses all of its data. "
@@ -120,6 +122,20 @@ class _Recorder(Messenger):
             self._add(Site(name, Kind.DETERMINISTIC, place, jnp.asarray(value)))
         except TypeError as error:
             raise ModelError(f"Site {name!r} must hold one array of numbers.") from error
+
+    def _param(self, msg: Message) -> None:
+        name, (initial,) = msg["name"], msg["args"]
+        self.params.offer(name)
+        initial = initial if msg["value"] is None else None  # or else the program has fixed it
+        if name in self.sites and self.sites[name].kind is Kind.PARAM:
+            msg["value"] = self.sites[name].value
+        elif isinstance(initial, float | np.ndarray | Array):
+            initial = jnp.asarray(initial, float)
+            support = msg["kwargs"].get("constraint", dist.constraints.real)
+            flat = dist.ImproperUniform(support, (), initial.shape)
+            family, bounds = classify(flat, initial.shape, observed=False)
+            msg["value"] = self._hole(initial, initial, self.anchor)
+            self._add(Site(name, Kind.PARAM, self.place, msg["value"], family, tuple(bounds)))
 
     def _sample(self, msg: Message) -> Any:
         name, distribution = msg["name"], msg["fn"]
@@ -164,10 +180,14 @@ class _Recorder(Messenger):
         data = data.reshape(shape)
         if mask is not None:
             data, self.incomplete = jnp.where(mask, data, jnp.nan), True
+        if self.has_data is not None and self.place is Place.STEP:
+            data = jnp.where(self.has_data, data, jnp.nan)
         data = self._hole(_type(shape), data, self.anchor)
         value = self._hole(_type(shape, family.discrete), *params, data)
         self._add(Site(name, Kind.OBSERVED, self.place, value, family, tuple(params), data))
-        return value.reshape(jnp.shape(given)) if self.place is Place.STEP else given
+        if self.place is not Place.STEP:
+            return given
+        return value if shape == given.shape else value.reshape(given.shape)
 
     def _scan(self, msg: Message) -> Any:
         step, init, xs, length, reverse = msg["args"]
@@ -175,6 +195,7 @@ class _Recorder(Messenger):
         self.place = Place.STEP
         length = _scan_length(xs, length)
         time = self._hole(_type((), discrete=True))
+        self.has_data = time < length if self.horizon else None
         row = jax.tree.map(partial(self._row, time), xs)
         for kind, source in msg["kwargs"]["substitute_stack"]:
             lookup = partial(self._substitution, source, time, length)
@@ -194,7 +215,12 @@ class _Recorder(Messenger):
         outputs = jax.tree.map(stack, outputs)
         results = (*last, *jax.tree.leaves(outputs))
         self.loop = partial(
-            Recording, carry=carry, rows=tuple(self.rows), time=time, results=results, length=length
+            Recording,
+            carry=carry,
+            rows=tuple(self.rows),
+            time=time,
+            results=results,
+            length=length + self.horizon,
         )
         self.place = Place.AFTER
         last_carry = jax.tree.unflatten(jax.tree.structure(init), last)
@@ -234,6 +260,8 @@ class _Recorder(Messenger):
 
     def _row(self, time: Array, series: Any) -> Array:
         series = as_array(series, "the scan's data")
+        if self.horizon:  # never to be used: see `Structure.has_inputs`
+            series = jnp.concatenate([series, jnp.repeat(series[-1:], self.horizon, axis=0)])
         current = lax.dynamic_index_in_dim(series, time, 0, False, allow_negative_indices=False)
         self.rows.append(Row(series, current))
         return current

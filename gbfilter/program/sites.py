@@ -19,6 +19,7 @@ class Kind(Enum):
     LATENT = "latent"
     OBSERVED = "observed"
     DETERMINISTIC = "deterministic"
+    PARAM = "param"
 
 
 class Place(Enum):
@@ -32,7 +33,7 @@ class Place(Enum):
 @register_dataclass
 @dataclass(frozen=True)
 class Site:
-    """A sample or deterministic site."""
+    """A sample or deterministic site; or a `numpyro.param`, with a flat prior on its constraint."""
 
     name: str = field(metadata={"static": True})
     kind: Kind = field(metadata={"static": True})

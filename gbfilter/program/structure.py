@@ -35,6 +35,11 @@ class Structure:
         return self.sites(Place.STEP, Kind.OBSERVED)
 
     @property
+    def observed_names(self) -> frozenset[str]:
+        """Their names."""
+        return frozenset(site.name for site in self.observations)
+
+    @property
     def observation_size(self) -> int:
         """The number of entries observed at each step."""
         return sum(math.prod(site.distribution.shape) for site in self.observations)
@@ -49,6 +54,9 @@ class Structure:
             if leaf.after == leaf.before:
                 graph = graph.rewired(leaf.before, "copy", [leaf.initial], lambda value: value)
         for site in self.recording.sites:
+            if site.kind is Kind.PARAM:
+                initial = graph.producers[site.value].inputs[0]
+                graph = graph.rewired(site.value, "copy", [initial], lambda value: value)
             if site.kind is Kind.OBSERVED:
                 given = graph.producers[site.data].inputs[0]
                 graph = graph.rewired(site.data, "copy", [given], lambda value: value)
@@ -63,11 +71,20 @@ class Structure:
         return [leaf for leaf in self.recording.carry if leaf.after != leaf.before]
 
     @cached_property
-    def _used_by_step(self) -> set[Var]:
+    def _step_targets(self) -> list[Var]:
         targets = [leaf.after for leaf in self.carry]
         targets += [site.value for site in self.sites(Place.STEP, Kind.LATENT, Kind.DETERMINISTIC)]
-        targets += [var for site in self.observations for var in site.params]
-        return self.graph.ancestors(targets)
+        return targets + [var for site in self.observations for var in site.params]
+
+    @cached_property
+    def _used_by_step(self) -> set[Var]:
+        return self.graph.ancestors(self._step_targets)
+
+    @property
+    def has_inputs(self) -> bool:
+        """Whether the step uses a row of the scan for anything but an observation."""
+        used = self.graph.ancestors(self._step_targets, {site.data for site in self.observations})
+        return any(row.current in used for row in self.recording.rows)
 
     @cached_property
     def fed_back(self) -> list[Site]:

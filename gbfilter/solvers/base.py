@@ -10,6 +10,7 @@ from jax import Array
 
 from gbfilter.divergences import Divergence
 from gbfilter.noise.base import NoiseRule
+from gbfilter.numerics.innovation import Innovation
 from gbfilter.options import Options
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
@@ -40,6 +41,8 @@ class Info(NamedTuple):
     """What `Smoother.backward` needs of this step, when smoothing."""
     memory: Any = None
     """What the noise rule has learned after it."""
+    innovation: Innovation | None = None
+    """The forecast with its correlations, from a solver that knows them."""
 
 
 class Solver(Options, ABC):
@@ -47,6 +50,10 @@ class Solver(Options, ABC):
 
     exact: ClassVar[bool] = False
     """Whether it gives the posterior itself, up to rounding, wherever it applies."""
+    gaussian: ClassVar[bool] = False
+    """Whether its belief is a Gaussian."""
+    unbiased: ClassVar[bool] = False
+    """Whether its likelihood is an unbiased estimate of the model's own."""
     differentiable: ClassVar[bool] = True
     accuracy: ClassVar[str]
     """What a plan says of the answer."""

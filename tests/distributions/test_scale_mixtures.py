@@ -23,15 +23,19 @@ weight = jax.jit(lambda kind, shape, *args: kind(shape, 5).weight(*args), static
 def stable_moment(alpha, power, distance):
     """`E[λ^(−power) exp(−distance / 2λ)]` as a Mellin-Barnes integral, by the trapezoid rule."""
     a, b = alpha / 2, distance / 2
-    # The line keeps clear of the poles at 0 and power + a, near the one that dominates.
-    s = (power + a - 0.1 if b > 1 else 0.1) + 1j * np.arange(-40, 40, 0.01)
-    logs = loggamma(s) - s * np.log(b) + loggamma(1 + (power - s) / a) - loggamma(1 + power - s)
-    return np.exp(logs).real.sum()
+
+    def logs(s):
+        return loggamma(s) - s * np.log(b) + loggamma(1 + (power - s) / a) - loggamma(1 + power - s)
+
+    # The line passes between the poles at 0 and power + a, where the integrand cancels least.
+    lines = np.linspace(0.1, power + a - 0.1, 20)
+    return np.exp(logs(lines[np.argmin(logs(lines))] + 1j * np.arange(-40, 40, 0.01))).real.sum()
 
 
 @given(st.floats(0.3, 1.9999), st.floats(-6, 16), st.integers(1, 5))
 @example(0.3, 16, 1)
 @example(0.3, -6, 5)
+@example(0.3047, 0, 3)
 @example(1.9999, 1.4, 1)
 @example(1.9999, 16, 2)
 @settings(max_examples=300)

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.linalg import sqrtm
 
 import gbfilter as gb
@@ -41,7 +42,9 @@ def test_converges_to_kalman(solver, divergence):
     for field in ("mean", "std", "predicted_mean", "predicted_std"):
         for name, expected in getattr(exact, field).items():
             assert_allclose(getattr(found, field)[name], expected, atol=0.04)
-    assert_allclose(found.log_likelihood, exact.log_likelihood, rtol=0.02)
+    each = stats.norm.logpdf(y, exact.predicted_mean["y"], exact.predicted_std["y"])
+    expected = np.nansum(each) if solver.local else exact.log_likelihood
+    assert_allclose(found.log_likelihood, expected, rtol=0.02)
 
 
 @jax.jit
@@ -68,7 +71,8 @@ def test_the_square_root_update_is_the_symmetric_transform(noise_shape, seed):
 
 @pytest.fixture(scope="module")
 def clean():
-    return simulate(lorenz96, KEY, 1000)
+    """Long, since rounding sends each machine along its own chaotic path."""
+    return simulate(lorenz96, KEY, 4000)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +88,7 @@ def test_lorenz96_scores_are_dappers(clean, solver, published):
 
 def test_robust_letkf_ignores_bad_sensors_and_smooths(clean):
     flt = gb.Filter(lorenz96, solver=gb.LETKF(10, 1.04, RING), divergence="robust")
-    dirty = simulate(lorenz96, KEY, 1000, outliers=0.05, per_entry=True)
+    dirty = simulate(lorenz96, KEY, 4000, outliers=0.05, per_entry=True)
     base, result = rmse(flt.run(KEY, clean["y"]), clean), flt.run(KEY, dirty["y"])
     assert_allclose(base, 0.21, rtol=0.1)
     assert rmse(result, clean) < 1.25 * base
@@ -160,6 +164,6 @@ def test_a_localized_filter_learns_a_global_coefficient_and_scores_sanely(kind):
         )(y)
 
     y = 1 + series(30, 40)
-    result = gb.Filter(model, solver=kind(20, localization=gb.GaspariCohn(1))).run(KEY, y)
+    result = gb.Filter(model, solver=kind(100, localization=gb.GaspariCohn(1))).run(KEY, y)
     assert abs(result.mean["push"] - 0.5) < 3 * result.std["push"] < 1
     assert -1.8 < result.log_likelihood / y.size < -1.4

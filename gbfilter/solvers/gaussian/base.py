@@ -37,6 +37,7 @@ class Link(NamedTuple):
 class GaussianSolver(Smoother):
     """A subclass says only how a Gaussian passes through the transition and the observation."""
 
+    gaussian = True
     remedy: ClassVar[str]
     """What to try if it loses track."""
 
@@ -82,7 +83,8 @@ class GaussianSolver(Smoother):
         forecast = Moments(expected.mean, variances(expected.root) + variance)
         state, link = _hand_on(posterior, stage, smoothing)
         filtered = posterior.rows(slice(stage.state_size))
-        return state, Info(prior, filtered, forecast, diagnostics, link, memory)
+        joint = innovation if scoring.noise is None else None
+        return state, Info(prior, filtered, forecast, diagnostics, link, memory, joint)
 
     def carried(self, state: Gaussian) -> Belief:
         return state

@@ -66,6 +66,7 @@ class MeanField(Solver):
     h_infinity: bool = False
     _sparsity: Sparsity | None = field(default=None, init=False, repr=False, compare=False)
 
+    gaussian = True
     _traced = ("_sparsity",)
 
     def __post_init__(self) -> None:

@@ -53,6 +53,7 @@ class ParticleFilter(Smoother):
     jitter: float = 0.0
 
     differentiable = False
+    unbiased = True
     accuracy = "not exact: its Monte Carlo error shrinks as particles are added"
     _traced = ("resample_below",)
 

@@ -1,0 +1,216 @@
+"""Score results side by side: against a reference, against the truth, and on the data alone."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gbfilter.diagnostics import scores
+from gbfilter.diagnostics.reference import Reference
+from gbfilter.diagnostics.result import Result
+from gbfilter.diagnostics.scores import Marginals
+from gbfilter.errors import DataError, quoted, suggest, warn
+from gbfilter.program.arguments import convert
+
+Results = Mapping[str, Result] | Result
+
+# Draws for each entry: fewer for a large result, so that they all fit in memory.
+_MOST_DRAWS, _FEWEST_DRAWS, _NUMBERS = 1000, 50, 10_000_000
+# The limits of a "close" result: its mean's error, and the factor by which its spread may be off.
+_BIASED, _MISSIZED = 0.25, 1.25
+
+
+def compare(
+    results: Results,
+    reference: Result | None = None,
+    truth: Any = None,
+    *,
+    sites: Iterable[str] | str | None = None,
+) -> pd.DataFrame:
+    """A table with one row for each result. The page on diagnostics explains the columns.
+
+    Args:
+        results: Results on the same data, by name.
+        reference: What they should equal: `Filter.reference`, or any other result.
+        truth: The true values by site name, or one array if there is only one site.
+        sites: The latent sites to score; by default all that the results share.
+    """
+    results = checked(results, reference)
+    names = shared_sites([*results.values(), *([reference] if reference else [])], sites)
+    rows: dict[str, dict[str, Any]] = {label: {} for label in results}
+    true = true_values(truth, next(iter(results.values())), names)
+    if reference is not None and not names:
+        raise ValueError("The results and the reference share no latent site. Check `keep`.")
+    if reference is not None or true:
+        count = draws_for(next(iter(results.values())), names)
+        found = {label: marginals(result, names, count)[0] for label, result in results.items()}
+    if reference is not None:
+        halves = marginals(reference, names, count)
+        floors = _floors(reference, names, *map(joined, halves))
+        for label, row in rows.items():
+            row |= scores.against_reference(joined(found[label]), joined(halves[0])) | floors
+            row["verdict"] = _verdict(row, getattr(reference, "trusted", True))
+    for label, row in rows.items():
+        if true:
+            flat = np.concatenate([np.ravel(x) for x in true.values()])
+            row |= scores.against_truth(joined({name: found[label][name] for name in true}), flat)
+        row |= _from_data(results[label]) | {"seconds": results[label]._seconds}
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def checked(results: Results, reference: Result | None) -> dict[str, Result]:
+    """The results by name, if they can be compared; with a warning if the reference is unfit."""
+    results = {results._method: results} if isinstance(results, Result) else results
+    if not (isinstance(results, Mapping) and results):
+        raise TypeError('Pass results by name, as in `gb.compare({"kl": first, "dsm": second})`.')
+    everyone = [*results.items(), *([] if reference is None else [("reference", reference)])]
+    first_label, first = everyone[0]
+    for label, result in everyone:
+        if not isinstance(result, Result):
+            raise TypeError(f"{label!r} must be a Result; got {type(result).__name__}.")
+        if not _same_data(result, first):
+            raise DataError(
+                f"{first_label!r} and {label!r} come from different data, so they cannot be "
+                "compared. Run every filter on the same observations."
+            )
+        if reference is not None and result._smoothed != reference._smoothed:
+            raise ValueError(
+                f"Of {label!r} and the reference, only one is smoothed. Compare `run` with "
+                "`reference(key, y)`, and `smooth` with `reference(key, y, smooth=True)`."
+            )
+    if isinstance(reference, Reference) and not reference.trusted:
+        warn(
+            "The reference cannot be trusted, and so neither can this comparison with it. Raise "
+            "its `max_particles`, or compare with a simulated `truth`."
+        )
+    return dict(results)
+
+
+def shared_sites(results: Sequence[Result], chosen: Iterable[str] | str | None) -> list[str]:
+    """The chosen sites, or else the step's that every result holds, or else the static ones."""
+    shared = [name for name in results[0].mean if all(name in result.mean for result in results)]
+    if chosen is None:
+        shared = [name for name in shared if name not in results[0].observed]
+        unsure = [name for name in shared if np.any(results[-1].std[name] != 0)] or shared
+        return [name for name in unsure if name not in results[0]._static] or unsure
+    names = [chosen] if isinstance(chosen, str) else list(chosen)
+    for name in names:
+        if name not in shared:
+            raise ValueError(f"Not every result holds the site {name!r}. {suggest(name, shared)}")
+    return names
+
+
+def true_values(truth: Any, result: Result, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """The truth for those of some sites that it covers."""
+    if truth is None:
+        return {}
+    if isinstance(truth, pd.DataFrame) and not set(names).isdisjoint(truth.columns):
+        truth = dict(truth.items())
+    if not isinstance(truth, Mapping):
+        if len(names) != 1:
+            raise ValueError(f"Say which of {quoted(names)} is true: `truth={{name: values}}`.")
+        truth = {names[0]: truth}
+    true = {n: np.asarray(convert(truth[n], "`truth`"), float) for n in names if n in truth}
+    if not true:
+        raise ValueError(f"`truth` holds none of the sites {quoted(names)}. Key it by their names.")
+    for name, values in true.items():
+        if values.shape != result.mean[name].shape:
+            raise DataError(
+                f"truth[{name!r}] has shape {values.shape}, and the site {result.mean[name].shape}."
+            )
+    return true
+
+
+def draws_for(result: Result, names: Sequence[str]) -> int:
+    """How many draws of these sites to take."""
+    size = sum(result.mean[name].size for name in names)
+    return int(np.clip(_NUMBERS // max(size, 1), _FEWEST_DRAWS, _MOST_DRAWS))
+
+
+def marginals(result: Result, names: Sequence[str], count: int) -> list[dict[str, Marginals]]:
+    """Each site's marginals twice over, from separate chains. Gaussian ones need no draws."""
+    drawn = [name for name in names if name not in result._gaussian and name not in result.observed]
+    draws = result._runs.draws(count).posterior if drawn and result._runs else {}
+
+    def one(name: str, half: int) -> Marginals:
+        mean, std = np.ravel(result.mean[name]), np.ravel(result.std[name])
+        if name not in drawn or name not in draws:
+            return Marginals(mean, std, scores.gaussian_quantiles(mean, std, count))
+        own = np.sort(draws[name][half::2].reshape(-1, len(mean)), axis=0)
+        return Marginals(mean, std, own[((np.arange(count) + 0.5) * len(own) / count).astype(int)])
+
+    return [{name: one(name, half) for name in names} for half in range(2)]
+
+
+def joined(sites: Mapping[str, Marginals]) -> Marginals:
+    """Several sites as one."""
+    return Marginals(*(np.concatenate(x, axis=-1) for x in zip(*sites.values(), strict=True)))
+
+
+def innovations(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The standardized one-step errors and their scales, by step and entry."""
+    data, mean, scale = (
+        np.hstack(
+            [
+                np.zeros((len(result.time), 0)),
+                *(result._by_step(part, name) for name in result.observed),
+            ]
+        )
+        for part in (result.observed, result.predicted_mean, result.predicted_std)
+    )
+    scale = np.where(scale > 0, scale, np.nan)
+    return (data - mean) / scale, scale
+
+
+def _same_data(first: Result, second: Result) -> bool:
+    if len(first.time) != len(second.time):
+        return False
+    pairs = [(first._checksum, second._checksum)]
+    pairs += [
+        (x, second.observed[name]) for name, x in first.observed.items() if name in second.observed
+    ]
+    return all(
+        x.size == y.size and np.allclose(x.ravel(), y.ravel(), 1e-6, 0, equal_nan=True)
+        for x, y in pairs
+    )
+
+
+def _floors(
+    reference: Result, names: Sequence[str], first: Marginals, second: Marginals
+) -> dict[str, float]:
+    """What an exact result would score. A single random run cannot tell its own error."""
+    errors = [0.0 if reference._exact else np.nan] * 2
+    if isinstance(reference, Reference):
+        errors = [
+            scores.rms(scores.in_units(np.concatenate([np.ravel(error[n]) for n in names]), first))
+            for error in (reference.mean_error, reference.std_error)
+        ]
+    return {
+        "mean_error_floor": errors[0],
+        "std_ratio_floor": errors[1],
+        "wasserstein_floor": scores.wasserstein(first.quantiles, second.quantiles, first),
+    }
+
+
+def _verdict(row: Mapping[str, float], trusted: bool) -> str:
+    if not trusted:
+        return "reference unfit"
+    if (
+        row["mean_error"] <= 2 * row["mean_error_floor"] + 1e-6
+        and abs(row["std_ratio"] - 1) <= 2 * row["std_ratio_floor"] + 1e-6
+    ):
+        return "at the floor"
+    faults = {
+        "biased": not row["mean_error"] <= _BIASED,
+        "overconfident": row["std_ratio"] < 1 / _MISSIZED,
+        "too wide": row["std_ratio"] > _MISSIZED,
+    }
+    return ", ".join(name for name, found in faults.items() if found) or "close"
+
+
+def _from_data(result: Result) -> dict[str, float]:
+    steps = max(np.count_nonzero(result.diagnostics["log_predictive"]), 1)
+    return {"log_score": float(result.log_likelihood / steps)} | scores.from_innovations(
+        *innovations(result)
+    )

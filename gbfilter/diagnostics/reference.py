@@ -1,0 +1,132 @@
+"""The exact posterior by brute force, with its own error."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from gbfilter.diagnostics.named import Named
+from gbfilter.diagnostics.result import Result, build_result
+from gbfilter.diagnostics.time import time_index
+from gbfilter.engine.faults import check_finite
+from gbfilter.engine.outputs import Summary
+from gbfilter.engine.precision import working_precision
+from gbfilter.engine.runs import Runs
+from gbfilter.engine.setup import Setup, check_key
+from gbfilter.errors import warn
+from gbfilter.program.arguments import Arguments
+from gbfilter.solvers.particle.filter import ParticleFilter
+
+_FIRST, _GROWTH = 4096, 4
+# Particles are added until R-hat is below the first bound, and are not trusted above the second.
+_GOAL, _TRUSTED = 1.01, 1.05
+_FEWEST_EFFECTIVE = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reference(Result):
+    """The pooled result of independent particle filters, each of which is a chain for ArviZ.
+
+    Attributes:
+        mean_error, std_error: The Monte Carlo standard errors of `mean` and `std`, by site.
+        r_hat: `√(1 + variance between the chains' means / variance within them)`, by site.
+        num_particles: The number in each chain.
+        trusted: Whether every R-hat is below 1.05, and no chain's weights collapsed.
+    """
+
+    mean_error: Named = field(default_factory=Named)
+    std_error: Named = field(default_factory=Named)
+    r_hat: Named = field(default_factory=Named)
+    num_particles: int = 0
+    trusted: bool = False
+
+    def __repr__(self) -> str:
+        verdict = "trusted" if self.trusted else "NOT TO BE TRUSTED"
+        return f"{super().__repr__()[:-1]}\n  largest R-hat: {_largest(self.r_hat):.3f}, {verdict}>"
+
+
+def reference(
+    setup: Setup, key: Array, arguments: Arguments, budget: int, chains: int, smoothing: bool
+) -> Reference:
+    """See `Filter.reference`."""
+    check_key(key)
+    count, began = min(_FIRST, budget), time.perf_counter()
+    while True:
+        with working_precision():
+            job = _with_particles(setup, count).job(key, arguments, smoothing)
+            keys = jax.random.split(key, chains)
+        runs = Runs(tuple(replace(job, key=key) for key in keys), chains=True)
+        summaries = runs.summaries()
+        r_hat, least = _r_hat(summaries), _least_effective(summaries)
+        if count >= budget or (_largest(r_hat) < _GOAL and least >= _FEWEST_EFFECTIVE):
+            break
+        count = min(count * _GROWTH, budget)
+
+    pooled = runs.pooled(summaries)
+    with working_precision():
+        check_finite(job.model, pooled)
+    if not (trusted := bool(_largest(r_hat) < _TRUSTED and least >= _FEWEST_EFFECTIVE)):
+        warn(
+            f"The reference cannot be trusted with {count:,} particles: its largest R-hat is "
+            f"{_largest(r_hat):.3g}, and its least effective sample size {least:.1f}. Raise "
+            "`max_particles`. In many dimensions none will do: compare with a simulated truth."
+        )
+    index = time_index(arguments.labelled, pooled.observed, job.model.length)
+    result = build_result(runs, pooled, index, time.perf_counter() - began)
+    return Reference(
+        **{entry.name: getattr(result, entry.name) for entry in fields(result)},
+        mean_error=_standard_error([summary.mean for summary in summaries]),
+        std_error=_standard_error([summary.std for summary in summaries]),
+        r_hat=r_hat,
+        num_particles=count,
+        trusted=trusted,
+    )
+
+
+def _with_particles(setup: Setup, count: int) -> Setup:
+    """The same posterior, with whatever a local solver decides by default made explicit."""
+    own = setup.solver
+    solver = replace(own, jitter=0.0) if isinstance(own, ParticleFilter) else ParticleFilter()
+
+    def explicit(part: Any) -> Any:
+        by_default = (
+            getattr(own, "local", False) and part and vars(part).get("per_entry", False) is None
+        )
+        return replace(part, per_entry=True) if by_default else part
+
+    divergence, noise, _ = setup.scoring
+    scoring = setup.scoring._replace(divergence=explicit(divergence), noise=explicit(noise))
+    return replace(setup, solver=replace(solver, num_particles=count), scoring=scoring)
+
+
+def _r_hat(summaries: Sequence[Summary]) -> Named:
+    found = Named()
+    for name in summaries[0].mean:
+        means, stds = (
+            np.stack([part[name] for part in parts])
+            for parts in zip(*(s[:2] for s in summaries), strict=True)
+        )
+        rounding = (1e-10 * means.mean(0)) ** 2 + np.finfo(float).tiny  # for a site that is known
+        with np.errstate(over="ignore", invalid="ignore"):
+            found[name] = np.sqrt(1 + means.var(0, ddof=1) / (np.mean(stds**2, 0) + rounding))
+    return found
+
+
+def _largest(r_hat: Named) -> float:
+    return float(np.max([np.max(x, initial=1) for x in r_hat.values()], initial=1))
+
+
+def _least_effective(summaries: Sequence[Summary]) -> float:
+    if not all(np.isfinite(summary.log_likelihood) for summary in summaries):
+        return 0.0
+    names = summaries[0].diagnostics.keys() & {"ess", "smoothing_ess"}
+    return float(min(np.min(summary.diagnostics[name]) for summary in summaries for name in names))
+
+
+def _standard_error(chains: Sequence[dict[str, np.ndarray]]) -> Named:
+    spread = {name: np.std([chain[name] for chain in chains], 0, ddof=1) for name in chains[0]}
+    return Named({name: x / len(chains) ** 0.5 for name, x in spread.items()})

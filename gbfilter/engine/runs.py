@@ -1,0 +1,134 @@
+"""The jobs behind one result: a single one, or several whose posteriors are pooled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from gbfilter.engine import outputs
+from gbfilter.engine.faults import check_finite
+from gbfilter.engine.outputs import BySite, Draws, Summary
+from gbfilter.engine.parallel import in_parallel
+from gbfilter.engine.passes import Job
+from gbfilter.engine.precision import compute, working_precision
+from gbfilter.errors import warn
+from gbfilter.program.tracing import inside_transformation
+from gbfilter.solvers.base import Scoring, Smoother
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Jobs that differ in their keys or their parameters alone."""
+
+    jobs: tuple[Job, ...]
+    first: int = 0
+    """The steps before this one are left out."""
+    chains: bool = False
+    """Whether each job is a chain of its own."""
+
+    @property
+    def static(self) -> frozenset[str]:
+        """The kept sites that have no time axis."""
+        return frozenset(site.name for site in self.jobs[0].model.origin().layout.sites)
+
+    def summaries(self) -> list[Summary]:
+        """Each job's moments over all its steps."""
+        return self._each(outputs.summary, self.jobs)
+
+    def pooled(self, summaries: Sequence[Summary]) -> Summary:
+        """The moments of the jobs' equal mixture."""
+        parts = [self._cut_summary(summary) for summary in summaries]
+        if len(parts) == 1:
+            return parts[0]
+        all_ = jax.tree.map(lambda *x: np.stack(x), *parts)
+        diagnostics = {name: x.mean(0) for name, x in all_.diagnostics.items()}
+        diagnostics["log_predictive"] = _pooled_scores(all_.diagnostics["log_predictive"])
+        return Summary(
+            *_mixture(all_.mean, all_.std),
+            {name: _mixture_covariance(all_.mean[name], x) for name, x in all_.cov.items()},
+            *_mixture(all_.predicted_mean, all_.predicted_std),
+            parts[0].observed,
+            parts[0].checksum,
+            diagnostics,
+            diagnostics["log_predictive"].sum(),
+        )
+
+    def covariance(self, name: str) -> Any:
+        """The covariance of a site."""
+        found = [
+            self._cut({name: x})[name] for x in self._each(outputs.covariance, self.jobs, name=name)
+        ]
+        if len(found) == 1:
+            return found[0]
+        means = np.stack([self._cut(summary.mean)[name] for summary in self.summaries()])
+        return _mixture_covariance(means, np.stack(found))
+
+    def draws(self, count: int) -> Draws:
+        """`count` draws for each chain, on two leading axes. Those of a forecast are paths.
+
+        Unless the jobs are chains, their independent draws make two, so that R-hat is defined.
+        """
+        jobs = self.jobs
+        if self.first and isinstance(jobs[0].solver, Smoother):
+            jobs = tuple(replace(job, smoothing=True) for job in jobs)
+        each = count if self.chains else -(-2 * count // len(jobs))
+        parts = self._each(outputs.draws, jobs, count=each)
+        cut = [[self._cut(sites, axis=1) for sites in part[:2]] for part in parts]
+
+        def join(*arrays: np.ndarray) -> np.ndarray:
+            if self.chains:
+                return np.stack(arrays)
+            shape, order = (
+                arrays[0].shape[1:],
+                np.random.default_rng(0).permutation(each * len(jobs)),
+            )
+            return np.concatenate(arrays)[order[: 2 * count]].reshape(2, count, *shape)
+
+        return Draws(*jax.tree.map(join, *cut))
+
+    def _each(self, fn: Any, jobs: Sequence[Job], **static: Any) -> list[Any]:
+        if len(jobs) == 1 or inside_transformation():
+            return [compute(fn, job, **static) for job in jobs]
+        return in_parallel(fn, [(job,) for job in jobs], **static)
+
+    def _cut(self, sites: BySite, axis: int = 0) -> BySite:
+        rows, static = (*axis * [slice(None)], slice(self.first, None)), self.static
+        return {name: x if name in static else x[rows] for name, x in sites.items()}
+
+    def _cut_summary(self, summary: Summary) -> Summary:
+        if not self.first:
+            return summary
+        *sites, checksum, diagnostics, _ = summary
+        diagnostics = {name: x[self.first :] for name, x in diagnostics.items()}
+        cut: Any = map(self._cut, sites)
+        return Summary._make(
+            [*cut, checksum[self.first :], diagnostics, diagnostics["log_predictive"].sum()]
+        )
+
+
+def review(job: Job, summary: Summary) -> None:
+    """Raise if bad input broke a run, and warn of whatever else is doubtful in it."""
+    with working_precision():
+        check_finite(job.model, summary)
+    doubts = job.solver.doubts(summary.diagnostics, Scoring(job.divergence, job.noise))
+    for doubt in doubts + (job.noise.doubts(summary.diagnostics) if job.noise else []):
+        warn(doubt)
+
+
+def _mixture(means: BySite, stds: BySite) -> tuple[BySite, BySite]:
+    spread = {name: np.sqrt(np.mean(stds[name] ** 2, 0) + x.var(0)) for name, x in means.items()}
+    return {name: x.mean(0) for name, x in means.items()}, spread
+
+
+def _mixture_covariance(means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    site_axes = covariances.ndim - means.ndim
+    anomalies = (means - means.mean(0)).reshape(*means.shape[: means.ndim - site_axes], -1)
+    between = anomalies[..., :, None] * anomalies[..., None, :]
+    return np.mean(covariances + between.reshape(covariances.shape), axis=0)
+
+
+def _pooled_scores(scores: np.ndarray) -> np.ndarray:
+    """The log of each step's mean predictive density."""
+    return np.logaddexp.reduce(scores, axis=0) - np.log(len(scores))

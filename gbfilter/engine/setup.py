@@ -1,0 +1,66 @@
+"""A program with the choices that a user made, and the job that one call makes of them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from gbfilter.engine.dispatch import dispatch
+from gbfilter.engine.passes import Job
+from gbfilter.engine.plan import Plan
+from gbfilter.errors import ModelError, warn
+from gbfilter.program.arguments import Arguments, is_key
+from gbfilter.program.model import StateSpaceModel, read
+from gbfilter.solvers.base import Scoring, Smoother, Solver
+
+
+@dataclass(frozen=True)
+class Setup:
+    """See `Filter`. The methods trace the program, so call them in the working precision."""
+
+    program: Callable[..., Any]
+    solver: Solver | None
+    scoring: Scoring
+    params: Mapping[str, Any]
+    keep: frozenset[str] | None
+    progress_bar: bool | None
+
+    def fixing(self, values: Mapping[str, Any]) -> "Setup":
+        """The same with more parameters."""
+        return replace(self, params={**self.params, **values})
+
+    def plan(self, arguments: Arguments) -> tuple[StateSpaceModel, Plan]:
+        """Read the program and dispatch it."""
+        model = read(self.program, arguments, self.params, self.keep)
+        return model, dispatch(model, self.solver, self.scoring)
+
+    def job(
+        self, key: Array, arguments: Arguments, smoothing: bool = False, record: bool = True
+    ) -> Job:
+        """All that determines a run. Unless it is to `record`, it keeps no site."""
+        check_key(key)
+        model, plan = self.plan(arguments)
+        if not model.structure.observations:
+            warn(
+                "The model observes nothing, so the result is its prior. Pass data with `obs=`, "
+                "or check the names given to `condition`."
+            )
+        if smoothing and not isinstance(plan.solver, Smoother):
+            raise ModelError(
+                f"{type(plan.solver).__name__} does not smooth. `run` already reports static sites "
+                "given all the data; for the others, use an ensemble solver such as gb.ESRF()."
+            )
+        model = model if record else replace(model, keep=frozenset())
+        return Job(key, model, plan.solver.fitted(model), plan.divergence, plan.noise, smoothing)
+
+
+def check_key(key: Any) -> None:
+    """Raise unless this is one random key."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if not (shape == () if is_key(key) else shape == (2,) and dtype == np.uint32):
+        raise TypeError(
+            "The first argument must be one random key, as in `flt.run(jax.random.key(0), y)`; "
+            f"got {type(key).__name__}."
+        )

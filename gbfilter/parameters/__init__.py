@@ -1,0 +1,1 @@
+"""Learn the static parameters, with the states integrated out by a filter."""

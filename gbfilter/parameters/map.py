@@ -1,0 +1,109 @@
+"""The most probable parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from gbfilter.engine.precision import to_numpy, working_precision
+from gbfilter.engine.setup import check_key
+from gbfilter.errors import ModelError, quoted, require_count, warn
+from gbfilter.filter import Filter
+from gbfilter.parameters.marginal import setup_of
+from gbfilter.parameters.posterior import Posterior, seed_of
+from gbfilter.program.arguments import convert_call
+from gbfilter.program.frozen import Frozen
+
+# The search has converged if a Newton step along each axis would gain less log density than this.
+_NEGLIGIBLE = 1e-2
+_RESTARTS = 5
+
+Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+class MAP:
+    """Maximise the parameters' posterior density, in their own units, by L-BFGS.
+
+    Args:
+        model: A program, or a `Filter` to choose the solver, the divergence and fixed `params`.
+        use_prior: `False` is maximum likelihood, for which a prior gives only the support.
+        num_starts: The number of searches, from the best of 64 scattered points.
+        max_iterations: The cap on each search.
+    """
+
+    def __init__(
+        self,
+        model: Filter | Callable[..., Any],
+        use_prior: bool = True,
+        *,
+        num_starts: int = 6,
+        max_iterations: int = 500,
+    ) -> None:
+        self._setup, self._use_prior = setup_of(model), bool(use_prior)
+        self._num_starts = require_count("MAP", "num_starts", num_starts)
+        self._max_iterations = require_count("MAP", "max_iterations", max_iterations)
+
+    def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """A dict for `params=`, with any that were already fixed. The arguments are the model's."""
+        check_key(rng_key)
+        with working_precision():
+            posterior = Posterior.of(self._setup, convert_call(args, kwargs), optimising=True)
+            if not (solver := posterior.example.solver).differentiable:
+                raise ModelError(
+                    f"MAP needs a smooth likelihood, and that of {type(solver).__name__} is a "
+                    "noisy estimate. Use gb.MCMC or gb.SMC, or pass a Filter with a Gaussian "
+                    "solver."
+                )
+            terms, seed = posterior.terms, seed_of(rng_key)
+
+            def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+                value, gradient = to_numpy(_loss(position, terms, seed, self._use_prior))
+                usable = np.isfinite(value) and np.isfinite(gradient).all()
+                return (float(value), gradient) if usable else (np.inf, np.zeros_like(gradient))
+
+            candidates = posterior.candidates(rng_key)
+            starts = posterior.best(candidates, [-loss(x)[0] for x in candidates], self._num_starts)
+            position = min((self._descend(loss, x) for x in starts), key=lambda x: loss(x)[0])
+            values = to_numpy(posterior.unpack(position)[0].values)
+            if not _newton_gain(loss, position) < _NEGLIGIBLE:
+                warn(
+                    f"MAP has not converged for {quoted(values)}: the density still rises. Raise "
+                    "`max_iterations`; or, if a scale is heading for 0, give it a prior that keeps "
+                    "it away."
+                )
+            posterior.review(position)
+        return {**self._setup.params, **values}
+
+    def _descend(self, loss: Loss, position: np.ndarray) -> np.ndarray:
+        from scipy.optimize import minimize  # slow to import
+
+        left, value = self._max_iterations, loss(position)[0]
+        for _ in range(_RESTARTS):  # a search that steps out of bounds stops short
+
+            def bounded(x: np.ndarray, worst: float = value + abs(value) + 1) -> Any:
+                found, gradient = loss(x)
+                return (found, gradient) if found < np.inf else (worst, gradient)
+
+            options = {"maxiter": left, "ftol": 1e-14, "gtol": 1e-7}
+            found = minimize(bounded, position, jac=True, method="L-BFGS-B", options=options)
+            gain, position, value, left = value - found.fun, found.x, found.fun, left - found.nit
+            if gain < 1e-6 or left <= 0:
+                break
+        return position
+
+
+@jax.jit
+@jax.value_and_grad
+def _loss(position: Array, terms: Frozen, seed: Array, use_prior: Array) -> Array:
+    prior, _, likelihood = terms(position, seed)
+    return -likelihood - jax.lax.cond(use_prior, lambda: prior, lambda: jax.numpy.zeros_like(prior))
+
+
+def _newton_gain(loss: Loss, position: np.ndarray) -> float:
+    """By differences of the gradient. That is free of units, as the gradient itself is not."""
+    gradient, steps = loss(position)[1], 1e-4 * (1 + np.abs(position))
+    moved = [loss(position + step)[1][index] for index, step in enumerate(np.diag(steps))]
+    curvature = np.abs(moved - gradient) / steps
+    return float(np.sum(gradient**2 / np.maximum(curvature, np.finfo(float).eps)) / 2)

@@ -1,0 +1,57 @@
+"""The program over its parameters alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpyro
+from jax import Array
+
+from gbfilter.engine.scores import objective
+from gbfilter.engine.setup import Setup
+from gbfilter.filter import Filter
+from gbfilter.program.arguments import Arguments, convert_call
+from gbfilter.program.priors import Priors, find_priors
+from gbfilter.program.sites import Site
+from gbfilter.program.tracing import fresh_conversions
+
+
+def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
+    """An ordinary NumPyro model over the static parameters, for NumPyro's own NUTS and SVI.
+
+    It takes the program's arguments, samples each parameter from its prior, and adds the filter's
+    log likelihood as the factor `"marginal_likelihood"`. It computes in JAX's global precision.
+
+    Args:
+        model: A program, or a `Filter` to choose the solver, the divergence and fixed `params`.
+    """
+    setup = setup_of(model)
+
+    def choose(site: Site, prior: Any, initial: Array | None) -> Array:
+        if initial is None:
+            return numpyro.sample(site.name, prior)
+        return numpyro.param(site.name, initial, constraint=prior.support)
+
+    def marginal(*args: Any, **kwargs: Any) -> None:
+        arguments = convert_call(args, kwargs)
+        with fresh_conversions():
+            values, deterministic, static = priors_of(setup, arguments).walk(choose)
+            job = setup.fixing(values).job(jax.random.key(0), arguments, record=False)
+            total = objective(job)
+        for name, value in deterministic.items():
+            numpyro.deterministic(name, value)
+        numpyro.factor("marginal_likelihood", static + total)
+
+    return marginal
+
+
+def setup_of(model: Filter | Callable[..., Any]) -> Setup:
+    """The choices in a filter, or the defaults for a program."""
+    return (model if isinstance(model, Filter) else Filter(model))._setup
+
+
+def priors_of(setup: Setup, arguments: Arguments) -> Priors:
+    """The parameters that are left to learn."""
+    divergence, noise, _ = setup.scoring
+    filtered = setup.solver is not None or noise is not None or not divergence.ordinary
+    return find_priors(setup.program, arguments, setup.params, filtered)

@@ -1,0 +1,108 @@
+"""Markov chains over the parameters, with the states filled in afterwards."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpyro.diagnostics import split_gelman_rubin
+
+from gbfilter.engine.parallel import in_parallel
+from gbfilter.engine.precision import working_precision
+from gbfilter.engine.progress import progress_bar
+from gbfilter.engine.setup import check_key
+from gbfilter.errors import require_count, warn
+from gbfilter.filter import Filter
+from gbfilter.parameters import chains
+from gbfilter.parameters.estimates import at_each, check_noise, with_enough_particles
+from gbfilter.parameters.posterior import Posterior, seed_of
+from gbfilter.parameters.sampler import Sampler, report
+from gbfilter.program.arguments import convert_call
+
+_WORST_R_HAT, _MOST_DIVERGENT = 1.1, 0.01
+
+
+class MCMC(Sampler):
+    """Sample the parameters with the states integrated out, and then a path for each draw.
+
+    A smooth likelihood gets NUTS, and a particle estimate gets particle-marginal
+    Metropolis–Hastings.
+
+    Args:
+        model: A program, or a `Filter` to choose the solver, the divergence, `params` and `keep`.
+        num_warmup: The draws of each chain that tune the sampler and are dropped.
+        num_samples: The draws of each chain that are kept.
+        num_chains: They share the machine's cores.
+        target_accept_prob: NUTS takes smaller steps as this nears 1.
+        progress_bar: By default, one is shown in a terminal or a notebook.
+    """
+
+    def __init__(
+        self,
+        model: Filter | Callable[..., Any],
+        num_warmup: int = 500,
+        num_samples: int = 1000,
+        num_chains: int = 4,
+        *,
+        target_accept_prob: float = 0.8,
+        progress_bar: bool | None = None,
+    ) -> None:
+        super().__init__(model, progress_bar)
+        self._warmup = require_count("MCMC", "num_warmup", num_warmup)
+        self._samples = require_count("MCMC", "num_samples", num_samples)
+        self._chains = require_count("MCMC", "num_chains", num_chains)
+        if not 0 < target_accept_prob < 1:
+            raise ValueError(
+                f"MCMC's `target_accept_prob` must be between 0 and 1; got {target_accept_prob!r}."
+            )
+        self._target = float(target_accept_prob)
+
+    def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
+        """ArviZ data for all the program's sites. The arguments are the model's."""
+        check_key(rng_key)
+        with working_precision():
+            start_key, chain_key, path_key = jax.random.split(rng_key, 3)
+            posterior = Posterior.of(self._setup, convert_call(args, kwargs))
+            posterior = with_enough_particles(posterior, start_key)
+            candidates = posterior.candidates(start_key)
+            scores = at_each(posterior.terms, candidates, start_key)
+            starts = posterior.best(candidates, scores, self._chains)
+            smooth = posterior.example.solver.differentiable
+            points, statistics = self._sample(posterior, chain_key, starts, smooth)
+            attrs: dict[str, Any] = {
+                "sampler": "NUTS" if smooth else "particle-marginal Metropolis"
+            }
+            if not smooth:
+                middle = np.median(points.position, axis=(0, 1))
+                attrs["log_likelihood_std"] = check_noise(posterior, middle, path_key)
+            _check_chains(points.position, statistics)
+            return report(posterior, path_key, points, statistics, attrs)
+
+    def _sample(self, posterior: Posterior, key: Array, starts: np.ndarray, smooth: bool) -> Any:
+        keys, seed = jax.random.split(key, self._chains), seed_of(key)
+        sampler, settings = (chains.nuts, [self._target]) if smooth else (chains.metropolis, [])
+        with progress_bar(
+            self._chains * (self._warmup + self._samples), self._show, "draw"
+        ) as ticket:
+            calls = [
+                (posterior.terms, key, chains.Point(start, seed), *settings, ticket)
+                for key, start in zip(keys, starts, strict=True)
+            ]
+            found = in_parallel(sampler, calls, warmup=self._warmup, samples=self._samples)
+        return jax.tree.map(lambda *x: np.stack(x), *found)
+
+
+def _check_chains(positions: np.ndarray, statistics: dict[str, np.ndarray]) -> None:
+    if (share := np.mean(statistics.get("diverging", False))) > _MOST_DIVERGENT:
+        warn(
+            f"{share:.0%} of the draws diverged, so the posterior may be biased. Raise "
+            "`target_accept_prob`, or give the parameters tighter priors."
+        )
+    if positions.shape[1] >= 4:
+        r_hat = np.max(np.nan_to_num(split_gelman_rubin(positions), nan=np.inf, posinf=np.inf))
+        if r_hat > _WORST_R_HAT:
+            warn(
+                f"The chains have not mixed: the largest R-hat is {r_hat:.2f}. Raise `num_warmup` "
+                "and `num_samples`, or use gb.SMC if the posterior has several modes."
+            )

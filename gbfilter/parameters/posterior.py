@@ -1,0 +1,187 @@
+"""The parameters' posterior, as functions of one unconstrained vector."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import validation_enabled
+from numpyro.distributions import biject_to
+
+from gbfilter.engine import outputs
+from gbfilter.engine.passes import Job
+from gbfilter.engine.precision import compute
+from gbfilter.engine.runs import review
+from gbfilter.engine.scores import objective
+from gbfilter.engine.setup import Setup
+from gbfilter.errors import ModelError
+from gbfilter.parameters.marginal import priors_of
+from gbfilter.program.arguments import Arguments
+from gbfilter.program.frozen import Frozen, freeze
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.priors import Chosen, Priors
+from gbfilter.program.sites import Site
+
+CANDIDATES = 64
+
+
+class Terms(NamedTuple):
+    """The parts of the log posterior. Each is −inf where it cannot be computed."""
+
+    prior: Array
+    jacobian: Array
+    likelihood: Array
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """One call's posterior. Use it in the working precision."""
+
+    setup: Setup
+    arguments: Arguments
+    priors: Priors
+    optimising: bool
+    """Whether `numpyro.param` sites are in the vector. If not, they keep their initial values."""
+
+    @classmethod
+    def of(cls, setup: Setup, arguments: Arguments, optimising: bool = False) -> "Posterior":
+        """Raise if there is nothing to learn."""
+        posterior = cls(setup, arguments, priors_of(setup, arguments), optimising)
+        if not posterior.size:
+            raise ModelError(
+                "The model has no parameter left to fit. Give one a prior with `numpyro.sample` "
+                "outside the scan. `Filter.smooth` reports the Gaussian sites that enter affinely."
+            )
+        return posterior
+
+    @cached_property
+    def size(self) -> int:
+        """The length of the vector."""
+        return jax.eval_shape(self.draw, jax.random.key(0)).size
+
+    @cached_property
+    def example(self) -> Job:
+        """A job that cannot be run, but shows the solver and the structure."""
+        jobs = []
+
+        def trace(position: Array) -> StateSpaceModel:
+            jobs.append(self.job(position, jax.random.key(0)))
+            return jobs[0].model
+
+        model = jax.eval_shape(trace, np.zeros(self.size))
+        return replace(jobs[0], model=model)
+
+    def with_solver(self, solver: Any) -> "Posterior":
+        """The same under another solver."""
+        return replace(self, setup=replace(self.setup, solver=solver))
+
+    def unpack(self, position: Array) -> tuple[Chosen, Array, Array]:
+        """The values at a position, their log prior, and the log Jacobian."""
+        start, log_prior, jacobian = 0, jnp.zeros(()), jnp.zeros(())
+
+        def choose(site: Site, prior: Any, initial: Array | None) -> Array:
+            nonlocal start, log_prior, jacobian
+            if initial is not None and not self.optimising:
+                return initial
+            transform = biject_to(prior.support)
+            shape = transform.inverse_shape(prior.shape())
+            free = position[start : start + math.prod(shape)].reshape(shape)
+            value, start = transform(free), start + free.size
+            log_prior += jnp.sum(prior.log_prob(value))
+            jacobian += jnp.sum(transform.log_abs_det_jacobian(free, value))
+            return value
+
+        return self._walk(choose), log_prior, jacobian
+
+    def draw(self, key: Array, fallback: bool = True) -> Array:
+        """A position from the prior; or, as a `fallback` for an improper one, near 0."""
+        parts = [jnp.zeros(0)]
+
+        def choose(site: Site, prior: Any, initial: Array | None) -> Array:
+            transform, own_key = biject_to(prior.support), jax.random.fold_in(key, len(parts))
+            try:
+                value = prior.sample(own_key) if initial is None else initial
+            except NotImplementedError:
+                if not fallback:
+                    raise ModelError(
+                        f"The prior of {site.name!r} cannot be sampled. Give it a proper one."
+                    ) from None
+                shape = transform.inverse_shape(prior.shape())
+                value = transform(jax.random.uniform(own_key, shape, minval=-2, maxval=2))
+            if initial is None or self.optimising:
+                parts.append(jnp.ravel(transform.inv(value)))
+            return value
+
+        self._walk(choose)
+        return jnp.concatenate(parts)
+
+    def job(self, position: Array, key: Array, record: bool = True) -> Job:
+        """The filter's job at a position."""
+        return self.setup.fixing(self.unpack(position)[0].values).job(
+            key, self.arguments, record=record
+        )
+
+    @cached_property
+    def terms(self) -> Frozen:
+        """`Terms`, from a position and the seed of the filter's random numbers."""
+
+        def terms(position: Array, seed: Array) -> Terms:
+            chosen, prior, jacobian = self.unpack(position)
+            job = self.setup.fixing(chosen.values).job(key_of(seed), self.arguments, record=False)
+            parts = (prior, jacobian, chosen.log_likelihood + objective(job))
+            return Terms(*(jnp.where(jnp.isfinite(x), x, -jnp.inf) for x in parts))
+
+        return freeze(terms, np.zeros(self.size), seed_of(jax.random.key(0)))
+
+    def candidates(self, key: Array) -> np.ndarray:
+        """Draws from the prior, and as many scattered far wider in case the data is not there."""
+        return np.asarray(_candidates(freeze(self.draw, key), key))
+
+    def best(self, candidates: np.ndarray, scores: Any, count: int) -> np.ndarray:
+        """The candidates with the highest finite scores."""
+        scores = np.asarray(scores)
+        if not (usable := int(np.sum(np.isfinite(scores)))):
+            self.review(candidates[0])
+            raise ModelError(
+                f"The posterior density is zero or undefined at all of {len(scores)} starting "
+                "points. Run a `Filter` with plausible `params` to see where it fails."
+            )
+        return candidates[
+            np.resize(np.argsort(-np.nan_to_num(scores, nan=-np.inf))[:usable], count)
+        ]
+
+    def review(self, position: Any) -> outputs.Summary:
+        """Run the filter at this position, and raise or warn as a `Filter` would."""
+        job = self.job(position, jax.random.key(0), record=False)
+        job = replace(job, model=replace(job.model, keep=job.model.structure.observed_names))
+        summary = compute(outputs.summary, job)
+        review(job, summary)
+        return summary
+
+    def _walk(self, choose: Any) -> Chosen:
+        with validation_enabled(False):
+            return self.priors.walk(choose)
+
+
+def seed_of(key: Array) -> Array:
+    """A key as one plain number, which a sampler can hold in its position."""
+    return jax.random.bits(key, dtype=jnp.uint64)
+
+
+def key_of(seed: Array) -> Array:
+    """The key that a seed stands for."""
+    return jax.random.key(seed)
+
+
+@jax.jit
+def _candidates(draw: Frozen, key: Array) -> Array:
+    draw_key, scatter_key = jax.random.split(key)
+    drawn = jax.vmap(draw)(jax.random.split(draw_key, CANDIDATES))
+    drawn = jnp.where(jnp.isfinite(drawn), drawn, 0.0)
+    widths = jnp.maximum(jnp.linspace(-6, 6, CANDIDATES), 0)[:, None]
+    own, shared = jax.random.normal(scatter_key, (2, *drawn.shape))
+    return drawn + widths * (own / 3 + shared[:, :1])  # wrong units move all scales together

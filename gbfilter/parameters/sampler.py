@@ -1,0 +1,130 @@
+"""What the samplers share: from draws of the parameters to ArviZ data, and on to forecasts."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from gbfilter.diagnostics.export import arviz_data, score_name
+from gbfilter.diagnostics.result import Result, finished, method_of
+from gbfilter.diagnostics.time import time_index
+from gbfilter.engine import outputs
+from gbfilter.engine.horizon import lengthened
+from gbfilter.engine.parallel import in_parallel
+from gbfilter.engine.precision import working_precision
+from gbfilter.engine.progress import wanted
+from gbfilter.engine.runs import Runs
+from gbfilter.engine.scores import is_robust
+from gbfilter.engine.setup import check_key
+from gbfilter.errors import warn
+from gbfilter.filter import Filter
+from gbfilter.parameters.chains import Point
+from gbfilter.parameters.marginal import setup_of
+from gbfilter.parameters.posterior import Posterior, key_of
+from gbfilter.program.arguments import convert_call
+from gbfilter.program.frozen import Frozen, freeze
+from gbfilter.solvers.base import Smoother
+
+_FORECAST_DRAWS = 200
+
+
+class Sampler:
+    """The base of `MCMC` and `SMC`."""
+
+    def __init__(self, model: Filter | Callable[..., Any], progress_bar: bool | None) -> None:
+        self._setup = setup_of(model)
+        self._show = wanted(self._setup.progress_bar if progress_bar is None else progress_bar)
+
+    def forecast(
+        self, rng_key: Array, steps: int, fit: Any, /, *args: Any, **kwargs: Any
+    ) -> Result:
+        """`Filter.forecast`, averaged over 200 of the draws in `fit`, which `run` gave."""
+        check_key(rng_key)
+        if "parameters" not in getattr(getattr(fit, "posterior", None), "attrs", ()):
+            raise TypeError(
+                "`forecast` takes the result of `run` after the number of steps, as in "
+                f"`sampler.forecast(key, 12, fit, y)`; got {type(fit).__name__}."
+            )
+        draws = {
+            name: fit.posterior[name].values
+            for name in json.loads(fit.posterior.attrs["parameters"])
+        }
+        draws = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
+        total = len(next(iter(draws.values())))
+        rows = np.linspace(0, total - 1, min(total, _FORECAST_DRAWS)).astype(int)
+        setups = [self._setup.fixing({name: x[row] for name, x in draws.items()}) for row in rows]
+        with working_precision():
+            arguments = lengthened(setups[0], convert_call(args, kwargs), steps)
+            keys = jax.random.split(rng_key, len(rows))
+            jobs = tuple(setup.job(key, arguments) for setup, key in zip(setups, keys, strict=True))
+        runs = Runs(jobs, first=jobs[0].model.length - steps)
+        return finished(runs, arguments, runs.summaries())
+
+
+def report(
+    posterior: Posterior,
+    key: Array,
+    points: Point,
+    statistics: Mapping[str, Any],
+    attrs: Mapping[str, Any],
+) -> Any:
+    """ArviZ data with a path of the states for each point. The arrays are by chain and draw."""
+    example = posterior.example
+    solver, smooths = example.solver, isinstance(example.solver, Smoother)
+
+    def complete(point: Point, key: Array) -> tuple[dict[str, Array], outputs.Draws]:
+        chosen = posterior.unpack(point.position)[0]
+        # A particle-marginal path must come from the very run whose estimate was accepted.
+        job = posterior.job(
+            point.position, key if solver.differentiable else key_of(point.seed), smooths
+        )
+        sampled = {name: x for name, x in chosen.values.items() if name in posterior.priors.names}
+        draws = outputs.draws(replace(job, smoothing=smooths), count=1)
+        sites, predictive = jax.tree.map(lambda x: x[0], draws[:2])
+        return sampled, outputs.Draws(sites, predictive, draws.diagnostics["log_predictive"])
+
+    middle = np.median(points.position, axis=(0, 1))
+    summary = posterior.review(middle)
+    frozen = freeze(complete, jax.tree.map(lambda x: x[0, 0], points), key)
+    keys = jax.random.split(key, points.seed.shape)
+    calls = [(frozen, Point(*chain[:2]), chain[2]) for chain in zip(*points, keys, strict=True)]
+    values, draws = jax.tree.map(lambda *x: np.stack(x), *in_parallel(_for_each, calls))
+
+    unbiased = solver.unbiased and not getattr(solver, "jitter", 0)
+    approximate = not (unbiased or (solver.exact and example.noise is None))
+    if approximate:
+        warn(
+            f"The filter, {method_of(example)}, is approximate, and so is this posterior. Check it "
+            "at the fitted parameters with `Filter.reference`."
+            + ("" if smooths else " It does not smooth, so the states are left out.")
+        )
+    observed = {name: summary.observed[name] for name in draws.predictive}
+    sampled = {
+        "posterior": dict(sorted((values | draws.posterior).items())),
+        "posterior_predictive": draws.predictive,
+        "log_likelihood": {score_name(summary.observed): draws.diagnostics},
+        "sample_stats": statistics,
+    }
+    attrs = {
+        "method": method_of(example),
+        "likelihood": "robust score"
+        if is_robust(example.divergence)
+        else "approximate"
+        if approximate
+        else "exact",
+        "parameters": json.dumps(list(values)),
+        **attrs,
+    }
+    time = time_index(posterior.arguments.labelled, summary.observed, example.model.length)
+    return arviz_data(
+        sampled, observed, time, {*values, *Runs((example,)).static, *statistics}, attrs
+    )
+
+
+@jax.jit
+def _for_each(complete: Frozen, points: Point, keys: Array) -> Any:
+    return lax.map(lambda row: complete(*row), (points, keys))

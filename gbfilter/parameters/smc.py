@@ -1,0 +1,136 @@
+"""Adaptive tempered sequential Monte Carlo over the parameters, with the evidence."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.mcmc import random_walk
+from blackjax.smc import resampling, tempered
+from jax import Array
+
+from gbfilter.engine.precision import to_numpy, working_precision
+from gbfilter.engine.progress import counted
+from gbfilter.engine.setup import check_key
+from gbfilter.errors import ModelError, require_count, warn
+from gbfilter.filter import Filter
+from gbfilter.numerics.roots import compress
+from gbfilter.parameters.chains import Point, random_walk_step
+from gbfilter.parameters.estimates import check_noise, with_enough_particles
+from gbfilter.parameters.posterior import Posterior, seed_of
+from gbfilter.parameters.sampler import Sampler, report
+from gbfilter.program.arguments import convert_call
+from gbfilter.program.frozen import Frozen, freeze
+
+_TARGET_ESS, _MOST_STAGES = 0.5, 200
+# It stands for a likelihood of zero, which tempering would turn into 0 × ∞.
+_FLOOR = -1e20
+
+
+class SMC(Sampler):
+    """Temper particles from the prior to the posterior, and estimate the evidence on the way.
+
+    Args:
+        model: A program, or a `Filter` to choose the solver, the divergence, `params` and `keep`.
+        num_particles: The number of draws.
+        num_moves: The Metropolis steps at each temperature; by default 10 and 5 for each parameter.
+        progress_bar: By default, one is shown in a terminal or a notebook.
+    """
+
+    def __init__(
+        self,
+        model: Filter | Callable[..., Any],
+        num_particles: int = 1000,
+        *,
+        num_moves: int | None = None,
+        progress_bar: bool | None = None,
+    ) -> None:
+        super().__init__(model, progress_bar)
+        self._count = require_count("SMC", "num_particles", num_particles, 2)
+        self._moves = None if num_moves is None else require_count("SMC", "num_moves", num_moves)
+
+    def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
+        """ArviZ data with one chain, and `attrs["log_evidence"]`. The arguments are the model's."""
+        check_key(rng_key)
+        with working_precision():
+            start_key, stage_key, path_key = jax.random.split(rng_key, 3)
+            posterior = Posterior.of(self._setup, convert_call(args, kwargs))
+            draw = freeze(lambda key: posterior.draw(key, fallback=False), start_key)
+            posterior = with_enough_particles(posterior, start_key)
+            points = _from_prior(draw, jax.random.split(start_key, (2, self._count)))
+            points, evidence = self._temper(posterior, stage_key, points)
+            attrs: dict[str, Any] = {"sampler": "tempered SMC", "log_evidence": evidence}
+            if not posterior.example.solver.differentiable:
+                middle = np.median(points.position, axis=0)
+                attrs["log_likelihood_std"] = check_noise(posterior, middle, path_key)
+            if (distinct := len(np.unique(points.position, axis=0))) < self._count / 2:
+                warn(
+                    f"Only {distinct} of SMC's {self._count} draws differ, so the posterior and "
+                    "the evidence are unreliable. Raise `num_moves` or `num_particles`."
+                )
+            statistics = {"log_evidence": np.full((1, self._count), evidence)}
+            return report(
+                posterior, path_key, jax.tree.map(lambda x: x[None], points), statistics, attrs
+            )
+
+    def _temper(self, posterior: Posterior, key: Array, points: Point) -> tuple[Point, float]:
+        moves, state, evidence = self._moves or 10 + 5 * posterior.size, tempered.init(points), 0.0
+        state = state._replace(tempering_param=np.float64(0))
+        noisy = not posterior.example.solver.differentiable
+        seed = None if noisy else seed_of(key)
+        for stage in counted(iter(range(_MOST_STAGES)), self._show, "stage"):
+            arrived = state.tempering_param >= 1 - 1e-12  # one more stage evens out the weights
+            state, increment = _stage(
+                posterior.terms, jax.random.fold_in(key, stage), state, seed, moves
+            )
+            evidence += float(increment)
+            if evidence < _FLOOR / 1e3:
+                break
+            if arrived:
+                return to_numpy(state.particles), evidence
+        posterior.review(np.asarray(points.position[0]))
+        raise ModelError(
+            "SMC could not get from the prior to the posterior. Give the parameters priors that "
+            "cover the data and are less vague, or use gb.MCMC."
+        )
+
+
+@jax.jit
+def _from_prior(draw: Frozen, keys: Array) -> Point:
+    positions = jnp.nan_to_num(jax.vmap(draw)(keys[0]), posinf=700, neginf=-700)
+    return Point(positions, jax.vmap(seed_of)(keys[1]))
+
+
+@partial(jax.jit, static_argnames="moves")
+def _stage(
+    terms: Frozen, key: Array, state: Any, seed: Array | None, moves: int
+) -> tuple[Any, Array]:
+    """Resample, move and raise the temperature. A `seed` stands in for every particle's own."""
+
+    def at(point: Point) -> Any:
+        return terms(point.position, point.seed if seed is None else seed)
+
+    positions, weights = state.particles.position, state.weights
+    size = positions.shape[1]
+    root = compress((positions - weights @ positions).T * jnp.sqrt(weights), size).loadings
+
+    def move(key: Array, state: Any, density: Any) -> Any:
+        scale_key, step_key = jax.random.split(key)  # short steps too, for separate modes
+        scale = 2.38 / size**0.5 * jnp.exp(-jax.random.exponential(scale_key) / 2)
+        return random_walk_step(step_key, state, density, scale * root)
+
+    smc = blackjax.adaptive_tempered_smc(
+        lambda point: at(point).prior + at(point).jacobian,
+        lambda point: jnp.maximum(at(point).likelihood, _FLOOR),
+        move,
+        random_walk.init,
+        {},
+        resampling.systematic,
+        _TARGET_ESS,
+        num_mcmc_steps=moves,
+    )
+    state, info = smc.step(key, state)
+    return state, info.log_likelihood_increment
