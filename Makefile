@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST = $(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow notebooks lint
 
 demo: $(VENV)/.examples
 	$(VENV)/bin/python examples/quickstart.py
@@ -13,6 +13,11 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow
+
+notebooks: $(VENV)/.notebooks
+	for notebook in examples/notebooks/*.ipynb; do \
+	  PATH="$(abspath $(VENV))/bin:$$PATH" jupyter-execute --timeout 120 $$notebook || exit; \
+	done
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .

@@ -1,6 +1,8 @@
 """Small programs and helpers that many tests share."""
 
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +70,13 @@ def one_state(move=dist.Normal, observe=dist.Normal, start=0.0):
         scan(step, start, y)
 
     return model
+
+
+@cache
+def rule(name):
+    """A noise rule for one observed entry. A network keeps the weights that it starts with."""
+    noise = getattr(gb, name)()
+    return replace(noise, weights=noise.initial_weights(KEY, 1)) if name == "RKFNet" else noise
 
 
 def series(*shape, gaps=(), seed=0):

@@ -74,7 +74,7 @@ def checked(results: Results, reference: Result | None) -> dict[str, Result]:
                 f"{first_label!r} and {label!r} come from different data, so they cannot be "
                 "compared. Run every filter on the same observations."
             )
-        if reference is not None and result._smoothed != reference._smoothed:
+        if reference is not None and result._kind != reference._kind:
             raise ValueError(
                 f"Of {label!r} and the reference, only one is smoothed. Compare `run` with "
                 "`reference(key, y)`, and `smooth` with `reference(key, y, smooth=True)`."

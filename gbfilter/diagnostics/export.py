@@ -53,7 +53,7 @@ def to_arviz(record: Record, draws: Draws, num_draws: int) -> Any:
     }
     attrs = {
         "method": record._method,
-        "draws": "joint paths" if record._smoothed else "per-step marginals",
+        "draws": "per-step marginals" if record._kind == "filtered" else "joint paths",
     }
     return arviz_data(sampled, record.observed, record.time, record._static, attrs)
 

@@ -33,12 +33,12 @@ def plot_site(
     chosen = range(min(len(means), _PANELS)) if entries is None else np.atleast_1d(entries)
     axes = panels(ax, len(chosen))
     time = plottable(record.time)
-    kind = "one step ahead" if ahead else "smoothed" if record._smoothed else "filtered"
+    kind = "one step ahead" if ahead and record._kind != "forecast" else record._kind
 
     for panel, entry in zip(axes, chosen, strict=True):
         (label, mean), half_width = means[entry], width * stds[entry][1]
         series = _data_behind(record, site, entry, site if ahead and data is None else data)
-        if series is not None:
+        if series is not None and not np.isnan(series).all():
             _draw_data(panel, time, record, series)
         panel.plot(time, mean, color=BLUE, label=f"mean, {kind}")
         draw_band(panel, time, mean, half_width, color=BLUE, label=f"{prob:.0%} band")

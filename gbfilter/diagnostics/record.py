@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ class Record:
     diagnostics: Named
     time: pd.Index
     _static: frozenset[str]
-    _smoothed: bool
+    _kind: Literal["filtered", "smoothed", "forecast"]
     _method: str
     _checksum: Any
     _seconds: float

@@ -119,15 +119,8 @@ class Result(Record):
         score = self.log_likelihood
         shown = f"{score:.6g}" if isinstance(score, np.floating) else str(score)
         sites = ", ".join(f"{name}{list(x.shape) or ''}" for name, x in self.mean.items())
-        kind = (
-            "forecast"
-            if self._runs and self._runs.first
-            else "smoothed"
-            if self._smoothed
-            else "filtered"
-        )
         return (
-            f"<{type(self).__name__}: {len(self.time):,} steps {kind} by "
+            f"<{type(self).__name__}: {len(self.time):,} steps {self._kind} by "
             f"{self._method}\n  sites: {sites or 'none'}\n  log_likelihood: {shown}>"
         )
 
@@ -190,7 +183,7 @@ def build_result(runs: Runs, summary: outputs.Summary, time: pd.Index, seconds: 
         diagnostics=Named(summary.diagnostics),
         time=time,
         _static=static,
-        _smoothed=job.smoothing,
+        _kind="forecast" if runs.first else "smoothed" if job.smoothing else "filtered",
         _method=method_of(job),
         _checksum=summary.checksum,
         _seconds=seconds,

@@ -73,6 +73,8 @@ class Runs:
         jobs = self.jobs
         if self.first and isinstance(jobs[0].solver, Smoother):
             jobs = tuple(replace(job, smoothing=True) for job in jobs)
+        elif self.first:
+            warn(f"{jobs[0].solver} does not smooth, so these draws are not joint paths.")
         each = count if self.chains else -(-2 * count // len(jobs))
         parts = self._each(outputs.draws, jobs, count=each)
         cut = [[self._cut(sites, axis=1) for sites in part[:2]] for part in parts]

@@ -176,7 +176,7 @@ def test_units_change_nothing(exponent, divergence):
 
 def test_smoothed_draws_are_joint_paths():
     y, count = series(5, 2, gaps=[0, (2, 1)]), 40_000
-    posterior = gb.Filter(plane).smooth(KEY, y).to_arviz(count).posterior
+    posterior = gb.Filter(plane).smooth(KEY, y).to_arviz(count // 2).posterior
     paths = np.hstack([posterior[name].to_numpy().reshape(count, -1) for name in ("x0", "x")])
     exact = Posterior(plane, y).given()
     root = np.vstack([exact.root["x0"], *exact.root["x"]])
