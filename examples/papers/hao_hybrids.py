@@ -1,6 +1,6 @@
 """Hao, *Novel Computational Methods for State Space Filtering* (2023), tables 3.1 and 3.2.
 
-As there, each hybrid gets its best `ess_fraction`, here from three. Name models to run only those.
+As there, each hybrid gets its best `ess_fraction`, here from a few. Name models to run only those.
 """
 
 import sys
@@ -18,7 +18,7 @@ from numpyro.primitives import Messenger
 
 import gbfilter as gb
 
-KEY, SIZES, FRACTIONS = jax.random.key(0), (200, 600), (0.03, 0.2, 0.6)
+KEY, SIZES = jax.random.key(0), (200, 600)
 OFFSETS = 0.02 * np.sinh(np.linspace(-8, 8, 48))
 FILTERS = {
     "PF": gb.ParticleFilter(resample_below=1, proposal="bootstrap", jitter=0.2),
@@ -125,6 +125,8 @@ PROBLEMS = {
 
 def compare(model, data, burn_in, scores):
     truth, ys = data()
+    # Only Lorenz-63 is sensitive to it: there one lapse in tracking dominates a run's score.
+    fractions = (0.03, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8) if model is lorenz else (0.03, 0.2, 0.6)
 
     @jax.jit
     def errors(solver):
@@ -142,7 +144,7 @@ def compare(model, data, burn_in, scores):
     for column, solver in enumerate(FILTERS.values()):
         for row, size in enumerate(SIZES):
             settings = (
-                [{"ess_fraction": f} for f in FRACTIONS]
+                [{"ess_fraction": f} for f in fractions]
                 if hasattr(solver, "ess_fraction")
                 else [{}]
             )
