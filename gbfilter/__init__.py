@@ -24,12 +24,14 @@ from gbfilter.parameters.smc import SMC
 from gbfilter.solvers.ensemble.enkf import EnKF
 from gbfilter.solvers.ensemble.esrf import ESRF
 from gbfilter.solvers.ensemble.letkf import LETKF
+from gbfilter.solvers.forward import Forward
 from gbfilter.solvers.gaussian.ekf import EKF
 from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
 from gbfilter.solvers.mean_field.solver import MeanField
 from gbfilter.solvers.particle.filter import ParticleFilter
 from gbfilter.solvers.particle.iewpf import IEWPF
+from gbfilter.solvers.particle.rbpf import RBPF
 from gbfilter.solvers.transport.gmmenkf import GMMEnKF
 from gbfilter.solvers.transport.psmf import PSMF
 from gbfilter.solvers.transport.siresrf import SIRESRF
@@ -45,6 +47,7 @@ __all__ = [
     "MAP",
     "MCMC",
     "PSMF",
+    "RBPF",
     "SIRESRF",
     "SMC",
     "SMF",
@@ -55,6 +58,7 @@ __all__ = [
     "EnKF",
     "Filter",
     "FilterWarning",
+    "Forward",
     "GMMEnKF",
     "GaspariCohn",
     "Kalman",

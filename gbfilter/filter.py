@@ -83,7 +83,7 @@ class Filter:
     def explain(self, *args: Any, **kwargs: Any) -> Plan:
         """Print what was found in the model and why its solver was chosen, and return that plan."""
         with working_precision():
-            plan = self._setup.plan(convert_call(args, kwargs))[1]
+            plan = self._setup.plan(convert_call(args, kwargs))[2]
         print(plan)
         return plan
 

@@ -93,7 +93,7 @@ def shared_sites(results: Sequence[Result], chosen: Iterable[str] | str | None) 
     if chosen is None:
         shared = [name for name in shared if name not in results[0].observed]
         unsure = [name for name in shared if np.any(results[-1].std[name] != 0)] or shared
-        return [name for name in unsure if name not in results[0]._static] or unsure
+        return [name for name in unsure if name in results[0]._windows] or unsure
     names = [chosen] if isinstance(chosen, str) else list(chosen)
     for name in names:
         if name not in shared:

@@ -12,7 +12,6 @@ from scipy.special import ndtr
 
 from gbfilter.diagnostics import comparison, plots
 from gbfilter.diagnostics.comparison import Results
-from gbfilter.diagnostics.record import entries_of
 from gbfilter.diagnostics.result import Result
 from gbfilter.divergences import KL, resolve
 from gbfilter.engine import outputs
@@ -47,7 +46,7 @@ def plot_compare(
     """
     results, width = comparison.checked(results, reference), plots.gaussian_width(prob)
     first, everyone = next(iter(results.values())), [*results.values(), *filter(None, [reference])]
-    timed = [n for n in comparison.shared_sites(everyone, site) if n not in first._static]
+    timed = [n for n in comparison.shared_sites(everyone, site) if n in first._windows]
     if not timed:
         raise ValueError("The results share no latent site of the step to plot. Use `gb.compare`.")
     site = name if (name := plots.default_site(first)) in timed else timed[0]
@@ -74,7 +73,7 @@ def plot_compare(
     if (data := plots.followed(first, site, entry)) is not None:
         axes[0].set_ylim(axes[0].get_ylim())  # outliers would flatten the bands
         axes[0].plot(time, data, ".", color=plots.GREY, markersize=2, label="data", zorder=1)
-    axes[0].set_ylabel(list(entries_of({site: first.mean[site]}))[entry][0])
+    axes[0].set_ylabel(first._entries(first.mean, site)[entry][0])
     axes[0].legend(
         fontsize="small", ncols=4, loc="lower left", bbox_to_anchor=(0, 1), frameon=False
     )

@@ -9,11 +9,12 @@ import xarray as xr
 
 from gbfilter.diagnostics.record import Record, entries_of
 from gbfilter.engine.outputs import Draws
+from gbfilter.program.sites import Window
 
 
 def to_frame(record: Record) -> pd.DataFrame:
     """The step's sites, the data, its forecasts and the diagnostics, one row a step."""
-    latent = [name for name in record.mean if name not in {*record._static, *record.observed}]
+    latent = [name for name in record.mean if name in record._windows.keys() - record.observed]
     columns: list[tuple[str, np.ndarray]] = []
     for names, sources in (
         (latent, {"_mean": record.mean, "_std": record.std}),
@@ -27,7 +28,7 @@ def to_frame(record: Record) -> pd.DataFrame:
         ),
     ):
         tables = [
-            [(label + suffix, x) for label, x in entries_of({name: arrays[name] for name in names})]
+            [(label + suffix, x) for name in names for label, x in record._entries(arrays, name)]
             for suffix, arrays in sources.items()
         ]
         columns += [column for group in zip(*tables, strict=True) for column in group]
@@ -55,7 +56,7 @@ def to_arviz(record: Record, draws: Draws, num_draws: int) -> Any:
         "method": record._method,
         "draws": "per-step marginals" if record._kind == "filtered" else "joint paths",
     }
-    return arviz_data(sampled, record.observed, record.time, record._static, attrs)
+    return arviz_data(sampled, record.observed, record.time, record._windows, attrs)
 
 
 def score_name(observed: Collection[str]) -> str:
@@ -67,15 +68,25 @@ def arviz_data(
     sampled: Mapping[str, Mapping[str, np.ndarray]],
     observed: Mapping[str, np.ndarray],
     index: pd.Index,
-    static: Collection[str],
+    windows: Mapping[str, Window],
     attrs: Mapping[str, Any],
 ) -> Any:
-    """The installed ArviZ's container. `sampled` holds groups of arrays by chain and draw."""
+    """The installed ArviZ's container. `sampled` holds groups of arrays by chain and draw.
+
+    A site has the dimension of time if it exists at every step.
+    """
     import arviz as az  # slow to import
 
     time = _time_coordinate(index, {*observed, *sampled["posterior"]})
-    groups = {name: _dataset(x, ("chain", "draw"), time, static) for name, x in sampled.items()}
-    groups["observed_data"] = _dataset(observed, (), time, ())
+    axes = {name: w.axis for name, w in windows.items() if w[:2] == (0, len(index))}
+    groups = {"observed_data": _dataset(observed, (), time, axes)}
+    for group, arrays in sampled.items():
+        own = (
+            axes
+            if group.startswith("posterior")
+            else {n: 0 for n, x in arrays.items() if x.ndim > 2}
+        )
+        groups[group] = _dataset(arrays, ("chain", "draw"), time, own)
     attrs = {"inference_library": "gbfilter", **attrs}
     groups = {name: data.assign_attrs(attrs) for name, data in groups.items() if data.data_vars}
     if az.__version__.startswith("0."):
@@ -101,15 +112,15 @@ def _dataset(
     arrays: Mapping[str, np.ndarray],
     leading: tuple[str, ...],
     time: tuple[str, pd.Index],
-    static: Collection[str],
+    time_axes: Mapping[str, int | None],
 ) -> xr.Dataset:
     variables = {}
     for name, array in arrays.items():
-        dims = leading if name in static else (*leading, time[0])
-        variables[name] = (
-            (*dims, *(f"{name}_dim_{i}" for i in range(array.ndim - len(dims)))),
-            array,
-        )
+        axis = time_axes.get(name)
+        dims = [f"{name}_dim_{i}" for i in range(array.ndim - len(leading) - (axis is not None))]
+        if axis is not None:
+            dims.insert(axis, time[0])
+        variables[name] = ((*leading, *dims), array)
     data = xr.Dataset(variables)
     coords = {dim: time[1] if dim == time[0] else np.arange(n) for dim, n in data.sizes.items()}
     return data.assign_coords(coords)

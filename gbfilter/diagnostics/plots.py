@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from gbfilter.diagnostics.record import Record, entries_of
+from gbfilter.diagnostics.record import Record
 from gbfilter.errors import suggest
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -28,8 +28,8 @@ def plot_site(
     if site not in record.predicted_mean:
         raise ValueError(f"{site!r} is no site of the step. {suggest(site, record.predicted_mean)}")
     ahead = site in record.observed
-    means = list(entries_of({site: (record.predicted_mean if ahead else record.mean)[site]}))
-    stds = list(entries_of({site: (record.predicted_std if ahead else record.std)[site]}))
+    means = record._entries(record.predicted_mean if ahead else record.mean, site)
+    stds = record._entries(record.predicted_std if ahead else record.std, site)
     chosen = range(min(len(means), _PANELS)) if entries is None else np.atleast_1d(entries)
     axes = panels(ax, len(chosen))
     time = plottable(record.time)
@@ -152,7 +152,7 @@ def default_site(record: Record) -> str:
     """The last site that follows the data, or else the data's own."""
     latent = [name for name in record.predicted_mean if name not in record.observed]
     for name in reversed(latent):
-        count = min(record.mean[name][0].size, _PANELS)
+        count = min(record._by_step(record.mean, name).shape[1], _PANELS)
         if any(followed(record, name, entry) is not None for entry in range(count)):
             return name
     if not record.predicted_mean:
@@ -163,18 +163,19 @@ def default_site(record: Record) -> str:
 def _data_behind(record: Record, site: str, entry: int, data: str | bool | None) -> Any:
     if not isinstance(data, str):
         return None if data is False else followed(record, site, entry)
-    columns = record.observed[data].reshape(len(record.time), -1)
+    columns = record._by_step(record.observed, data)
     return columns[:, entry] if entry < columns.shape[1] else None
 
 
 def followed(record: Record, site: str, entry: int) -> np.ndarray | None:
     """The observed series whose forecast is this entry's, near enough to share an axis."""
-    steps = len(record.time)
-    own = record.predicted_mean[site].reshape(steps, -1)[:, entry]
-    for name, data in record.observed.items():
-        forecasts = record.predicted_mean[name].reshape(steps, -1)
-        gaps = np.median(np.abs(forecasts - own[:, None]), axis=0)
+    own = record._by_step(record.predicted_mean, site)[:, entry]
+    for name in record.observed:
+        forecasts = record._by_step(record.predicted_mean, name)
+        if not (both := ~np.isnan(own + forecasts[:, 0])).any():
+            continue
+        gaps = np.median(np.abs(forecasts - own[:, None])[both], axis=0)
         nearest = int(np.argmin(gaps))
-        if gaps[nearest] <= 0.25 * np.std(forecasts[:, nearest]):
-            return data.reshape(steps, -1)[:, nearest]
+        if gaps[nearest] <= 0.25 * np.std(forecasts[both, nearest]):
+            return record._by_step(record.observed, name)[:, nearest]
     return None

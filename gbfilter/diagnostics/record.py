@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gbfilter.diagnostics.named import Named
+from gbfilter.program.sites import Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,8 @@ class Record:
     log_likelihood: Any
     diagnostics: Named
     time: pd.Index
-    _static: frozenset[str]
+    _windows: Mapping[str, Window]
+    """Those of the step's sites. Any other site is static."""
     _kind: Literal["filtered", "smoothed", "forecast"]
     _method: str
     _checksum: Any
@@ -33,7 +35,18 @@ class Record:
 
     def _by_step(self, arrays: Mapping[str, np.ndarray], name: str) -> np.ndarray:
         """A site of the step as a table, with one row a step and one column an entry."""
-        return arrays[name].reshape(len(self.time), -1)
+        return self._timed(arrays, name).reshape(len(self.time), -1)
+
+    def _timed(self, arrays: Mapping[str, np.ndarray], name: str) -> np.ndarray:
+        """A site of the step with time first, and NaN at the steps that it does not have."""
+        (start, stop, axis), array = self._windows[name], np.asarray(arrays[name], float)
+        array = array[None] if axis is None else np.moveaxis(array, axis, 0)
+        padding = [(start, len(self.time) - stop)] + [(0, 0)] * (array.ndim - 1)
+        return np.pad(array, padding, constant_values=np.nan)
+
+    def _entries(self, arrays: Mapping[str, np.ndarray], name: str) -> list[tuple[str, np.ndarray]]:
+        """Each entry of such a site over time, with its label."""
+        return list(entries_of({name: self._timed(arrays, name)}))
 
 
 def entries_of(arrays: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:

@@ -48,7 +48,10 @@ class Result(Record):
         std = self.std[site]
         if site in self._covariances:
             return self._covariances[site]
-        shape = std.shape[site not in self._static :]
+        window = self._windows.get(site)
+        timed = window is not None and window.axis is not None
+        std = std.swapaxes(0, window.axis) if window and window.axis else std
+        shape = std.shape[timed:]
         if np.prod(shape) == 1:
             return (std**2).reshape(std.shape + shape)
         return self._replay("cov").covariance(site)
@@ -148,16 +151,16 @@ def finished(
 
 def build_result(runs: Runs, summary: outputs.Summary, time: pd.Index, seconds: float) -> Result:
     """Name and order the arrays of a run."""
-    job, static = runs.jobs[0], runs.static
+    job = runs.jobs[0]
     structure = job.model.structure
     reasons = dict.fromkeys((s.name for s in structure.recording.sites), "Add it to `keep`.")
-    reasons |= dict.fromkeys(static, "It only feeds the initial carry, so `smooth` reports it.")
+    reasons |= dict.fromkeys(
+        runs.static, "It only feeds the initial carry, so `smooth` reports it."
+    )
     reasons |= dict.fromkeys(
         summary.observed, "It is observed: see `predicted_mean` and `observed`."
     )
-    reasons |= {
-        s.name: "It comes after the scan: compute it in the step." for s in structure.unreported
-    }
+    reasons |= dict.fromkeys(structure.unreported, "It uses the whole path: compute it from draws.")
 
     if runs.first:  # a forecast has no data, so its observations are as unknown as the rest
         summary = summary._replace(
@@ -182,7 +185,7 @@ def build_result(runs: Runs, summary: outputs.Summary, time: pd.Index, seconds: 
         log_likelihood=summary.log_likelihood,
         diagnostics=Named(summary.diagnostics),
         time=time,
-        _static=static,
+        _windows=runs.windows,
         _kind="forecast" if runs.first else "smoothed" if job.smoothing else "filtered",
         _method=method_of(job),
         _checksum=summary.checksum,

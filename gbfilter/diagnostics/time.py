@@ -45,23 +45,36 @@ def _check_order(given: Labelled) -> None:
 
 
 def _fitted(given: Labelled, data: np.ndarray) -> pd.Index | None:
-    """The index, if `data` is the start or the end of `given`, or `given` and then a forecast."""
-    count = min(len(data), len(given.index))
-    for rows in (slice(-count, None), slice(count)):
-        if np.array_equal(given.values[rows].ravel(), data[:count].ravel(), equal_nan=True):
-            return _continued(given.index[rows], len(data))
+    """The index, if `data` is a part of `given` that reaches an end, with gaps before or after."""
+    rows = len(given.index)
+    lead, tail, own_lead, own_tail = (
+        int(np.argmax(~np.isnan(x[::way]).reshape(len(x), -1).all(1)))
+        for x in (data, given.values)
+        for way in (1, -1)
+    )
+    # The position in `given` of the first step, if their last readings or their first coincide.
+    for start in (rows - own_tail - len(data) + tail, own_lead - lead):
+        low, high = max(start, 0), min(start + len(data), rows)
+        part = data[low - start : high - start]
+        if np.array_equal(given.values[low:high].ravel(), part.ravel(), equal_nan=True):
+            if (low, high) == (start, start + len(data)):
+                return given.index[low:high]
+            return _continued(given.index, start, len(data))
     return None
 
 
-def _continued(index: pd.Index, length: int) -> pd.Index | None:
-    if len(index) == length:
-        return index
-    if isinstance(index, pd.PeriodIndex):
-        return index.append(pd.period_range(index[-1] + 1, periods=length - len(index)))
-    if isinstance(index, pd.DatetimeIndex) and (frequency := index.freq or index.inferred_freq):
-        return pd.date_range(index[0], periods=length, freq=frequency, name=index.name)
+def _continued(index: pd.Index, start: int, length: int) -> pd.Index | None:
+    """`length` positions from `start`, which may lie beyond either end of a regular index."""
+    before, after = max(-start, 0), max(start + length - len(index), 0)
+    frequency = getattr(index, "freq", None) or getattr(index, "inferred_freq", None)
+    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) and frequency:
+        build = pd.period_range if isinstance(index, pd.PeriodIndex) else pd.date_range
+        earlier = build(end=index[0], periods=before + 1, freq=frequency)[:-1]
+        later = build(start=index[-1], periods=after + 1, freq=frequency)[1:]
+        return earlier.append([index, later]).rename(index.name)[start + before :][:length]
     if index.dtype.kind in "iufm" and len(index) > 1:
         spacing = np.diff(index.to_numpy())
         if np.allclose(spacing / spacing[0], 1):
-            return pd.Index(index.to_numpy()[0] + spacing[0] * np.arange(length), name=index.name)
+            values = index.to_numpy()[0] + spacing[0] * np.arange(start, start + length)
+            return pd.Index(values, name=index.name)
     return None

@@ -9,10 +9,12 @@ from gbfilter.program.model import StateSpaceModel
 from gbfilter.solvers.base import Scoring, Solver
 from gbfilter.solvers.direct import Direct
 from gbfilter.solvers.ensemble.esrf import ESRF
+from gbfilter.solvers.forward import Forward
 from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
 from gbfilter.solvers.mean_field.solver import MeanField
 from gbfilter.solvers.particle.filter import ParticleFilter
+from gbfilter.solvers.particle.rbpf import RBPF
 
 # From about this size an ensemble with this many members is cheaper than the UKF, as
 # examples/benchmarks/dispatch_threshold.py measures.
@@ -34,10 +36,11 @@ def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) ->
     if solver is None and not Direct().objection(model, scoring):
         return describe(model, Direct(), scoring, "nothing is latent, so the likelihood is plain")
     implied = _with_implied_noise(model, scoring)
-    default, why = _choose(model, implied)
+    # Listing the states needs no rule for heavy tails.
+    default, why = _choose(model, implied if Forward().objection(model, scoring) else scoring)
     chosen = default if solver is None else solver
     particles = isinstance(chosen, ParticleFilter)
-    scoring = scoring if particles else implied
+    scoring = scoring if particles or isinstance(chosen, Forward) else implied
     _check_noise(model, scoring, particles)
     if objection := chosen.objection(model, scoring):
         raise ModelError(
@@ -62,6 +65,10 @@ def _with_implied_noise(model: StateSpaceModel, scoring: Scoring) -> Scoring:
 
 def _choose(model: StateSpaceModel, scoring: Scoring) -> tuple[Solver, str]:
     found, size = findings(model.structure), model.layout.size(model.layout.carried)
+    if not Forward().objection(model, scoring):
+        return Forward(), "the latent sites take few enough values to list them all"
+    if not RBPF().objection(model, scoring):
+        return RBPF(), "the model is linear and Gaussian given its discrete sites"
     if not (why := Kalman().objection(model, scoring)):
         if size <= HUGE_STATE:
             but = f" ({found[0].text}, a Gaussian with a random scale)" if found else ""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gbfilter.engine import blocks
 from gbfilter.engine.passes import Job, forward, sweep
 from gbfilter.errors import ModelError
 from gbfilter.numerics.roots import safe_sqrt
@@ -47,12 +48,17 @@ class Draws(NamedTuple):
 @jax.jit
 def log_likelihood(job: Job) -> Array:
     """The sum of the one-step log predictive densities; nothing is stored along the way."""
-    return forward(guarded(job), lambda *_: None).log_likelihood
+    return blocks.summed(lambda job: forward(guarded(job), lambda *_: None).log_likelihood, job)
 
 
 @jax.jit
 def summary(job: Job) -> Summary:
     """The moments of every kept site."""
+    if job.series:
+        each = blocks.each_series(summary, job)
+        sites = [blocks.joined_sites(job, part) for part in each._replace(cov={})[:6]]
+        diagnostics = blocks.joined_diagnostics(each.diagnostics)
+        return Summary._make([*sites, each.checksum.sum(0), diagnostics, each.log_likelihood.sum()])
     keep = job.model.keep
 
     def report(
@@ -82,6 +88,10 @@ def summary(job: Job) -> Summary:
 @partial(jax.jit, static_argnames="name")
 def covariance(job: Job, name: str) -> Array:
     """The covariance of one site."""
+    if job.series:
+        return blocks.joined_covariance(
+            job, name, blocks.each_series(partial(covariance, name=name), job)
+        )
 
     def report(key: Array, belief: Belief, stage: Stage, found: Diagnostics) -> BySite:
         for site in stage.layout.sites:
@@ -98,6 +108,10 @@ def covariance(job: Job, name: str) -> Array:
 @partial(jax.jit, static_argnames="count")
 def draws(job: Job, count: int) -> Draws:
     """Joint paths when smoothing, and draws from each step's own posterior when not."""
+    if job.series:
+        each = blocks.each_series(partial(draws, count=count), job)
+        posterior, predictive = (blocks.joined_sites(job, part, leading=1) for part in each[:2])
+        return Draws(posterior, predictive, blocks.joined_diagnostics(each.diagnostics))
 
     def report(key: Array, belief: Belief, stage: Stage, found: Diagnostics) -> Draws:
         state_key, observation_key = jax.random.split(key)

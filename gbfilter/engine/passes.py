@@ -13,6 +13,7 @@ from gbfilter.engine.progress import tick
 from gbfilter.noise.base import NoiseRule
 from gbfilter.program.loop import scan
 from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.series import Series
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother, Solver
 from gbfilter.solvers.beliefs import Belief
@@ -37,6 +38,8 @@ class Job:
     smoothing: bool = field(default=False, metadata={"static": True})
     progress: Any = None
     """The ticket of a progress bar."""
+    series: Series | None = field(default=None, metadata={"static": True})
+    """If set, the solver is to take each of the model's independent series on its own."""
 
     def key_for(self, stream: int, time: Array | int = 0) -> Array:
         """The key of one stream at one step."""
@@ -74,6 +77,8 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
             key, state, stage, Scoring(job.divergence, job.noise, memory), job.smoothing
         )
         ticket = tick(ticket, time, model.length)
+        if model.structure.offsets:
+            info.diagnostics["log_predictive"] += stage.log_offset()
         total += info.diagnostics["log_predictive"]
         carry = (time + 1, model.advance(stage), state, info.memory, total, ticket)
         return carry, record(time, info, stage, known)

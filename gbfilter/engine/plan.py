@@ -78,7 +78,7 @@ def _notes(model: StateSpaceModel, solver: Solver, scoring: Scoring) -> list[str
         for site in part.sites
         if part.on_state[site.value].nonlinear
     ]
-    if curved and solver.exact:
+    if curved and solver.exact and solver.gaussian:
         notes.append(
             f"the moments of {quoted(curved)}, nonlinear in the state, come from quadrature."
         )
@@ -86,8 +86,10 @@ def _notes(model: StateSpaceModel, solver: Solver, scoring: Scoring) -> list[str
         names = quoted(site.name for site in structure.fed_back)
         notes.append(f"{names} is fed back, so it is latent wherever it is missing.")
     if structure.unreported:
-        names = quoted(site.name for site in structure.unreported)
-        notes.append(f"not reported, because they come after the scan: {names}.")
+        names = quoted(structure.unreported)
+        notes.append(
+            f"not reported, because they use the whole path or are drawn after it: {names}."
+        )
     return notes
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from gbfilter.engine.parallel import in_parallel
 from gbfilter.engine.passes import Job
 from gbfilter.engine.precision import compute, working_precision
 from gbfilter.errors import warn
+from gbfilter.program.sites import Place, Window
 from gbfilter.program.tracing import inside_transformation
 from gbfilter.solvers.base import Scoring, Smoother
 
@@ -33,6 +35,20 @@ class Runs:
         """The kept sites that have no time axis."""
         return frozenset(site.name for site in self.jobs[0].model.origin().layout.sites)
 
+    @cached_property
+    def windows(self) -> dict[str, Window]:
+        """The steps of each of the step's sites, counted from `first`."""
+        recording = self.jobs[0].model.structure.recording
+        whole = {
+            s.name: Window(0, recording.loop.length)
+            for s in recording.sites
+            if s.place is Place.STEP
+        }
+        return {
+            name: Window(max(start - self.first, 0), stop - self.first, axis)
+            for name, (start, stop, axis) in (whole | dict(recording.windows)).items()
+        }
+
     def summaries(self) -> list[Summary]:
         """Each job's moments over all its steps."""
         return self._each(outputs.summary, self.jobs)
@@ -47,7 +63,7 @@ class Runs:
         diagnostics["log_predictive"] = _pooled_scores(all_.diagnostics["log_predictive"])
         return Summary(
             *_mixture(all_.mean, all_.std),
-            {name: _mixture_covariance(all_.mean[name], x) for name, x in all_.cov.items()},
+            {},
             *_mixture(all_.predicted_mean, all_.predicted_std),
             parts[0].observed,
             parts[0].checksum,
@@ -58,11 +74,12 @@ class Runs:
     def covariance(self, name: str) -> Any:
         """The covariance of a site."""
         found = [
-            self._cut({name: x})[name] for x in self._each(outputs.covariance, self.jobs, name=name)
+            self.cut({name: x}, move=False)[name]
+            for x in self._each(outputs.covariance, self.jobs, name=name)
         ]
         if len(found) == 1:
             return found[0]
-        means = np.stack([self._cut(summary.mean)[name] for summary in self.summaries()])
+        means = np.stack([self.cut(summary.mean, move=False)[name] for summary in self.summaries()])
         return _mixture_covariance(means, np.stack(found))
 
     def draws(self, count: int) -> Draws:
@@ -77,7 +94,7 @@ class Runs:
             warn(f"{jobs[0].solver} does not smooth, so these draws are not joint paths.")
         each = count if self.chains else -(-2 * count // len(jobs))
         parts = self._each(outputs.draws, jobs, count=each)
-        cut = [[self._cut(sites, axis=1) for sites in part[:2]] for part in parts]
+        cut = [[self.cut(sites, axis=1) for sites in part[:2]] for part in parts]
 
         def join(*arrays: np.ndarray) -> np.ndarray:
             if self.chains:
@@ -95,19 +112,27 @@ class Runs:
             return [compute(fn, job, **static) for job in jobs]
         return in_parallel(fn, [(job,) for job in jobs], **static)
 
-    def _cut(self, sites: BySite, axis: int = 0) -> BySite:
-        rows, static = (*axis * [slice(None)], slice(self.first, None)), self.static
-        return {name: x if name in static else x[rows] for name, x in sites.items()}
+    def cut(self, sites: BySite, axis: int = 0, move: bool = True) -> BySite:
+        """Each site at its own steps, and if it may `move`, with the program's time axis."""
+        found, windows = {}, self.windows
+        for name, array in sites.items():
+            if (window := windows.get(name)) is None:
+                found[name] = array
+            elif window.stop > window.start:
+                rows = slice(self.first + window.start, self.first + window.stop)
+                array = array[
+                    (*axis * [slice(None)], window.start if window.axis is None else rows)
+                ]
+                found[name] = _moved(array, axis, axis + (window.axis or 0) * move)
+        return found
 
     def _cut_summary(self, summary: Summary) -> Summary:
-        if not self.first:
-            return summary
-        *sites, checksum, diagnostics, _ = summary
-        diagnostics = {name: x[self.first :] for name, x in diagnostics.items()}
-        cut: Any = map(self._cut, sites)
-        return Summary._make(
-            [*cut, checksum[self.first :], diagnostics, diagnostics["log_predictive"].sum()]
-        )
+        *sites, checksum, diagnostics, total = summary
+        cut: Any = [self.cut(part, move=part is not summary.cov) for part in sites]
+        if self.first:
+            checksum, diagnostics = jax.tree.map(lambda x: x[self.first :], (checksum, diagnostics))
+            total = diagnostics["log_predictive"].sum()
+        return Summary._make([*cut, checksum, diagnostics, total])
 
 
 def review(job: Job, summary: Summary) -> None:
@@ -134,3 +159,10 @@ def _mixture_covariance(means: np.ndarray, covariances: np.ndarray) -> np.ndarra
 def _pooled_scores(scores: np.ndarray) -> np.ndarray:
     """The log of each step's mean predictive density."""
     return np.logaddexp.reduce(scores, axis=0) - np.log(len(scores))
+
+
+def _moved(array: Any, source: int, target: int) -> Any:
+    if source == target:
+        return array
+    order = [axis for axis in range(array.ndim) if axis != source]
+    return array.transpose(*order[:target], source, *order[target:])

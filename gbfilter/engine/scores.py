@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gbfilter.divergences import DSM, KL, Divergence
-from gbfilter.engine import outputs
+from gbfilter.engine import blocks, outputs
 from gbfilter.engine.passes import Job, forward
 from gbfilter.errors import ModelError
 from gbfilter.numerics.innovation import MANY_SENSORS
@@ -40,7 +40,7 @@ def objective(job: Job) -> Array:
             f"Parameters cannot be fitted under {job.divergence} here: the robust score needs "
             'Gaussian observations. Fit with divergence="kl" and a heavy-tailed distribution.'
         )
-    return _robust_total(replace(job, divergence=job.divergence.continuous()))
+    return blocks.summed(_robust_total, replace(job, divergence=job.divergence.continuous()))
 
 
 def log_spherical(white: Array, scale: Array) -> Array:

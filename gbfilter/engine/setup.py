@@ -11,9 +11,15 @@ from gbfilter.engine.dispatch import dispatch
 from gbfilter.engine.passes import Job
 from gbfilter.engine.plan import Plan
 from gbfilter.errors import ModelError, warn
+from gbfilter.noise.adaptive import AdaptiveCovariance
+from gbfilter.noise.rkfnet import RKFNet
 from gbfilter.program.arguments import Arguments, is_key
 from gbfilter.program.model import StateSpaceModel, read
+from gbfilter.program.series import Series, split
 from gbfilter.solvers.base import Scoring, Smoother, Solver
+from gbfilter.solvers.forward import Forward
+from gbfilter.solvers.gaussian.base import GaussianSolver
+from gbfilter.solvers.particle.filter import ParticleFilter
 
 
 @dataclass(frozen=True)
@@ -31,17 +37,30 @@ class Setup:
         """The same with more parameters."""
         return replace(self, params={**self.params, **values})
 
-    def plan(self, arguments: Arguments) -> tuple[StateSpaceModel, Plan]:
-        """Read the program and dispatch it."""
+    def plan(self, arguments: Arguments) -> tuple[StateSpaceModel, Series | None, Plan]:
+        """Read the program, split any independent series, and dispatch it."""
         model = read(self.program, arguments, self.params, self.keep)
-        return model, dispatch(model, self.solver, self.scoring)
+        series = split(model.structure, self.keep) if self._may_split else None
+        if series is None:
+            return model, None, dispatch(model, self.solver, self.scoring)
+        plan = dispatch(series.one(model, np.int32(0)), self.solver, self.scoring)
+        note = f"plate {series.plate!r} holds {series.count:,} independent series, each as above."
+        return model, series, replace(plan, _lines=(*plan._lines, ("Note", note)))
+
+    @property
+    def _may_split(self) -> bool:
+        """Not if a rule learns what the series share, or the solver is one for a large state."""
+        shared = isinstance(self.scoring.noise, AdaptiveCovariance | RKFNet)
+        return not shared and isinstance(
+            self.solver, GaussianSolver | ParticleFilter | Forward | None
+        )
 
     def job(
         self, key: Array, arguments: Arguments, smoothing: bool = False, record: bool = True
     ) -> Job:
         """All that determines a run. Unless it is to `record`, it keeps no site."""
         check_key(key)
-        model, plan = self.plan(arguments)
+        model, series, plan = self.plan(arguments)
         if not model.structure.observations:
             warn(
                 "The model observes nothing, so the result is its prior. Pass data with `obs=`, "
@@ -53,7 +72,15 @@ class Setup:
                 "given all the data; for the others, use an ensemble solver such as gb.ESRF()."
             )
         model = model if record else replace(model, keep=frozenset())
-        return Job(key, model, plan.solver.fitted(model), plan.divergence, plan.noise, smoothing)
+        return Job(
+            key,
+            model,
+            plan.solver.fitted(model),
+            plan.divergence,
+            plan.noise,
+            smoothing,
+            series=series,
+        )
 
 
 def check_key(key: Any) -> None:

@@ -102,7 +102,11 @@ def report(
             "at the fitted parameters with `Filter.reference`."
             + ("" if smooths else " It does not smooth, so the states are left out.")
         )
-    observed = {name: summary.observed[name] for name in draws.predictive}
+    runs = Runs((example,))
+    draws = draws._replace(
+        posterior=runs.cut(draws.posterior, 2), predictive=runs.cut(draws.predictive, 2)
+    )
+    observed = runs.cut({name: summary.observed[name] for name in draws.predictive})
     sampled = {
         "posterior": dict(sorted((values | draws.posterior).items())),
         "posterior_predictive": draws.predictive,
@@ -120,9 +124,7 @@ def report(
         **attrs,
     }
     time = time_index(posterior.arguments.labelled, summary.observed, example.model.length)
-    return arviz_data(
-        sampled, observed, time, {*values, *Runs((example,)).static, *statistics}, attrs
-    )
+    return arviz_data(sampled, observed, time, runs.windows, attrs)
 
 
 @jax.jit

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
@@ -31,6 +32,11 @@ class Family(ABC):
     def noise_size(self) -> int:
         """How many white numbers `Law.draw` takes."""
         return 0
+
+    @property
+    def support(self) -> range | None:
+        """The values of one entry, if they are few and known."""
+        return None
 
     @abstractmethod
     def law(self, params: Sequence[Array]) -> Law:
@@ -90,6 +96,11 @@ class OtherFamily(Family):
     tree: Any
     plain: tuple[Any, ...]
     """The leaves that are Python values, which some samplers need as such; None for the rest."""
+    values: range | None = None
+
+    @property
+    def support(self) -> range | None:
+        return self.values
 
     def law(self, params: Sequence[Array]) -> OtherLaw:
         arrays = iter(params)
@@ -130,9 +141,25 @@ def classify(base: Any, shape: tuple[int, ...], observed: bool) -> tuple[Family,
         return MixtureFamily(*common, core, tails[0]), [base.loc, getattr(base, form), tails[1]]
     else:
         leaves, tree = jax.tree.flatten(base)
+        leaves = [jnp.asarray(x, float) for x in leaves] if kind is dist.Unit else leaves
         plain = tuple(None if hasattr(leaf, "shape") else leaf for leaf in leaves)
-        return OtherFamily(*common, tree, plain), [x for x in leaves if hasattr(x, "shape")]
+        return OtherFamily(*common, tree, plain, _finite_support(base)), [
+            x for x in leaves if hasattr(x, "shape")
+        ]
     return family, [getattr(base, field) for field in ("loc", *family.form)]
+
+
+def _finite_support(base: Any) -> range | None:
+    if not (base.is_discrete and base.has_enumerate_support):
+        return None
+    if base.support is dist.constraints.boolean:
+        return range(2)
+    bounds: list[Any] = [
+        getattr(base.support, name, None) for name in ("lower_bound", "upper_bound")
+    ]
+    if all(isinstance(bound, int | np.integer) for bound in bounds):
+        return range(bounds[0], bounds[1] + 1)
+    return None
 
 
 def _heavy_tails(base: Any) -> tuple[type[Mixing], Any] | None:

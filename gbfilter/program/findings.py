@@ -36,7 +36,7 @@ class Finding(NamedTuple):
 
 def findings(structure: Structure) -> list[Finding]:
     """Every departure from a linear-Gaussian model. None is a proof that the program is one."""
-    sites = structure.free + structure.sites(Place.STEP, Kind.LATENT, Kind.OBSERVED)
+    sites = structure.free + structure.sites(Place.STEP, Kind.LATENT) + structure.observations
     found = [finding for site in sites for finding in _of_site(structure, site)]
     for leaf in structure.random_carry:
         for var, fallback in ((leaf.initial, "the initial carry"), (leaf.after, "the carry")):

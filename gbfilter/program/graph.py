@@ -27,6 +27,11 @@ class Op:
     caller: str | None = None
     """The innermost named JAX function that this is a part of, such as `clip`."""
 
+    def rebound(self, **params: Any) -> Callable[..., Sequence[Any]]:
+        """`apply`, for a primitive operation, with some parameters changed."""
+        assert isinstance(self.apply, partial)
+        return partial(_bind, self.apply.args[0], {**self.params, **params})
+
 
 @dataclass(frozen=True, eq=False)
 class Graph:
@@ -93,6 +98,37 @@ class Graph:
         old = self.producers[var]
         new = Op(name, tuple(inputs), (var,), lambda *values: [fn(*values)])
         return replace(self, ops=tuple(new if op is old else op for op in self.ops))
+
+    def with_calls_inlined(self, variables: Collection[Var]) -> "Graph":
+        """A copy in which no call with a custom derivative hides how these values are computed."""
+        ops: list[Op] = []
+        types, pending = (
+            list(self.types),
+            [(op, op.outputs[0] in variables) for op in self.ops[::-1] if op.outputs],
+        )
+        while pending:
+            op, chosen = pending.pop()
+            if not (chosen and op.name == "custom_jvp_call"):
+                ops.append(op)
+                continue
+            body, _ = from_jaxpr(op.params["call_jaxpr"])
+            names = {var: len(types) + var for var in range(len(body.types))}
+            names |= zip(body.inputs, op.inputs, strict=True)
+            types += body.types
+            inner = [
+                replace(
+                    x,
+                    inputs=tuple(map(names.__getitem__, x.inputs)),
+                    outputs=tuple(map(names.__getitem__, x.outputs)),
+                )
+                for x in body.ops
+            ]
+            inner += [
+                Op("copy", (names[own],), (outer,), lambda value: [value])
+                for own, outer in zip(body.outputs, op.outputs, strict=True)
+            ]
+            pending += [(x, True) for x in reversed(inner)]
+        return replace(self, ops=tuple(ops), types=tuple(types))
 
 
 def trace(fn: Callable[..., Any], *args: Any) -> tuple[Graph, list[Any], Any]:

@@ -168,13 +168,16 @@ class OtherLaw(Law):
     def moments(self, key: Array) -> tuple[Array, Array]:
         law = self.distribution
         base = getattr(law, "base_dist", law)
-        if not isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits):  # theirs are NaN
+        if isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits):  # NumPyro's are NaN
+            values = jnp.arange(base.probs.shape[-1])
+            mean = base.probs @ values
+            variance = jnp.sum(base.probs * (values - mean[..., None]) ** 2, axis=-1)
+        else:
             try:
                 mean, variance = law.mean, law.variance
-                return jnp.broadcast_to(mean, law.shape()), jnp.broadcast_to(variance, law.shape())
             except NotImplementedError:
-                pass
-        return self.sample(key), jnp.zeros(law.shape())
+                return self.sample(key), jnp.zeros(law.shape())
+        return jnp.broadcast_to(mean, law.shape()), jnp.broadcast_to(variance, law.shape())
 
     def as_numpyro(self) -> Any:
         return self.distribution.to_event()

@@ -157,9 +157,9 @@ def check_keep(structure: Structure, keep: Collection[str]) -> None:
     timed = structure.sites(Place.STEP, Kind.LATENT, Kind.OBSERVED, Kind.DETERMINISTIC)
     names = [site.name for site in timed + structure.static_sites]
     for name in keep:
-        if any(site.name == name for site in structure.unreported):
+        if name in structure.unreported:
             raise ModelError(
-                f"`keep` names {name!r}, which comes after the scan and is not reported. "
+                f"`keep` names {name!r}, which uses the whole path, and is not reported. "
                 "Compute it inside the step."
             )
         if name not in names:

@@ -16,9 +16,11 @@ from gbfilter.program.arguments import Arguments
 from gbfilter.program.findings import findings
 from gbfilter.program.graph import Graph, Values, trace
 from gbfilter.program.layout import Layout, check_keep, final_layout, origin_layout, step_layout
+from gbfilter.program.lowering import lower
 from gbfilter.program.overruns import may_overrun
 from gbfilter.program.params import Params
 from gbfilter.program.recorder import record
+from gbfilter.program.schedule import StaticPathError
 from gbfilter.program.sites import Recording, Row
 from gbfilter.program.stage import Stage
 from gbfilter.program.structure import Structure
@@ -47,7 +49,7 @@ class StateSpaceModel:
     @property
     def length(self) -> int:
         """The number of steps."""
-        return self.structure.recording.length
+        return self.structure.recording.loop.length
 
     @property
     def layout(self) -> Layout:
@@ -72,7 +74,7 @@ class StateSpaceModel:
 
     def stage(self, time: Array, known: list[Any], rows: list[Any]) -> Stage:
         """The step at `time`, given the known carry and a row of each of `series`."""
-        values = self._values | {self.structure.recording.time: time}
+        values = self._values | {self.structure.recording.loop.time: time}
         values.update(zip((leaf.before for leaf in self.structure.known_carry), known, strict=True))
         values.update(zip((row.current for row in self._known_rows), rows, strict=True))
         return Stage(self.layout, values)
@@ -95,7 +97,7 @@ class StateSpaceModel:
 
     @property
     def _known_rows(self) -> list[Row]:
-        rows = self.structure.recording.rows
+        rows = self.structure.recording.loop.rows
         return [row for row in rows if not self.structure.is_random(row.series)]
 
 
@@ -113,13 +115,24 @@ def read(
 
 
 def survey(
-    program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any]
+    program: Callable[..., Any],
+    arguments: Arguments,
+    params: Mapping[str, Any],
+    fixed: frozenset[str] = frozenset(),
 ) -> StateSpaceModel:
-    """The same with no check, for a program whose parameters have yet to be told from its state."""
-    graph, inputs, recording = _trace_leniently(program, arguments, params)
-    key = (graph.fingerprint, jax.tree.structure(recording))
-    structure = _with_gaps(_analysed(Structure(key, graph, recording, gaps=False)), inputs)
-    return StateSpaceModel(tuple(inputs), structure, None)
+    """The same with no check. The sites in `fixed` are parameters, which are yet to get values."""
+    static_paths: frozenset[str] = frozenset()
+    while True:
+        graph, inputs, recording = _trace_leniently(program, arguments, params, static_paths)
+        try:
+            structure, constants = _lowered(
+                structure_of(graph, recording), fixed, arguments.horizon
+            )
+        except StaticPathError as error:
+            static_paths |= set(error.args)
+        else:
+            inputs += constants
+            return StateSpaceModel(tuple(inputs), _with_gaps(structure, inputs), None)
 
 
 def read_many(
@@ -140,11 +153,14 @@ def read_many(
 
 
 def _trace_leniently(
-    program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any]
+    program: Callable[..., Any],
+    arguments: Arguments,
+    params: Mapping[str, Any],
+    static_paths: frozenset[str],
 ) -> tuple[Graph, list[Any], Recording]:
     """Give the program its data as tracers; or as values, or as it came, if it needs that."""
     call = (arguments.args, arguments.kwargs)
-    attempt = partial(_trace, program, params=params, horizon=arguments.horizon)
+    attempt = partial(_trace, program, params=params, static_paths=static_paths)
     try:
         try:
             return attempt(call, concrete=False)
@@ -166,7 +182,7 @@ def _trace(
     program: Callable[..., Any],
     arguments: Any,
     params: Mapping[str, Any],
-    horizon: int,
+    static_paths: frozenset[str],
     concrete: bool,
 ) -> tuple[Graph, list[Any], Recording]:
     leaves, tree = jax.tree.flatten(arguments)
@@ -181,13 +197,25 @@ def _trace(
             return program(*args, **kwargs)
 
         with jax.ensure_compile_time_eval() if concrete else nullcontext():
-            return record(call, Params(values, params), anchor, horizon)
+            return record(call, Params(values, params), anchor, static_paths)
 
     inputs = (False, traced, dict(params))
     graph, constants, recording = trace(run, *inputs)
     # Copies, so that a result does not change with the program's globals.
     constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in constants]
     return graph, jax.tree.leaves(inputs) + constants, recording
+
+
+def structure_of(graph: Graph, recording: Recording) -> Structure:
+    """The structure in which no fed-back observation is missing."""
+    key = (graph.fingerprint, jax.tree.structure(recording))
+    return Structure(key, graph, recording, gaps=False)
+
+
+@lru_cache(maxsize=256)
+def _lowered(raw: Structure, fixed: frozenset[str], horizon: int) -> tuple[Structure, list[Any]]:
+    graph, constants, recording = lower(raw.traced, raw.recording, fixed, horizon)
+    return _analysed(structure_of(graph, recording)), constants
 
 
 @lru_cache(maxsize=256)
@@ -200,7 +228,7 @@ def _with_gaps(complete: Structure, inputs: list[Any]) -> Structure:
     """Make fed-back observations latent where the data may lack them."""
     if not complete.fed_back:
         return complete
-    graph, length = complete.graph, complete.recording.length
+    graph, length = complete.graph, complete.recording.loop.length
     behind = graph.ancestors(site.data for site in complete.fed_back)
     data = [value for var, value in zip(graph.inputs, inputs, strict=True) if var in behind]
     hidden = [isinstance(value, jax.core.Tracer) for value in data]

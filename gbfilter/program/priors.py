@@ -41,7 +41,7 @@ class Priors:
         chosen, total = Chosen({}, {}, jnp.zeros(())), jnp.zeros(())
         fixed = {site.value for site in structure.free if site.name in self.names}
         for site in structure.recording.sites:
-            if site.place is Place.STEP or site in structure.unreported:
+            if site.place is Place.STEP or site.name in structure.unreported:
                 continue
             if site.kind is Kind.PARAM or site.name in self.names:
                 prior = site.distribution.law(graph.evaluate(given, site.params)).as_numpyro()
@@ -66,8 +66,7 @@ def find_priors(
 
     With no latent noise in the step that is all of them, unless the model must be `filtered`.
     """
-    model = survey(program, arguments, params)
-    whole = model.structure
+    whole = survey(program, arguments, params).structure
     sites = {site.name: site for site in whole.free if not site.distribution.discrete}
     plain = not (whole.step_draws or filtered)
     names: set[str] = set()
@@ -79,7 +78,8 @@ def find_priors(
         names |= {name for name, site in sites.items() if site.value in behind}
         rest = _fixing(program, arguments, params, [sites[name] for name in sorted(names)])
         if not (new := _unfit(rest) & sites.keys()):
-            return Priors(model, frozenset(names))
+            fixed = frozenset(names)
+            return Priors(survey(program, arguments, params, fixed), fixed)
 
 
 def _fixing(
@@ -101,6 +101,5 @@ def _unfit(structure: Structure) -> set[str]:
         bent |= structure.dependence_of(site.params[len(affine) :]).sources
     for site in structure.recording.sites:
         if site.kind is Kind.OBSERVED:
-            static = () if site.place is Place.STEP else site.params
-            bent |= structure.dependence_of([site.data, *static]).sources
+            bent |= structure.dependence[site.data].sources
     return {*parameters(structure), *(s.name for s in structure.free if s.value in bent)}

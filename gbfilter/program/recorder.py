@@ -1,19 +1,18 @@
 """Run a NumPyro program under a JAX trace, leaving a hole in the graph wherever it is random.
 
-The step runs once, in the same trace as the code around it, on holes for the carry and the time.
+A step runs once, in the same trace as the code around it, on holes for the carry and the time.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array, lax
+from jax import Array
 from jax.extend import core
 from numpyro import handlers, validation_enabled
 from numpyro.contrib.control_flow.scan import scan_wrapper
@@ -21,58 +20,50 @@ from numpyro.primitives import _PYRO_STACK, Messenger
 
 from gbfilter.errors import DataError, ModelError, quoted
 from gbfilter.program.arguments import as_array
+from gbfilter.program.branches import NO_SITES, Message, through_cond
 from gbfilter.program.families import classify, unwrap
+from gbfilter.program.holes import array_type, hole, opened, row_at
 from gbfilter.program.params import Params
-from gbfilter.program.sites import Kind, Leaf, Place, Recording, Row, Site
-
-Message = dict[str, Any]
-
-_hole_p = core.Primitive("hole")
-_hole_p.def_abstract_eval(lambda *_, shape, dtype: jax.core.ShapedArray(shape, dtype))
+from gbfilter.program.paths import Path, as_one_draw, as_path
+from gbfilter.program.scans import SCAN_TEMPLATE, next_carry, promote, scan_length, widen
+from gbfilter.program.sites import Kind, Leaf, Loop, Place, Recording, Row, Site
 
 # NumPyro applies these to a scan's sites only after the scan has run.
 _LATE_HANDLERS = (handlers.scope, handlers.mask, handlers.scale, handlers.do)
 
-SCAN_TEMPLATE = """\
-    def step(state, y_t):
-        state = numpyro.sample("state", dist.Normal(state, 1.0))
-        numpyro.sample("y", dist.Normal(state, 1.0), obs=y_t)
-        return state, None
 
-    numpyro.contrib.control_flow.scan(step, 0.0, y)"""
+def record(
+    program: Callable[[], Any], params: Params, anchor: Array, static_paths: Collection[str]
+) -> Recording:
+    """Record `program()`. `anchor` is any tracer of the current trace.
 
-
-def record(program: Callable[[], Any], params: Params, anchor: Array, horizon: int) -> Recording:
-    """Record `program()`, with `horizon` more steps. `anchor` is any tracer of this trace."""
-    recorder = _Recorder(params, anchor, horizon)
+    A site that is a whole path becomes a loop, unless it is among the `static_paths`.
+    """
+    recorder = _Recorder(params, anchor, static_paths)
     with validation_enabled(False), recorder:
         program()
-    if recorder.loop is None:
-        raise ModelError(
-            f"The model has no `scan`, so its sites ({quoted(recorder.sites)}) have no order in "
-            f"time. Write one step, and scan it over the data:\n\n{SCAN_TEMPLATE}"
-        )
     params.check_all_used(recorder.sites)
-    return recorder.loop(sites=tuple(recorder.sites.values()), incomplete=recorder.incomplete)
+    return Recording(tuple(recorder.sites.values()), tuple(recorder.loops), recorder.incomplete)
 
 
 class _Recorder(Messenger):
     """The outermost handler: it answers every message, and lets none through to a caller's."""
 
-    def __init__(self, params: Params, anchor: Array, horizon: int) -> None:
+    def __init__(self, params: Params, anchor: Array, static_paths: Collection[str]) -> None:
         super().__init__()
-        self.params, self.anchor, self.horizon = params, anchor, horizon
+        self.params, self.anchor, self.static_paths = params, anchor, static_paths
         self.trace_state = core.get_opaque_trace_state()
         self.sites: dict[str, Site] = {}
         self.place = Place.BEFORE
-        self.loop: Callable[..., Recording] | None = None
+        self.loops: list[Loop] = []
         self.rows: list[Row] = []
-        self.stacked: list[Row] = []
-        self.incomplete = horizon > 0
-        self.has_data: Array | None = None
+        self.incomplete = False
+        self.apply_late_handlers: Callable[[Message], None] = lambda _: None
 
     def process_message(self, msg: Message) -> None:
         msg["stop"] = True
+        if self.place is Place.STEP and msg["type"] in ("sample", "deterministic"):
+            self.apply_late_handlers(msg)
         match msg["type"]:
             case "sample":
                 msg["value"] = self._sample(msg)
@@ -92,34 +83,32 @@ class _Recorder(Messenger):
                     "The model calls `numpyro.prng_key`. Draw every random number with "
                     "`numpyro.sample`, and give any randomly initialised parameter in `params=`."
                 )
+            case "control_flow" if msg["fn"] is scan_wrapper:
+                msg["value"] = self._scan(msg)
             case "control_flow":
-                msg["value"] = self._scan(msg) if msg["fn"] is scan_wrapper else _plain_cond(msg)
-
-    def _hole(self, like: Any, *inputs: Any) -> Array:
-        shape, dtype = tuple(like.shape), like.dtype
-        return _hole_p.bind(*inputs or [self.anchor], shape=shape, dtype=dtype)
+                msg["value"] = through_cond(*msg["args"]), NO_SITES
 
     def _add(self, site: Site) -> None:
         if site.name in self.sites:
-            raise ModelError(f"Two sites are named {site.name!r}. Give each its own name.")
+            raise ModelError(
+                f"Two sites are named {site.name!r}. Give each its own name; or, if they are steps "
+                f"in time, write one and scan it:\n\n{SCAN_TEMPLATE}"
+            )
         self.sites[site.name] = site
 
     def _check_reachable(self, what: str) -> None:
         if core.get_opaque_trace_state() != self.trace_state:
             raise ModelError(
                 f"{what} is inside a JAX transformation (`jax.lax.scan`, `cond`, `jit` or `vmap`), "
-                "where NumPyro cannot follow it. Loop over time with "
-                "`numpyro.contrib.control_flow.scan`, and batch with `numpyro.plate`."
+                "where NumPyro cannot follow it. Use `scan` and `cond` from "
+                "`numpyro.contrib.control_flow`, and batch with "
+                f"`numpyro.plate`:\n\n{SCAN_TEMPLATE}"
             )
 
     def _deterministic(self, name: str, value: Any) -> None:
         self._check_reachable(f"Site {name!r}")
-        place = self.place
-        for row in self.stacked:
-            if value is row.series:
-                value, place = row.current, Place.STEP
         try:
-            self._add(Site(name, Kind.DETERMINISTIC, place, jnp.asarray(value)))
+            self._add(Site(name, Kind.DETERMINISTIC, self.place, jnp.asarray(value)))
         except TypeError as error:
             raise ModelError(f"Site {name!r} must hold one array of numbers.") from error
 
@@ -134,11 +123,11 @@ class _Recorder(Messenger):
             support = msg["kwargs"].get("constraint", dist.constraints.real)
             flat = dist.ImproperUniform(support, (), initial.shape)
             family, bounds = classify(flat, initial.shape, observed=False)
-            msg["value"] = self._hole(initial, initial, self.anchor)
+            msg["value"] = hole(initial, initial, self.anchor)
             self._add(Site(name, Kind.PARAM, self.place, msg["value"], family, tuple(bounds)))
 
     def _sample(self, msg: Message) -> Any:
-        name, distribution = msg["name"], msg["fn"]
+        name, distribution, power = msg["name"], msg["fn"], msg["scale"]
         self._check_reachable(f"Site {name!r}")
         shape = distribution.shape(msg["kwargs"]["sample_shape"])
         base, mask = unwrap(distribution)
@@ -146,125 +135,191 @@ class _Recorder(Messenger):
             if name in self.params:
                 return self.params.take(name, base.support, shape)
             self.params.offer(name)
-        if msg["scale"] is not None:
-            raise ModelError(
-                f"Site {name!r} is under `handlers.scale`, which is not supported. To temper the "
-                "observations, use `divergence=gb.KL(learning_rate=...)`."
-            )
-        if msg["is_observed"]:
-            return self._observe(name, base, shape, msg["value"], mask)
-        if msg["value"] is not None:  # fixed by the program's own `substitute`
+        if msg["value"] is not None and not msg["is_observed"]:  # the program's own `substitute`
             return msg["value"]
-        if mask is not None:
+        sharpened = power is not None and type(base) is dist.Normal
+        drawn = dist.Normal(base.loc, base.scale / jnp.sqrt(power)) if sharpened else base
+        if msg["is_observed"]:
+            value = self._observe(msg, drawn, shape, mask)
+        else:
+            value = self._latent(name, drawn, shape, mask)
+        if power is not None:
+            self._raise_to(power, self.sites[name], base, sharpened)
+        return value
+
+    def _latent(self, name: str, base: Any, shape: tuple[int, ...], mask: Any = None) -> Array:
+        # A masked step is one that does not count, so its draw may as well be made.
+        if mask is not None and self.place is not Place.STEP and not name.endswith("_unobserved"):
             raise ModelError(
-                f"Latent site {name!r} is masked, which leaves it with no distribution. To leave "
-                "observations out, set them to NaN in place of `obs_mask`."
+                f"Latent site {name!r} is masked, which leaves it with no distribution. For a flat "
+                "prior, use `dist.ImproperUniform`."
             )
         if type(base) is dist.Delta:
             value = jnp.broadcast_to(base.v, shape)
             self._deterministic(name, value)
             return value
-        return self._latent(name, base, shape)
+        static = self.place is Place.STEP or name in self.static_paths
+        if not static and (path := as_path(base, shape)):
+            return self._path(name, path, shape)
+        family, params = classify(as_one_draw(base), shape, observed=False)
+        self._add(
+            opened(Site(name, Kind.LATENT, self.place, None, family, tuple(params)), self.anchor)
+        )
+        return self.sites[name].value
 
-    def _latent(self, name: str, base: Any, shape: tuple[int, ...]) -> Array:
-        family, params = classify(base, shape, observed=False)
-        value = self._hole(_type(shape, family.discrete), *params, self.anchor)
-        self._add(Site(name, Kind.LATENT, self.place, value, family, tuple(params)))
-        return value
-
-    def _observe(self, name: str, base: Any, shape: tuple[int, ...], given: Any, mask: Any) -> Any:
-        given = as_array(given, f"the data of {name!r}")
-        data = given.astype(float)
-        shape = _observed_shape(name, shape, data.shape, base.event_shape)
-        family, params = classify(base, shape, observed=True)
-        data = data.reshape(shape)
-        if mask is not None:
+    def _observe(self, msg: Message, base: Any, shape: tuple[int, ...], mask: Any) -> Any:
+        name = msg["name"]
+        given = as_array(msg["value"], f"the data of {name!r}")
+        shape = _observed_shape(name, shape, given.shape, base.event_shape)
+        data = given.astype(float).reshape(shape)
+        if mask is not None and type(base) is dist.Unit:
+            base = dist.Unit(jnp.where(mask[..., 0], base.log_factor, 0.0))
+            shape, data = base.shape(), jnp.zeros(base.shape())
+        elif mask is not None:
             data, self.incomplete = jnp.where(mask, data, jnp.nan), True
-        if self.has_data is not None and self.place is Place.STEP:
-            data = jnp.where(self.has_data, data, jnp.nan)
-        data = self._hole(_type(shape), data, self.anchor)
-        value = self._hole(_type(shape, family.discrete), *params, data)
-        self._add(Site(name, Kind.OBSERVED, self.place, value, family, tuple(params), data))
-        if self.place is not Place.STEP:
+        family, params = classify(base, shape, observed=True)
+        batch_dims = len(shape) - msg["fn"].event_dim
+        plates = tuple((frame.name, batch_dims + frame.dim) for frame in msg["cond_indep_stack"])
+        site = Site(name, Kind.OBSERVED, self.place, None, family, tuple(params), data, plates)
+        self._add(site := opened(site, self.anchor))
+        if self.place is not Place.STEP or site.is_factor:
             return given
-        return value if shape == given.shape else value.reshape(given.shape)
+        return site.value if shape == given.shape else site.value.reshape(given.shape)
+
+    def _raise_to(self, power: Any, site: Site, base: Any, sharpened: bool) -> None:
+        """The factor that completes `density ** power`: for a `sharpened` Normal, a constant."""
+        if site.place is not self.place:
+            raise ModelError(
+                f"The path {site.name!r} is under `handlers.scale`. Change its scale instead."
+            )
+        value = site.value if site.data is None else site.data
+        gaps = jnp.isnan(value)
+        if sharpened:
+            log_factor = (1 - power) * jnp.log(base.scale * math.sqrt(2 * math.pi)) - jnp.log(
+                power
+            ) / 2
+        else:
+            filled = jnp.where(gaps, base.support.feasible_like(value), value).astype(
+                site.value.dtype
+            )
+            log_factor = (power - 1) * base.log_prob(filled)
+        gaps = (
+            jnp.any(gaps, tuple(range(-base.event_dim, 0)))
+            if site.kind is Kind.OBSERVED
+            else jnp.zeros(value.shape[: value.ndim - base.event_dim], bool)
+        )
+        unit = dist.Unit(jnp.where(gaps, 0.0, log_factor))
+        family, params = classify(unit, unit.shape(), observed=True)
+        factor = Site(
+            f"{site.name}'s scale",
+            Kind.OBSERVED,
+            self.place,
+            None,
+            family,
+            tuple(params),
+            jnp.zeros(unit.shape()),
+            site.plates,
+        )
+        self._add(opened(factor, self.anchor))
+
+    def _path(self, name: str, path: Path, shape: tuple[int, ...]) -> Array:
+        start = path.start
+        if isinstance(start, dist.Distribution):
+            message = {"name": f"{name}_initial", "fn": start, "kwargs": {"sample_shape": ()}}
+            start = self._sample(message | {"value": None, "is_observed": False, "scale": None})
+
+        def step(state: Array, row: Any) -> tuple[Array, Array]:
+            state = self._latent(name, path.move(state, row), state.shape)
+            return state, state
+
+        _, states = self._loop(lambda *_: step, start, path.rows, shape[path.axis], path.axis)
+        return jnp.moveaxis(states, 0, path.axis)
 
     def _scan(self, msg: Message) -> Any:
         step, init, xs, length, reverse = msg["args"]
-        self._check_scan(reverse)
-        self.place = Place.STEP
-        length = _scan_length(xs, length)
-        time = self._hole(_type((), discrete=True))
-        self.has_data = time < length if self.horizon else None
-        row = jax.tree.map(partial(self._row, time), xs)
-        for kind, source in msg["kwargs"]["substitute_stack"]:
-            lookup = partial(self._substitution, source, time, length)
-            if kind == "condition":
-                step = handlers.condition(step, condition_fn=lookup)
-            else:
-                step = handlers.substitute(step, substitute_fn=lookup)
-        carry, outputs = self._step(step, init, row)
-
-        def stack(current: Any) -> Array:
-            current = jnp.asarray(current)
-            series = self._hole(jax.ShapeDtypeStruct((length, *current.shape), current.dtype))
-            self.stacked.append(Row(series, current))
-            return series
-
-        last = [self._hole(leaf.before) for leaf in carry]
-        outputs = jax.tree.map(stack, outputs)
-        results = (*last, *jax.tree.leaves(outputs))
-        self.loop = partial(
-            Recording,
-            carry=carry,
-            rows=tuple(self.rows),
-            time=time,
-            results=results,
-            length=length + self.horizon,
-        )
-        self.place = Place.AFTER
-        last_carry = jax.tree.unflatten(jax.tree.structure(init), last)
-        return (length, None, last_carry), (SimpleNamespace(trace={}), outputs)
-
-    def _check_scan(self, reverse: bool) -> None:
         self._check_reachable("The scan")
-        if self.place is not Place.BEFORE:
+        if self.place is Place.STEP:
             raise ModelError(
-                f"The model has a second `scan`, after the sites {quoted(self.sites)}. Put all "
-                "sample sites in one step, and write loops that sample nothing with `jax.lax.scan`."
+                f"A `scan` is nested in another, after the sites {quoted(self.sites)}. Draw the "
+                "inner steps' noise as one array, and loop over it with `jax.lax.scan`:\n\n"
+                '    shocks = numpyro.sample("shocks", dist.Normal().expand([substeps]))\n'
+                "    state, _ = jax.lax.scan(substep, state, shocks)"
             )
         if reverse:
             raise ModelError("The scan has `reverse=True`. Reverse the data and scan forwards.")
-        for handler in _PYRO_STACK[_PYRO_STACK.index(self) :]:
-            if isinstance(handler, _LATE_HANDLERS):
-                raise ModelError(
-                    f"The scan is under `handlers.{type(handler).__name__}`, which is not "
-                    "supported there. Move the handler inside the step."
-                )
+        late = [h for h in _PYRO_STACK[_PYRO_STACK.index(self) :] if isinstance(h, _LATE_HANDLERS)]
+        if any(isinstance(handler, handlers.do) for handler in late):
+            raise ModelError("The scan is under `handlers.do`. Move the handler inside the step.")
+
+        def handled(time: Array, length: int) -> Any:
+            self.apply_late_handlers = partial(self._apply, late, time)
+            wrapped = step
+            for kind, source in msg["kwargs"]["substitute_stack"]:
+                lookup = partial(self._substitution, source, time, length)
+                if kind == "condition":
+                    wrapped = handlers.condition(wrapped, condition_fn=lookup)
+                else:
+                    wrapped = handlers.substitute(wrapped, substitute_fn=lookup)
+            return wrapped
+
+        last, outputs = self._loop(handled, init, xs, length)
+        return (length, None, last), (NO_SITES, outputs)
+
+    def _loop(
+        self,
+        step_at: Callable[[Array, int], Any],
+        init: Any,
+        xs: Any,
+        length: int | None,
+        path_axis: int | None = None,
+    ) -> tuple[Any, Any]:
+        """Record a loop, and return holes for its final carry and its stacked outputs."""
+        self.place, self.rows, outside = Place.STEP, [], set(self.sites)
+        length, time = scan_length(xs, length), hole(array_type((), discrete=True), self.anchor)
+        carry, outputs = self._step(
+            step_at(time, length), init, jax.tree.map(partial(self._row, time), xs)
+        )
+        currents, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, outputs))
+        last = tuple(hole(leaf.before, self.anchor) for leaf in carry)
+        stacked = [
+            hole(jax.ShapeDtypeStruct((length, *x.shape), x.dtype), self.anchor) for x in currents
+        ]
+        sites = tuple(name for name in self.sites if name not in outside)
+        rows = tuple(map(Row, stacked, currents))
+        self.loops.append(Loop(carry, tuple(self.rows), time, length, last, rows, sites, path_axis))
+        self.place, self.apply_late_handlers = Place.AFTER, lambda _: None
+        return jax.tree.unflatten(jax.tree.structure(init), last), tree.unflatten(stacked)
 
     def _step(self, step: Any, init: Any, row: Any) -> tuple[tuple[Leaf, ...], Any]:
         """Run the step, again if it turns out to promote a leaf that started as an integer."""
         paths, tree = jax.tree.flatten_with_path(init)
-        initial = [_widen(jnp.asarray(leaf)) for _, leaf in paths]
+        initial = [widen(jnp.asarray(leaf)) for _, leaf in paths]
         outside = dict(self.sites)
         while True:
-            before = [self._hole(leaf) for leaf in initial]
+            before = [hole(leaf, self.anchor) for leaf in initial]
             with self:  # on top of the stack too: the handlers around a scan do not see its step
                 returned = step(jax.tree.unflatten(tree, before), row)
-            after = _next_carry(returned, tree, paths)
-            promoted = [_promote(old, new) for old, new in zip(initial, after, strict=True)]
+            after = next_carry(returned, tree, paths)
+            promoted = [promote(old, new) for old, new in zip(initial, after, strict=True)]
             if all(old.dtype == new.dtype for old, new in zip(initial, promoted, strict=True)):
-                after = [_promote(new, old) for old, new in zip(initial, after, strict=True)]
+                after = [promote(new, old) for old, new in zip(initial, after, strict=True)]
                 return tuple(map(Leaf, initial, before, after)), returned[1]
             initial, self.sites = promoted, dict(outside)
 
     def _row(self, time: Array, series: Any) -> Array:
-        series = as_array(series, "the scan's data")
-        if self.horizon:  # never to be used: see `Structure.has_inputs`
-            series = jnp.concatenate([series, jnp.repeat(series[-1:], self.horizon, axis=0)])
-        current = lax.dynamic_index_in_dim(series, time, 0, False, allow_negative_indices=False)
-        self.rows.append(Row(series, current))
-        return current
+        self.rows.append(row_at(as_array(series, "the scan's data"), time))
+        return self.rows[-1].current
+
+    def _apply(self, late: list[Any], time: Array, msg: Message) -> None:
+        """Do for one step what the handlers around a scan would do to its stacked sites."""
+        for handler in reversed(late):
+            if msg["type"] == "sample" and not isinstance(handler, handlers.scope):
+                setting = "mask" if isinstance(handler, handlers.mask) else "scale"
+                value = getattr(handler, setting)
+                own = jnp.ndim(msg["value"]) - msg["fn"].event_dim if msg["is_observed"] else 0
+                if jnp.ndim(value) > max(len(msg["fn"].batch_shape), own):
+                    handler = type(handler)(**{setting: self._row(time, value)})
+            handler.process_message(msg)
 
     def _substitution(self, source: Any, time: Array, length: int, msg: Message) -> Any:
         """This step's share of what an outer `condition` or `substitute` holds for a site."""
@@ -288,56 +343,6 @@ class _Recorder(Messenger):
         return self._row(time, value)
 
 
-def _type(shape: tuple[int, ...], discrete: bool = False) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, jnp.result_type(int if discrete else float))
-
-
-def _widen(leaf: Array) -> Array:
-    """Floats in the working precision, whatever the program's own arrays were made in."""
-    return leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
-
-def _promote(leaf: Array, other: Array) -> Array:
-    if leaf.dtype == other.dtype:
-        return leaf
-    return _widen(leaf.astype(jnp.promote_types(leaf.dtype, other.dtype)))
-
-
-def _next_carry(returned: Any, tree: Any, paths: Sequence[tuple[Any, Any]]) -> list[Array]:
-    if not (isinstance(returned, tuple | list) and len(returned) == 2):
-        raise ModelError("The step must return a pair: `return carry, None`.")
-    leaves, new_tree = jax.tree.flatten(returned[0])
-    if new_tree != tree:
-        raise ModelError(f"The step takes a carry like {tree} and must not return {new_tree}.")
-    for (path, old), new in zip(paths, leaves, strict=True):
-        if jnp.shape(old) != jnp.shape(new):
-            raise ModelError(
-                f"`carry{jax.tree_util.keystr(path)}` starts with shape {jnp.shape(old)}, and the "
-                f"step returns it with shape {jnp.shape(new)}. Make the two the same."
-            )
-    return [jnp.asarray(leaf) for leaf in leaves]
-
-
-def _scan_length(xs: Any, length: int | None) -> int:
-    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(xs)]
-    if () in shapes:
-        raise DataError(
-            "The scan is given a single number or string, or a tuple of them. Pass a list or an "
-            "array of numbers, with time as its first axis."
-        )
-    lengths = {shape[0] for shape in shapes} | ({int(length)} if length is not None else set())
-    if not lengths:
-        raise DataError("The scan has neither data nor a `length`. Pass the model its data.")
-    if len(lengths) > 1:
-        raise DataError(
-            f"The scan's arrays and `length` disagree on the number of steps: {sorted(lengths)}. "
-            "Give every series one row a step, with NaN for missing observations."
-        )
-    if 0 in lengths:
-        raise DataError("The data is empty: the scan has no steps. Pass at least one row.")
-    return lengths.pop()
-
-
 def _observed_shape(
     name: str, expected: tuple[int, ...], given: tuple[int, ...], event: tuple[int, ...]
 ) -> tuple[int, ...]:
@@ -356,13 +361,3 @@ def _observed_shape(
             "Put time on the data's first axis, and one entry for each of the site's after it."
         )
     return shape
-
-
-def _plain_cond(msg: Mapping[str, Any]) -> Any:
-    value, inner = msg["fn"](*msg["args"], **{**msg["kwargs"], "rng_key": jax.random.key(0)})
-    if inner.trace:
-        raise ModelError(
-            f"The sites {quoted(inner.trace)} are inside `cond`, which is not supported. Choose "
-            "the distribution's parameters with `jnp.where`, and sample once."
-        )
-    return value, inner

@@ -23,7 +23,7 @@ class Kind(Enum):
 
 
 class Place(Enum):
-    """Where a site stands in relation to the scan."""
+    """Where a site stands in relation to the first scan, or that it is inside one."""
 
     BEFORE = "before"
     STEP = "step"
@@ -44,6 +44,8 @@ class Site:
     params: tuple[Any, ...] = ()
     data: Any = None
     """The observation, with NaN where it is missing."""
+    plates: tuple[tuple[str, int], ...] = field(default=(), metadata={"static": True})
+    """The name and the axis of each plate around an observation."""
 
     @property
     def distribution(self) -> Family:
@@ -55,6 +57,11 @@ class Site:
     def gaussian(self) -> bool:
         """Whether this is a sample site with a Gaussian distribution."""
         return isinstance(self.family, GaussianFamily)
+
+    @property
+    def is_factor(self) -> bool:
+        """Whether this is a `numpyro.factor`."""
+        return self.family is not None and self.family.name == "Unit"
 
     @property
     def mixture(self) -> bool:
@@ -83,17 +90,52 @@ class Row(NamedTuple):
     current: Any
 
 
+class Window(NamedTuple):
+    """The steps at which a site exists, and where the program has their axis, if it has one."""
+
+    start: int
+    stop: int
+    axis: int | None = 0
+
+
 @register_dataclass
 @dataclass(frozen=True)
-class Recording:
-    """The whole program, with its step run once."""
+class Loop:
+    """One scan, with its step run once."""
 
-    sites: tuple[Site, ...]
     carry: tuple[Leaf, ...]
     rows: tuple[Row, ...]
     time: Any
-    results: tuple[Any, ...]
-    """What the scan returned to the program."""
     length: int = field(metadata={"static": True})
+    last: tuple[Any, ...] = ()
+    """The final carry, as the program got it."""
+    outputs: tuple[Row, ...] = ()
+    sites: tuple[str, ...] = field(default=(), metadata={"static": True})
+    path_axis: int | None = field(default=None, metadata={"static": True})
+    """If the loop stands for one site that is a whole path, that site's time axis."""
+
+    @property
+    def results(self) -> tuple[Any, ...]:
+        """All that the scan returned to the program."""
+        return (*self.last, *(row.series for row in self.outputs))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Recording:
+    """The whole program. Solvers get it with exactly one loop."""
+
+    sites: tuple[Site, ...]
+    loops: tuple[Loop, ...]
     incomplete: bool = field(metadata={"static": True})
     """Whether the program itself makes gaps: by a mask, or a scan that outlasts its data."""
+    windows: tuple[tuple[str, Window], ...] = field(default=(), metadata={"static": True})
+    """For the step's sites that do not span all steps on their first axis."""
+    dropped: tuple[str, ...] = field(default=(), metadata={"static": True})
+    """The program's sites that have no place in its step."""
+
+    @property
+    def loop(self) -> Loop:
+        """The only loop."""
+        (loop,) = self.loops
+        return loop

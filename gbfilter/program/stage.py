@@ -46,6 +46,8 @@ class Stage:
 
     layout: Layout
     known: Values
+    key: Array | None = None
+    """Fixes the draws that are not Gaussian, for `joint_transition`."""
 
     @property
     def carried_size(self) -> int:
@@ -83,22 +85,31 @@ class Stage:
 
     def transition_log_prob(self, carried: Array, state: Array) -> Float[Array, ""]:
         """The log density of a move, if the layout has one."""
+        layout = self.layout
+        given = self.known | layout.unpack(layout.previous, carried)
+        return self._draws_log_prob(given | layout.unpack(layout.state, state))
+
+    def _draws_log_prob(self, given: Values) -> Float[Array, ""]:
         layout, total = self.layout, jnp.zeros(())
-        given = (
-            self.known
-            | layout.unpack(layout.previous, carried)
-            | layout.unpack(layout.state, state)
-        )
         for site in layout.draws:
             law = site.distribution.law(layout.structure.graph.evaluate(given, site.params))
             value = given[site.value].astype(float)
             total += law.log_prob(value, jnp.ones(value.shape, bool))
         return total
 
+    def chosen_transition(self, carried: Array, choice: Array) -> tuple[Array, Float[Array, ""]]:
+        """The next state and the move's log probability, for the draws' values laid end to end."""
+        layout = self.layout
+        given = self.known | layout.unpack(layout.previous, carried)
+        given |= layout.unpack([site.value for site in layout.draws], choice)
+        return pack(layout.structure.graph.evaluate(given, layout.state)), self._draws_log_prob(
+            given
+        )
+
     def joint_transition(self, inputs: Array) -> Array:
-        """A transition with only Gaussian sites, from `carried` and `noise` laid end to end."""
+        """The transition, from `carried` and `noise` laid end to end."""
         split = len(inputs) - self.noise_size
-        return self.transition(inputs[:split], inputs[split:])
+        return self.transition(inputs[:split], inputs[split:], self.key)
 
     def transition_map(self) -> Affine:
         """An affine `joint_transition`."""
@@ -164,6 +175,11 @@ class Stage:
             data = self.data_of(site)
             total += law.log_prob(data, ~jnp.isnan(data))
         return total
+
+    def log_offset(self) -> Float[Array, ""]:
+        """The sum of the factors that do not depend on the state."""
+        factors = self.evaluate_known([site.params[0] for site in self.layout.structure.offsets])
+        return sum(map(jnp.sum, factors), jnp.zeros(()))
 
     def observation_moments(self, state: Array, key: Array) -> tuple[Array, Array]:
         """The mean and variance of each entry of the observation."""

@@ -31,8 +31,22 @@ class Structure:
 
     @cached_property
     def observations(self) -> list[Site]:
-        """The observed sites of the step."""
-        return self.sites(Place.STEP, Kind.OBSERVED)
+        """The observed sites of the step, with the factors that depend on its state."""
+        return [s for s in self.sites(Place.STEP, Kind.OBSERVED) if s not in self.offsets]
+
+    @cached_property
+    def offsets(self) -> list[Site]:
+        """The factors that no draw reaches. They add to the likelihood, and change nothing else."""
+        drawn = {site.value for site in self.recording.sites if site.kind is Kind.LATENT}
+        drawn |= {
+            s.value for s in self.sites(Place.STEP, Kind.OBSERVED) if self.gaps and not s.is_factor
+        }
+        random = dependence_on(self.graph, drawn, self.carry)
+        return [
+            s
+            for s in self.sites(Place.STEP, Kind.OBSERVED)
+            if s.is_factor and not random[s.params[0]].sources
+        ]
 
     @property
     def observed_names(self) -> frozenset[str]:
@@ -48,9 +62,9 @@ class Structure:
     def graph(self) -> Graph:
         """The traced graph with every hole filled but the draws, the carry and the time."""
         recording = self.recording
-        varying = [recording.time, *(leaf.before for leaf in self.carry)]
-        graph = guard_reads(self.traced, varying, [row.current for row in recording.rows])
-        for leaf in self.recording.carry:
+        varying = [recording.loop.time, *(leaf.before for leaf in self.carry)]
+        graph = guard_reads(self.traced, varying, [row.current for row in recording.loop.rows])
+        for leaf in self.recording.loop.carry:
             if leaf.after == leaf.before:
                 graph = graph.rewired(leaf.before, "copy", [leaf.initial], lambda value: value)
         for site in self.recording.sites:
@@ -68,7 +82,7 @@ class Structure:
     @cached_property
     def carry(self) -> list[Leaf]:
         """The leaves of the carry that the step changes."""
-        return [leaf for leaf in self.recording.carry if leaf.after != leaf.before]
+        return [leaf for leaf in self.recording.loop.carry if leaf.after != leaf.before]
 
     @cached_property
     def _step_targets(self) -> list[Var]:
@@ -84,7 +98,7 @@ class Structure:
     def has_inputs(self) -> bool:
         """Whether the step uses a row of the scan for anything but an observation."""
         used = self.graph.ancestors(self._step_targets, {site.data for site in self.observations})
-        return any(row.current in used for row in self.recording.rows)
+        return any(row.current in used for row in self.recording.loop.rows)
 
     @cached_property
     def fed_back(self) -> list[Site]:
@@ -110,17 +124,9 @@ class Structure:
     @cached_property
     def dependence(self) -> dict[Var, Dependence]:
         """How each value depends on the draws and on the random leaves of the incoming carry."""
-        sources = {site.value for site in self.free + self.step_draws}
-        while True:
-            found = propagate(self.graph, sources)
-            tainted = {
-                leaf.before
-                for leaf in self.carry
-                if found[leaf.initial].sources or found[leaf.after].sources
-            }
-            if tainted <= sources:
-                return found
-            sources |= tainted
+        return dependence_on(
+            self.graph, {site.value for site in self.free + self.step_draws}, self.carry
+        )
 
     def is_random(self, var: Var | None) -> bool:
         """Whether a value depends on any draw."""
@@ -132,7 +138,7 @@ class Structure:
 
     def varies(self, variables: Iterable[Var]) -> bool:
         """Whether any of some values may change from step to step."""
-        moving = [self.recording.time, *(leaf.before for leaf in self.carry)]
+        moving = [self.recording.loop.time, *(leaf.before for leaf in self.carry)]
         return not self.graph.descendants(moving).isdisjoint(variables)
 
     def known_inputs(self, variables: Sequence[Var]) -> list[Var]:
@@ -153,32 +159,25 @@ class Structure:
         return [leaf for leaf in self.carry if not self.is_random(leaf.before)]
 
     @cached_property
-    def unreported(self) -> list[Site]:
-        """The sites after the scan that are random or computed from the whole path."""
+    def unreported(self) -> list[str]:
+        """The sites outside the step that are drawn after it, or computed from the whole path."""
         late = [site.value for site in self.sites(Place.AFTER, Kind.LATENT)]
-        reached = self.graph.descendants([*self.recording.results, *late])
+        reached = self.graph.descendants([*self.recording.loop.results, *late])
         sites = self.sites(Place.AFTER, Kind.LATENT, Kind.DETERMINISTIC)
-        return [site for site in sites if site.value in reached]
+        return [site.name for site in sites if site.value in reached] + [*self.recording.dropped]
 
     @cached_property
     def static_sites(self) -> list[Site]:
         """The sites with no time axis that a result can hold."""
         late = self.sites(Place.AFTER, Kind.DETERMINISTIC)
         early = self.sites(Place.BEFORE, Kind.LATENT, Kind.DETERMINISTIC)
-        return early + [site for site in late if site not in self.unreported]
+        return early + [site for site in late if site.name not in self.unreported]
 
     def check(self) -> None:
         """Raise unless the program is a state-space model."""
         for site in self.recording.sites:
             if site.kind is not Kind.OBSERVED:
                 continue
-            if site.place is Place.AFTER or (
-                site.place is Place.BEFORE and any(map(self.is_random, site.params))
-            ):
-                raise ModelError(
-                    f"Site {site.name!r} is observed {site.place.value} the scan. Observe it "
-                    "inside the step, with NaN at any step that has no reading."
-                )
             given = self.graph.producers[site.data].inputs
             if any(map(self.is_random, given)):
                 raise ModelError(
@@ -198,3 +197,17 @@ class Structure:
         """The sites that some values are computed from, for a message."""
         sources = self.dependence_of(list(variables)).sources
         return quoted(s.name for s in self.recording.sites if s.value in sources) or "the state"
+
+
+def dependence_on(graph: Graph, sources: set[Var], carry: Sequence[Leaf]) -> dict[Var, Dependence]:
+    """Each value's dependence on some draws, and on the leaves of the carry that they reach."""
+    while True:
+        found = propagate(graph, sources)
+        reached = {
+            leaf.before
+            for leaf in carry
+            if found[leaf.initial].sources or found[leaf.after].sources
+        }
+        if reached <= sources:
+            return found
+        sources = sources | reached

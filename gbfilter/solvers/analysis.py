@@ -126,13 +126,17 @@ def gaussian_objection(model: StateSpaceModel, scoring: Scoring) -> str | None:
 
 def lost_track(diagnostics: Mapping[str, np.ndarray], remedy: str) -> list[str]:
     """A warning if the data stays far from its forecasts. A calibrated filter misses 5%."""
-    steps = np.flatnonzero(diagnostics["num_observed"])
+    counts, surprises = diagnostics["num_observed"], diagnostics["num_surprising"]
+    if counts.ndim > 1:  # one column for each independent series
+        for index, (own, misses) in enumerate(zip(counts.T, surprises.T, strict=True)):
+            if found := lost_track({"num_observed": own, "num_surprising": misses}, remedy):
+                return [f"Series {index}: {found[0]}"]
+        return []
+    steps = np.flatnonzero(counts)
     window = min(_WINDOW, len(steps))
     if window < _SHORTEST_WINDOW:
         return []
-    totals = np.cumsum(
-        np.r_[0, diagnostics["num_surprising"][steps] / diagnostics["num_observed"][steps]]
-    )
+    totals = np.cumsum(np.r_[0, surprises[steps] / counts[steps]])
     shares = (totals[window:] - totals[:-window]) / window
     if not (lost := np.flatnonzero(shares > 0.5)).size:
         return []

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from numpyro import handlers, sample
+from numpyro import sample
 from numpyro.contrib.control_flow import scan
 
 import gbfilter as gb
@@ -20,9 +20,14 @@ def lax_scan(y):
     jax.lax.scan(lambda x, _: (sample("x", dist.Normal(x, 1.0)), None), 0.0, y)
 
 
-def two_scans(y):
-    walk(y)
-    walk(y)
+def nested_scans(y):
+    scan(lambda _, y_t: (walk(y), None), None, y)
+
+
+def python_loop(y):
+    x = 0.0
+    for t, y_t in enumerate(y):
+        sample(f"y{t}", dist.Normal(x := sample(f"x{t}", dist.Normal(x))), obs=y_t)
 
 
 def random_observation(y):
@@ -41,14 +46,14 @@ def backwards(y):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (lambda y: sample("y", dist.Normal(), obs=y), "no `scan`.*'y'"),
+        (lambda y: sample("y", dist.Normal(), obs=y), "'y' have no order in time"),
+        (python_loop, "'x0', 'y0'.*no order in time"),
         (lax_scan, "'x' is inside a JAX transformation"),
-        (two_scans, "second `scan`"),
+        (nested_scans, "nested"),
         (backwards, "reverse"),
         (random_observation, "'y' observes depends on 'offset'"),
         (random_slope, "No value is given for 'slope'"),
         (level, "No value is given for 'q', 'r'.*params="),
-        (handlers.scale(walk, 2.0), "handlers.scale"),
         (one_state(lambda x: dist.Normal(x if x > 0 else -x)), "jnp.where"),
         (one_state(lambda x: dist.Normal(x, jnp.ones(1))), r"starts with shape \(\)"),
     ],

@@ -1,0 +1,42 @@
+"""The gaps that a recording leaves in its graph: for draws, data, the carry and the time."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from gbfilter.program.sites import Kind, Row, Site
+
+_hole_p = core.Primitive("hole")
+_hole_p.def_abstract_eval(lambda *_, shape, dtype: jax.core.ShapedArray(shape, dtype))
+
+
+def hole(like: Any, *inputs: Any) -> Array:
+    """A value of this type with no definition. At least one input must be a tracer."""
+    return _hole_p.bind(*inputs, shape=tuple(like.shape), dtype=like.dtype)
+
+
+def array_type(shape: tuple[int, ...], discrete: bool = False) -> jax.ShapeDtypeStruct:
+    """Integers or floats, in the working precision."""
+    return jax.ShapeDtypeStruct(shape, jnp.result_type(int if discrete else float))
+
+
+def opened(site: Site, anchor: Array) -> Site:
+    """A sample site with holes for its value, and for the data that it comes with."""
+    family, data = site.distribution, site.data
+    if site.kind is Kind.OBSERVED:
+        data = hole(array_type(family.shape), data, anchor)
+    value = hole(
+        array_type(family.shape, family.discrete), *site.params, anchor if data is None else data
+    )
+    return replace(site, value=value, data=data)
+
+
+def row_at(series: Array, time: Array) -> Row:
+    """One row of an array that the loop runs over."""
+    return Row(
+        series, lax.dynamic_index_in_dim(series, time, 0, False, allow_negative_indices=False)
+    )

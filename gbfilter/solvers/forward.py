@@ -1,0 +1,130 @@
+"""The forward–backward algorithm (Rabiner, 1989), over every value of the step's discrete sites.
+
+The belief has one slot for each sequence of the last few steps' draws: as many as the carry
+remembers. A step extends every slot by every new draw, and then sums over the oldest.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gbfilter.divergences.base import Candidates
+from gbfilter.program import discrete
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.stage import Stage
+from gbfilter.program.structure import Structure
+from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother, weight_diagnostics
+from gbfilter.solvers.beliefs import Belief, Particles
+from gbfilter.solvers.particle.weighting import observation_forecast
+
+_MOST_PAIRS = 250_000
+# It stands for the logarithm of 0, which would make derivatives NaN.
+_NEVER = -1e30
+
+
+class Slots(NamedTuple):
+    """States, or their carried entries, with normalized log probabilities."""
+
+    states: Float[Array, "slots n"]
+    log_probs: Float[Array, " slots"]
+
+
+@dataclass(frozen=True)
+class Forward(Smoother):
+    """The exact filter and smoother for latent sites that take finitely many values."""
+
+    exact = True
+    accuracy = "exact"
+
+    def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
+        structure = model.structure
+        for site in structure.free + structure.step_draws:
+            if site.distribution.support is None or site.data is not None:
+                return f"{site.name!r} is latent, and takes no short list of values"
+        if scoring.noise is not None:
+            return "it takes no noise rule"
+        if not structure.step_draws or structure.coefficients:
+            return "it needs a state that the step draws afresh"
+        if (depth := discrete.memory(structure)) is None:
+            return "the carry accumulates, so it takes too many values"
+        if _width(structure) ** (depth + 1) > _MOST_PAIRS:
+            return "the state takes too many values"
+        return None
+
+    def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[Slots, Slots]:
+        structure = origin.layout.structure
+        first = _extended(Slots(jnp.zeros((1, 0)), jnp.zeros(1)), origin)
+        count = _width(structure) ** (discrete.memory(structure) or 1)
+        first = _padded(first, count)
+        return Slots(first.states[:, : origin.carried_size], first.log_probs), first
+
+    def step(
+        self, key: Array, state: Slots, stage: Stage, scoring: Scoring, smoothing: bool
+    ) -> tuple[Slots, Info]:
+        states, log_prior = _extended(state, stage)
+        predicted = Particles(states, jnp.exp(log_prior))
+        candidates = Candidates(stage, states, jnp.exp(log_prior))
+        loss = scoring.divergence.loss(key, candidates)
+        score = jax.nn.logsumexp(log_prior + jnp.maximum(candidates.log_probs, _NEVER))
+        log_probs = log_prior - jnp.minimum(loss.values, -_NEVER)
+        hopeless = jnp.max(log_probs) < _NEVER / 2  # no state allows the observation: skip it
+        log_probs = jax.nn.log_softmax(jnp.where(hopeless, log_prior, log_probs))
+
+        diagnostics = weight_diagnostics(loss.weight, stage.observed)
+        diagnostics["log_predictive"] = jnp.where(score < _NEVER / 2, -jnp.inf, score)
+        forecast, count = observation_forecast(key, stage, predicted), len(state.log_probs)
+        filtered = Particles(states, jnp.exp(log_probs))
+        merged = jnp.maximum(jax.nn.logsumexp(log_probs.reshape(-1, count), axis=0), _NEVER)
+        state = Slots(states[:count, : stage.carried_size], merged)
+        return state, Info(predicted, filtered, forecast, diagnostics, Slots(states, log_probs))
+
+    def carried(self, state: Slots) -> Belief:
+        return Particles(state.states, jnp.exp(state.log_probs))
+
+    def turn(self, key: Array, state: Slots, num_paths: int | None) -> tuple[Array, Array | None]:
+        """Each slot's probability given all the data, and the slot of each path."""
+        paths = num_paths and jax.random.categorical(key, state.log_probs, shape=(num_paths,))
+        return jnp.exp(state.log_probs), paths
+
+    def backward(
+        self, key: Array, message: tuple[Array, Array | None], link: Slots, stage: Stage
+    ) -> tuple[tuple[Array, Array | None], Belief, Diagnostics]:
+        (probs, paths), count = message, len(message[0])
+        oldest = link.log_probs.reshape(-1, count)
+        joint = jnp.ravel(jax.nn.softmax(oldest, axis=0) * probs)
+        earlier = jnp.sum(joint.reshape(count, -1), axis=1)
+        if paths is None:
+            return (earlier, None), Particles(link.states, joint), {}
+        chosen = jax.random.categorical(key, oldest[:, paths], axis=0) * count + paths
+        return (earlier, chosen // len(oldest)), Particles(link.states[chosen]), {}
+
+
+def _width(structure: Structure) -> int:
+    """The slots for one step's draws, which first hold those of the initial state."""
+    return max(map(discrete.count_choices, (structure.free, structure.step_draws)))
+
+
+def _extended(slots: Slots, stage: Stage) -> Slots:
+    """Each slot followed by each value of the stage's draws."""
+    choices, width = discrete.choices(stage.layout.draws), _width(stage.layout.structure)
+
+    def extend(carried: Array, log_prob: Array) -> Slots:
+        states, moves = jax.vmap(stage.chosen_transition, (None, 0))(carried, choices)
+        return _padded(
+            Slots(states, jnp.maximum(log_prob + jnp.maximum(moves, _NEVER), _NEVER)), width
+        )
+
+    states, log_probs = jax.vmap(extend)(*slots)
+    return Slots(states.reshape(log_probs.size, states.shape[-1]), log_probs.ravel())
+
+
+def _padded(slots: Slots, count: int) -> Slots:
+    """With more slots, which repeat these and are impossible."""
+    rows = np.arange(count) % len(slots.log_probs)
+    return Slots(
+        slots.states[rows], jnp.where(rows == np.arange(count), slots.log_probs[rows], _NEVER)
+    )
