@@ -39,18 +39,22 @@ def compare(
     results = checked(results, reference)
     names = shared_sites([*results.values(), *([reference] if reference else [])], sites)
     rows: dict[str, dict[str, Any]] = {label: {} for label in results}
-    true = true_values(truth, next(iter(results.values())), names)
+    first = next(iter(results.values()))
+    true = true_values(truth, first, scorable(first, names, sites))
+    names = list(dict.fromkeys([*names, *true]))
     if reference is not None and not names:
         raise ValueError("The results and the reference share no latent site. Check `keep`.")
     if reference is not None or true:
-        count = draws_for(next(iter(results.values())), names)
+        count = draws_for(first, names)
         found = {label: marginals(result, names, count)[0] for label, result in results.items()}
     if reference is not None:
         halves = marginals(reference, names, count)
         floors = _floors(reference, names, *map(joined, halves))
         for label, row in rows.items():
             row |= scores.against_reference(joined(found[label]), joined(halves[0])) | floors
-            row["verdict"] = _verdict(row, getattr(reference, "trusted", True))
+            ours, theirs = joined(found[label]), joined(halves[0])
+            std_error = scores.rms(scores.in_units(ours.std - theirs.std, theirs))
+            row["verdict"] = _verdict(row, std_error, getattr(reference, "trusted", True))
     for label, row in rows.items():
         if true:
             flat = np.concatenate([np.ravel(x) for x in true.values()])
@@ -76,8 +80,9 @@ def checked(results: Results, reference: Result | None) -> dict[str, Result]:
             )
         if reference is not None and result._kind != reference._kind:
             raise ValueError(
-                f"Of {label!r} and the reference, only one is smoothed. Compare `run` with "
-                "`reference(key, y)`, and `smooth` with `reference(key, y, smooth=True)`."
+                f"{label!r} is {result._kind}, and the reference {reference._kind}. Compare `run` "
+                "with `reference(key, y)`, `smooth` with `reference(key, y, smooth=True)`, and a "
+                "forecast with another, or with a `truth`."
             )
     if isinstance(reference, Reference) and not reference.trusted:
         warn(
@@ -101,6 +106,12 @@ def shared_sites(results: Sequence[Result], chosen: Iterable[str] | str | None) 
     return names
 
 
+def scorable(result: Result, names: Sequence[str], chosen: Any) -> list[str]:
+    """The sites that a truth may cover: unless some were chosen, a forecast's observations too."""
+    ahead = result._kind == "forecast" and chosen is None
+    return [*names, *(name for name in result.observed if ahead and name not in names)]
+
+
 def true_values(truth: Any, result: Result, names: Sequence[str]) -> dict[str, np.ndarray]:
     """The truth for those of some sites that it covers."""
     if truth is None:
@@ -115,6 +126,14 @@ def true_values(truth: Any, result: Result, names: Sequence[str]) -> dict[str, n
     if not true:
         raise ValueError(f"`truth` holds none of the sites {quoted(names)}. Key it by their names.")
     for name, values in true.items():
+        index = getattr(truth[name], "index", None)
+        dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+        if dated and type(index) is type(result.time) and not result.time.equals(index):
+            raise DataError(
+                f"truth[{name!r}] has other times than the results. Use `reindex(result.time)`."
+            )
+        if np.isnan(values).all():
+            raise DataError(f"truth[{name!r}] is all NaN. Give some true values, or leave it out.")
         if values.shape != result.mean[name].shape:
             raise DataError(
                 f"truth[{name!r}] has shape {values.shape}, and the site {result.mean[name].shape}."
@@ -189,16 +208,18 @@ def _floors(
     return {
         "mean_error_floor": errors[0],
         "std_ratio_floor": errors[1],
-        "wasserstein_floor": scores.wasserstein(first.quantiles, second.quantiles, first),
+        "wasserstein_floor": scores.wasserstein(first.quantiles, second.quantiles, first)
+        if reference._runs or reference._exact
+        else np.nan,
     }
 
 
-def _verdict(row: Mapping[str, float], trusted: bool) -> str:
+def _verdict(row: Mapping[str, float], std_error: float, trusted: bool) -> str:
     if not trusted:
         return "reference unfit"
     if (
         row["mean_error"] <= 2 * row["mean_error_floor"] + 1e-6
-        and abs(row["std_ratio"] - 1) <= 2 * row["std_ratio_floor"] + 1e-6
+        and std_error <= 2 * row["std_ratio_floor"] + 1e-6
     ):
         return "at the floor"
     faults = {
@@ -206,11 +227,13 @@ def _verdict(row: Mapping[str, float], trusted: bool) -> str:
         "overconfident": row["std_ratio"] < 1 / _MISSIZED,
         "too wide": row["std_ratio"] > _MISSIZED,
     }
-    return ", ".join(name for name, found in faults.items() if found) or "close"
+    otherwise = "close" if std_error <= _MISSIZED - 1 else "uneven spread"
+    return ", ".join(name for name, found in faults.items() if found) or otherwise
 
 
 def _from_data(result: Result) -> dict[str, float]:
-    steps = max(np.count_nonzero(result.diagnostics["log_predictive"]), 1)
+    if not (steps := np.count_nonzero(result.diagnostics["log_predictive"])):
+        return {}
     return {"log_score": float(result.log_likelihood / steps)} | scores.from_innovations(
         *innovations(result)
     )

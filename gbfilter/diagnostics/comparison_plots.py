@@ -50,6 +50,8 @@ def plot_compare(
     if not timed:
         raise ValueError("The results share no latent site of the step to plot. Use `gb.compare`.")
     site = name if (name := plots.default_site(first)) in timed else timed[0]
+    if not 0 <= entry < (size := first._by_step(first.mean, site).shape[1]):
+        raise ValueError(f"`entry` must be below {size}, the size of {site!r}; got {entry}.")
     true = comparison.true_values(truth, first, [site])
     axes, time = plots.panels(ax, 3 if reference or true else 2), plots.plottable(first.time)
 
@@ -105,6 +107,8 @@ def plot_calibration(
     true = comparison.true_values(truth, first, comparison.shared_sites([*results.values()], sites))
     for index, (label, result) in enumerate(results.items()):
         levels = _ranks(result, true) if true else ndtr(comparison.innovations(result)[0])
+        if np.isnan(levels).all():
+            raise ValueError(f"{label!r} holds no data. Pass `truth`, or `keep` an observed site.")
         density, edges = np.histogram(levels[~np.isnan(levels)], bins, (0, 1), density=True)
         panel.stairs(density, edges, label=label, **plots.style(index))
     panel.axhline(1, color="black", linewidth=0.5)
@@ -138,6 +142,7 @@ def plot_influence(
         choices = {str(choice): choice for choice in (choices if several else [choices])}
     readings, (panel,) = np.linspace(-limit, limit, 121), plots.panels(ax, 1)
     for index, (label, choice) in enumerate(choices.items()):
+        choice = "kl" if choice == "l2" else choice  # with one entry, there is nothing to project
         scoring = (
             Scoring(KL(), choice) if isinstance(choice, NoiseRule) else Scoring(resolve(choice))
         )

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from gbfilter.errors import DataError, warn
-from gbfilter.program.arguments import Labelled
+from gbfilter.errors import warn
+from gbfilter.program.arguments import Labelled, is_time
 
 
 def time_index(
@@ -14,34 +14,20 @@ def time_index(
 ) -> pd.Index:
     """The index of the data, cut or continued to the scan's length; or else the step numbers."""
     whole = [given for given in labelled if len(given.index) == length]
-    for other in whole[1:]:
-        if not other.index.equals(whole[0].index):
+    shorter = [given for given in labelled if len(given.index) < length and is_time(given.index)]
+    for other in whole[1:] + shorter * bool(whole and is_time(whole[0].index)):
+        if not other.index.equals(whole[0].index[: len(other.index)]):
             warn(
                 f"The indexes of {whole[0].name} and {other.name} differ. Rows were paired by "
                 "position; if that is wrong, align them first with `reindex`."
             )
     if whole:
-        _check_order(whole[0])
         return whole[0].index
     for given in labelled:
         for data in observed.values():
             if (index := _fitted(given, data)) is not None:
-                _check_order(given)
                 return index
     return pd.RangeIndex(length)
-
-
-def _check_order(given: Labelled) -> None:
-    index = given.index
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-        return
-    if not index.is_monotonic_increasing:
-        raise DataError(f"The time index of {given.name} is out of order. Use `sort_index()`.")
-    if not index.is_unique:
-        raise DataError(
-            f"The time index of {given.name} repeats {index[index.duplicated()][0]}. Merge those "
-            "rows, or use `reset_index(drop=True)` to take each as a step of its own."
-        )
 
 
 def _fitted(given: Labelled, data: np.ndarray) -> pd.Index | None:

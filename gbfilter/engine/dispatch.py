@@ -117,8 +117,10 @@ def _check_noise(model: StateSpaceModel, scoring: Scoring, particles: bool) -> N
 def _check_no_parameters(model: StateSpaceModel, linearised: bool) -> None:
     if names := parameters(model.structure, linearised):
         example = ", ".join(f"{name!r}: ..." for name in names)
+        discrete = all(s.distribution.discrete for s in model.structure.free if s.name in names)
         raise ModelError(
             f"No value is given for {quoted(names)}. A static site joins the state only if it is "
-            f"Gaussian and enters affinely. Fix it with `params={{{example}}}`, fit it with "
-            "gb.MAP or gb.MCMC, or have particles carry it with `solver=gb.ParticleFilter()`."
+            f"Gaussian and enters affinely. Fix it with `params={{{example}}}`, "
+            f"{'' if discrete else 'fit it with gb.MAP or gb.MCMC, '}or have particles carry it "
+            "with `gb.Filter(model, solver=gb.ParticleFilter())`."
         )

@@ -59,7 +59,8 @@ def check_finite(model: StateSpaceModel, summary: Summary) -> None:
         warn(
             f"The result for {quoted(sites)} is not finite at step {step}; the steps before it "
             "stand. Check that the step is stable, and that its functions and distributions are "
-            "defined for every value that the state can take."
+            "defined for every value that the state can take. A linear update or jitter can take "
+            "a positive state below zero: filter its logarithm."
         )
     else:
         warn(
@@ -78,6 +79,17 @@ def missing_input(model: StateSpaceModel) -> str | None:
         key for key, flags in (*static.items(), *timed.items()) if key[2] == "input" and flags.any()
     ]
     return min(found)[1] if found else None
+
+
+def last_observed(model: StateSpaceModel) -> int:
+    """The last step with any data, or −1."""
+    if inside_transformation():
+        return -1
+    _, timed = jax.device_get(_audit(model, everywhere=True))
+    seen = [
+        np.flatnonzero(flags).max(initial=-1) for key, flags in timed.items() if key[2] == "seen"
+    ]
+    return int(max(seen, default=-1))
 
 
 def _raise_for_bad_input(model: StateSpaceModel, last: int) -> None:
@@ -117,6 +129,8 @@ def _faults(stage: Stage, site: Site, everywhere: bool) -> Iterator[tuple[str, A
     if site.kind is Kind.OBSERVED:
         data = stage.data_of(site)
         matters = everywhere | ~jnp.isnan(data).all()
+        if everywhere:
+            yield "seen", ~jnp.isnan(data).all()
         yield "infinite", jnp.isinf(data).any()
         if not (site.gaussian or site.heavy_tailed):
             gaps, event = jnp.isnan(data), tuple(range(-site.distribution.event_dim, 0))

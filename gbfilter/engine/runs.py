@@ -130,7 +130,7 @@ class Runs:
         *sites, checksum, diagnostics, total = summary
         cut: Any = [self.cut(part, move=part is not summary.cov) for part in sites]
         if self.first:
-            checksum, diagnostics = jax.tree.map(lambda x: x[self.first :], (checksum, diagnostics))
+            diagnostics = {name: x[self.first :] for name, x in diagnostics.items()}
             total = diagnostics["log_predictive"].sum()
         return Summary._make([*cut, checksum, diagnostics, total])
 

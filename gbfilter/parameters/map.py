@@ -19,6 +19,8 @@ from gbfilter.program.frozen import Frozen
 # The search has converged if a Newton step along each axis would gain less log density than this.
 _NEGLIGIBLE = 1e-2
 _RESTARTS = 5
+# Parameters are confounded if the Hessian, scaled to a unit diagonal, has an eigenvalue below this.
+_SINGULAR = 1e-6
 
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -67,11 +69,20 @@ class MAP:
             starts = posterior.best(candidates, [-loss(x)[0] for x in candidates], self._num_starts)
             position = min((self._descend(loss, x) for x in starts), key=lambda x: loss(x)[0])
             values = to_numpy(posterior.unpack(position)[0].values)
-            if not _newton_gain(loss, position) < _NEGLIGIBLE:
+            hessian = _hessian(loss, position)
+            curvature = np.maximum(np.abs(np.diag(hessian)), np.finfo(float).eps)
+            if not np.sum(loss(position)[1] ** 2 / curvature) / 2 < _NEGLIGIBLE:
                 warn(
                     f"MAP has not converged for {quoted(values)}: the density still rises. Raise "
                     "`max_iterations`; or, if a scale is heading for 0, give it a prior that keeps "
                     "it away."
+                )
+            elif (flat := _flat_direction(hessian)) is not None:
+                moved = to_numpy(posterior.unpack(position + flat)[0].values)
+                names = [name for name, x in values.items() if np.any(moved[name] != x)]
+                warn(
+                    f"The data does not determine {quoted(names)}: other values fit as well as "
+                    "these. Fix one with `params=`, or use a prior."
                 )
             posterior.review(position)
         return {**self._setup.params, **values}
@@ -101,9 +112,19 @@ def _loss(position: Array, terms: Frozen, seed: Array, use_prior: Array) -> Arra
     return -likelihood - jax.lax.cond(use_prior, lambda: prior, lambda: jax.numpy.zeros_like(prior))
 
 
-def _newton_gain(loss: Loss, position: np.ndarray) -> float:
-    """By differences of the gradient. That is free of units, as the gradient itself is not."""
-    gradient, steps = loss(position)[1], 1e-4 * (1 + np.abs(position))
-    moved = [loss(position + step)[1][index] for index, step in enumerate(np.diag(steps))]
-    curvature = np.abs(moved - gradient) / steps
-    return float(np.sum(gradient**2 / np.maximum(curvature, np.finfo(float).eps)) / 2)
+def _hessian(loss: Loss, position: np.ndarray) -> np.ndarray:
+    """By central differences of the gradient."""
+    steps = 1e-5 * (1 + np.abs(position))
+    rows = [loss(position + step)[1] - loss(position - step)[1] for step in np.diag(steps)]
+    hessian = np.array(rows) / (2 * steps[:, None])
+    return (hessian + hessian.T) / 2
+
+
+def _flat_direction(hessian: np.ndarray) -> np.ndarray | None:
+    """A move that leaves the density as it is. A scale that has gone to 0 does not count."""
+    curvature = np.diag(hessian)
+    if not curvature.all():
+        return 1.0 * (curvature == 0)
+    scale = np.where(curvature > _NEGLIGIBLE, np.abs(curvature), np.inf) ** -0.5
+    values, vectors = np.linalg.eigh(scale[:, None] * hessian * scale + np.diag(scale == 0))
+    return scale * vectors[:, 0] * (np.abs(vectors[:, 0]) > 0.01) if values[0] < _SINGULAR else None

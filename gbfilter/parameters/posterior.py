@@ -16,9 +16,9 @@ from gbfilter.engine import outputs
 from gbfilter.engine.passes import Job
 from gbfilter.engine.precision import compute
 from gbfilter.engine.runs import review
-from gbfilter.engine.scores import objective
+from gbfilter.engine.scores import is_robust, objective
 from gbfilter.engine.setup import Setup
-from gbfilter.errors import ModelError
+from gbfilter.errors import ModelError, warn
 from gbfilter.parameters.marginal import priors_of
 from gbfilter.program.arguments import Arguments
 from gbfilter.program.frozen import Frozen, freeze
@@ -27,6 +27,8 @@ from gbfilter.program.priors import Chosen, Priors
 from gbfilter.program.sites import Site
 
 CANDIDATES = 64
+# A robust fit is doubted if over this share of the data lies this many sds from its forecasts.
+_MOST_OUTLIERS, _OUTLYING = 0.25, 5.0
 
 
 class Terms(NamedTuple):
@@ -160,11 +162,25 @@ class Posterior:
         job = replace(job, model=replace(job.model, keep=job.model.structure.observed_names))
         summary = compute(outputs.summary, job)
         review(job, summary)
+        if is_robust(job.divergence):
+            _check_not_degenerate(summary)
         return summary
 
     def _walk(self, choose: Any) -> Chosen:
         with validation_enabled(False):
             return self.priors.walk(choose)
+
+
+def _check_not_degenerate(summary: outputs.Summary) -> None:
+    """The robust score grows without bound as a scale shrinks onto repeated readings."""
+    for name, data in summary.observed.items():
+        far = np.abs(data - summary.predicted_mean[name]) > _OUTLYING * summary.predicted_std[name]
+        if (share := far.sum() / max(np.sum(~np.isnan(data)), 1)) > _MOST_OUTLIERS:
+            warn(
+                f"The robust fit takes {share:.0%} of {name!r} for outliers. If the readings are "
+                "coarsely rounded or often repeat, a scale has collapsed onto them: keep it from 0 "
+                'with a prior, or fit with divergence="kl".'
+            )
 
 
 def seed_of(key: Array) -> Array:

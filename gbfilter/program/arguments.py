@@ -12,6 +12,7 @@ import xarray as xr
 from gbfilter.errors import DataError
 
 _LABELLED = (pd.Series, pd.DataFrame, xr.DataArray)
+_TIME_NAMES = ("t", "time", "timestamp", "step", "date", "year")
 _ARRAY_LIKE = (*_LABELLED, pd.Index, pd.api.extensions.ExtensionArray, np.ndarray)
 
 
@@ -67,6 +68,7 @@ def convert(tree: Any, name: str, labelled: list[Labelled] | None = None) -> Any
             return float(value) if isinstance(value, np.floating) else value
         array = _numeric(value, label)
         if labelled is not None and (index := _index(value)) is not None:
+            _check_order(label, index)
             labelled.append(Labelled(label, index, array))
         return array
 
@@ -83,6 +85,25 @@ def as_array(value: Any, name: str) -> jax.Array:
 def is_key(value: Any) -> bool:
     """Whether a value is an array of JAX's typed random keys."""
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def is_time(index: pd.Index) -> bool:
+    """Whether an index holds times, and not labels or the numbers of rows."""
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        return True
+    return index.dtype.kind in "iuf" and str(index.name).lower() in _TIME_NAMES
+
+
+def _check_order(name: str, index: pd.Index) -> None:
+    if len(index) < 2 or not is_time(index):
+        return
+    if not index.is_monotonic_increasing:
+        raise DataError(f"The time index of {name} is out of order. Use `sort_index()`.")
+    if not index.is_unique:
+        raise DataError(
+            f"The time index of {name} repeats {index[index.duplicated()][0]}. Merge those "
+            "rows, or use `reset_index(drop=True)` to take each as a step of its own."
+        )
 
 
 def _holds_numbers(items: Sequence[Any]) -> bool:

@@ -28,15 +28,23 @@ def guard_reads(graph: Graph, varying: Iterable[Var], rows: Collection[Var]) -> 
     moving = graph.descendants(varying)
     safe = graph.ancestors(rows, stop=set(range(len(graph.types))) - moving)
     pending: dict[Var, list[Read]] = {}  # integers cannot be NaN, so the guard waits for a float
+    delayed: dict[Var, list[Read]] = {}
     ops = []
     for op in graph.ops:
         reads = [read for var in op.inputs for read in pending.get(var, [])]
         if op.outputs and op.outputs[0] not in safe:
-            reads += [read for read in _reads(graph, op) if read.position in moving]
+            own = [read for read in _reads(graph, op) if read.position in moving]
+            if own and (cases := _selected_cases(graph, op.outputs[0], moving)):
+                for var in cases:
+                    delayed.setdefault(var, []).extend(own)
+            else:
+                reads += own
+        late = [read for var in op.outputs for read in delayed.get(var, [])]
+        reads += late
         if reads and op.name != "hole" and len(op.outputs) == 1:
             if not jnp.issubdtype(graph.types[op.outputs[0]].dtype, jnp.floating):
                 pending[op.outputs[0]] = reads
-            elif op.name in ("dynamic_slice", "gather", "convert_element_type"):
+            elif late or op.name in ("dynamic_slice", "gather", "convert_element_type"):
                 inputs = op.inputs + tuple(read.position for read in reads)
                 params = {**op.params, "last": min(np.max(read.last) for read in reads)}
                 op = replace(op, inputs=inputs, apply=partial(_guarded, op, reads), params=params)
@@ -48,6 +56,24 @@ def may_overrun(graph: Graph, variables: Iterable[Var], length: int) -> bool:
     """Whether some values come from a guarded read of an array that is shorter than the scan."""
     ops = [graph.producers[var] for var in graph.ancestors(variables) if var in graph.producers]
     return any(op.params.get("last", length) < length - 1 for op in ops)
+
+
+def _selected_cases(graph: Graph, read: Var, moving: Collection[Var]) -> set[Var]:
+    """The cases of `where` that a read reaches, if it reaches nothing but through those.
+
+    Guarding these in its place keeps NaN out of the gradient of `where(t < len(y), a * y[t], 0)`.
+    """
+    reached, cases = {read}, set()
+    for op in graph.ops:
+        if reached.isdisjoint(op.inputs):
+            continue
+        if op.name == "select_n" and op.inputs[0] in moving and op.inputs[0] not in reached:
+            cases |= reached.intersection(op.inputs)
+        elif op.name == "hole" or len(op.outputs) != 1:
+            return set()
+        else:
+            reached.update(op.outputs)
+    return cases if reached.isdisjoint(graph.outputs) else set()
 
 
 def _reads(graph: Graph, op: Op) -> list[Read]:

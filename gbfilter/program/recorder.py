@@ -113,8 +113,13 @@ class _Recorder(Messenger):
             raise ModelError(f"Site {name!r} must hold one array of numbers.") from error
 
     def _param(self, msg: Message) -> None:
-        name, (initial,) = msg["name"], msg["args"]
+        name, initial = msg["name"], next(iter(msg["args"]), None)
         self.params.offer(name)
+        if callable(initial) and msg["value"] is None:
+            raise ModelError(
+                f"`numpyro.param` draws the initial value of {name!r} at random. Give it an array "
+                "there, or a value in `params=`."
+            )
         initial = initial if msg["value"] is None else None  # or else the program has fixed it
         if name in self.sites and self.sites[name].kind is Kind.PARAM:
             msg["value"] = self.sites[name].value

@@ -94,11 +94,15 @@ class Structure:
     def _used_by_step(self) -> set[Var]:
         return self.graph.ancestors(self._step_targets)
 
+    @cached_property
+    def used_as_input(self) -> set[Var]:
+        """All that the step is computed from, looking no further back than its observations."""
+        return self.graph.ancestors(self._step_targets, {site.data for site in self.observations})
+
     @property
     def has_inputs(self) -> bool:
         """Whether the step uses a row of the scan for anything but an observation."""
-        used = self.graph.ancestors(self._step_targets, {site.data for site in self.observations})
-        return any(row.current in used for row in self.recording.loop.rows)
+        return any(row.current in self.used_as_input for row in self.recording.loop.rows)
 
     @cached_property
     def fed_back(self) -> list[Site]:

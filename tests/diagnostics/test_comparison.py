@@ -86,7 +86,7 @@ def test_what_cannot_be_compared_is_refused():
     result = flt.run(KEY, Y)
     with pytest.raises(gb.DataError, match="'a' and 'b' come from different data"):
         gb.compare({"a": result, "b": flt.run(KEY, Y[::-1])})
-    with pytest.raises(ValueError, match="only one is smoothed"):
+    with pytest.raises(ValueError, match="is filtered, and the reference smoothed"):
         gb.compare(result, flt.smooth(KEY, Y))
     with pytest.raises(gb.DataError, match="shape"):
         gb.compare(result, truth=TRUTH[1:])

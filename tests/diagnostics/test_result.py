@@ -86,7 +86,7 @@ def test_the_index_follows_a_shorter_or_longer_scan():
 def test_indexes_that_differ_are_reported():
     y = pd.Series(series(8), DAYS)
     with pytest.warns(gb.FilterWarning, match="argument 1 and argument 'other' differ"):
-        gb.Filter(lambda y, other: walk(y)).run(KEY, y, other=y[::-1])
+        gb.Filter(lambda y, other: walk(y)).run(KEY, y, other=y.set_axis(y.index.shift(1)))
 
 
 @pytest.mark.parametrize(

@@ -50,3 +50,43 @@ def test_an_autoregression_feeds_its_own_forecasts_back():
     assert_allclose([ahead.mean["y"], ahead.std["y"] ** 2], [[4, 2], [1, 1.25]])
     paths = ahead.to_arviz(4000).posterior_predictive["y"].values[0]
     assert_allclose(np.cov(paths.T)[0, 1], 0.5, atol=0.07)
+
+
+def test_an_unrelated_argument_of_a_telling_length_is_not_padded():
+    def model(y, pattern):
+        def step(t, y_t):
+            sample("y", dist.Normal(pattern[t % 3]), obs=y_t)
+            return t + 1, None
+
+        scan(step, 0, y)
+
+    ahead = gb.Filter(model).forecast(KEY, 3, series(6), [1.0, 2.0, 3.0])
+    assert ahead.time.tolist() == [6, 7, 8]
+    assert_allclose(ahead.mean["y"], [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda y, x: regression(y, jnp.where(x > 0, 1.0, 0.0)),
+        lambda y, x: regression(jnp.where(y > 0, y, 0.0)),
+    ],
+)
+def test_padding_never_becomes_an_input_or_an_observation(model):
+    with pytest.raises(gb.DataError, match="needs inputs"):
+        gb.Filter(model).forecast(KEY, 2, series(5), series(5, seed=1))
+
+
+def test_a_model_that_selects_a_column():
+    frame = pd.DataFrame({"y": series(5)}, pd.date_range("2024", periods=5))
+    ahead = gb.Filter(lambda frame: regression(frame["y"])).forecast(KEY, 2, frame)
+    assert_allclose(ahead.mean["y"], 2 * np.sin([5, 6]))
+
+
+def test_covariates_with_other_dates_are_noticed():
+    y, x = (
+        pd.Series(series(n), pd.date_range(day, periods=n))
+        for n, day in ((5, "2024-01-03"), (7, "2024-01-01"))
+    )
+    with pytest.warns(gb.FilterWarning, match="indexes"):
+        gb.Filter(regression).forecast(KEY, 2, y, x)

@@ -230,3 +230,21 @@ def improper(y):
 def test_what_cannot_be_fitted_is_refused(fitter, message):
     with pytest.raises(gb.ModelError, match=message):
         fitter.run(KEY, Y)
+
+
+@pytest.mark.slow
+def test_parameters_that_the_data_cannot_tell_apart_are_announced():
+    def model(y):
+        a, b, q = (numpyro.sample(name, dist.HalfNormal()) for name in ("a", "b", "q"))
+        walk(y, q, jnp.hypot(a, b))
+
+    with pytest.warns(gb.FilterWarning, match="does not determine 'a', 'b':"):
+        gb.MAP(model, use_prior=False).run(KEY, series(60).cumsum() + series(60, seed=1))
+
+
+@pytest.mark.slow
+def test_a_robust_fit_that_collapses_onto_rounded_data_is_announced():
+    y = np.round(0.6 * series(300))
+    with pytest.warns(gb.FilterWarning) as caught:
+        gb.MAP(gb.Filter(level, divergence="robust"), use_prior=False).run(KEY, y)
+    assert any("coarsely rounded" in str(warning.message) for warning in caught)

@@ -273,3 +273,18 @@ def test_a_program_that_observes_nothing_says_so():
         gb.Filter(lambda: scan(lambda x, _: (sample("x", dist.Normal(x)), None), 0.0, None, 2)).run(
             KEY
         )
+
+
+def test_a_read_past_the_end_that_the_program_discards_leaves_gradients_finite():
+    def evidence(gain, y):
+        def model():
+            def step(level, t):
+                sample("y", dist.Normal(level), obs=y[t])
+                return jnp.where(t < len(y), level + gain * (y[t] - level), level), None
+
+            scan(step, 0.0, jnp.arange(len(y) + 2))
+
+        return gb.Filter(model).log_likelihood(KEY)
+
+    # The second reading is forecast as `gain`.
+    assert_allclose(jax.jit(jax.grad(evidence))(0.5, jnp.array([1.0, 2.0])), 1.5)

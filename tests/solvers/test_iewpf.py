@@ -73,3 +73,9 @@ def test_no_step_forms_a_matrix():
 def test_what_it_cannot_do_is_refused(model, solver, message):
     with pytest.raises(gb.ModelError, match=message):
         gb.Filter(model, solver=solver).explain(np.ones((1, 2)))
+
+
+def test_too_little_process_noise_is_announced():
+    model = gb.models.local_level
+    with pytest.warns(gb.FilterWarning, match="far wider"):
+        gb.Filter(model, solver=gb.IEWPF()).run(KEY, series(30), drift=0.01)

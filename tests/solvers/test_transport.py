@@ -76,3 +76,34 @@ def test_psmf_beats_the_enkf_on_the_growth_model():
 def test_leading_gaps_and_an_inexplicable_observation_give_no_nan(solver):
     result = gb.Filter(walk, solver=solver).run(KEY, [None, None, 1e12, 0.0, 1.0])
     assert np.isfinite([result.mean["x"], result.std["x"]]).all()
+
+
+def test_bumps_do_no_harm_under_a_vague_forecast():
+    result = gb.Filter(walk, solver=gb.SMF(2000, num_rbfs=2)).run(KEY, [3.0], first=1e3)
+    assert_allclose([result.mean["x"], result.std["x"]], [[3], [1]], atol=0.15)
+
+
+def two_parts(component):
+    return dist.MixtureSameFamily(dist.Categorical(jnp.array([0.8, 0.2])), component)
+
+
+@pytest.mark.parametrize(
+    ("observe", "solver", "message"),
+    [
+        (lambda x: two_parts(dist.Normal(x * jnp.ones((2, 2))).to_event(1)), gb.SMF(), "dependent"),
+        (
+            lambda x: two_parts(dist.Normal(0.0, jnp.exp(x) * jnp.ones(2))),
+            gb.PSMF(),
+            "their spread",
+        ),
+        (dist.Normal, gb.SMF(10, num_rbfs=4), "at least 30 particles"),
+    ],
+)
+def test_what_a_map_cannot_learn_is_refused(observe, solver, message):
+    with pytest.raises(gb.ModelError, match=message):
+        gb.Filter(one_state(observe=observe), solver=solver).explain(np.ones((1, 2)))
+
+
+def test_a_hybrid_warns_of_collapse():
+    with pytest.warns(gb.FilterWarning, match="Raise `ess_fraction`"):
+        gb.Filter(walk, solver=gb.SIRESRF(100, 0.0)).run(KEY, [30.0])

@@ -18,11 +18,15 @@ from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother, weight_diagnostics
 from gbfilter.solvers.beliefs import Belief, Particles
 from gbfilter.solvers.particle import proposals, weighting
-from gbfilter.solvers.particle.resampling import SCHEMES, effective_size, jittered, systematic
+from gbfilter.solvers.particle.resampling import (
+    SCHEMES,
+    collapse,
+    effective_size,
+    fewest_effective,
+    jittered,
+    systematic,
+)
 from gbfilter.solvers.particle.smoother import Link, earlier_indices
-
-# With fewer effective particles than this, a standard deviation means little.
-_COLLAPSED = 5.0
 
 
 class State(NamedTuple):
@@ -153,14 +157,13 @@ class ParticleFilter(Smoother):
         )
 
     def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
-        least = min(_COLLAPSED, math.sqrt(self.num_particles))
-        if (steps := np.flatnonzero(diagnostics["ess"] < least)).size:
-            return [
-                f"The particle weights collapsed at {len(steps)} step(s), first at step {steps[0]} "
-                f"(effective sample size {diagnostics['ess'][steps[0]]:.1f}), so the results from "
-                "there are unreliable. Use more particles, a tighter initial state or gb.PSMF(); "
-                'if the data has outliers, try divergence="robust" or "beta".'
-            ]
+        remedy = (
+            "Use more particles, a tighter initial state or gb.PSMF(); if the data has outliers, "
+            'try divergence="robust" or "beta".'
+        )
+        if found := collapse(diagnostics["ess"], self.num_particles, remedy):
+            return found
+        least = fewest_effective(self.num_particles)
         if (steps := np.flatnonzero(diagnostics.get("smoothing_ess", np.inf) < 4 * least)).size:
             return [
                 f"The smoothed paths share few ancestors up to step {steps[-1]}, so the spread "

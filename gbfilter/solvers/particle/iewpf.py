@@ -6,7 +6,7 @@ conjugate gradients on Jacobian products, so no step forms or factors a matrix.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Literal, NamedTuple
@@ -18,9 +18,10 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
-from gbfilter.errors import suggest
+from gbfilter.errors import ModelError, suggest
 from gbfilter.noise.base import Context
-from gbfilter.numerics.innovation import Adjustment, Noise
+from gbfilter.numerics.innovation import Adjustment, Innovation, Noise, noise_variances
+from gbfilter.numerics.roots import variances
 from gbfilter.program.laws import GaussianLaw
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
@@ -32,6 +33,7 @@ from gbfilter.solvers.particle.equal_weights import branches, nearest_to_optimal
 
 _MOMENTUM_DECAY, _SQUARE_DECAY = 0.9, 0.999
 _CG_TOLERANCE, _CG_STEPS = 1e-3, 300
+_TOO_WIDE = 1.6
 
 
 class State(NamedTuple):
@@ -94,9 +96,13 @@ class IEWPF(Solver):
         self._require_number("share", 0, 1, closed=True)
         self._require_number("beta", 0, 1, closed=True)
         self._require_number("step_size", closed=True)
-        object.__setattr__(
-            self, "nudge", (self.nudge,) if isinstance(self.nudge, str) else tuple(self.nudge)
-        )
+        names = (self.nudge,) if isinstance(self.nudge, str) else self.nudge or ()
+        if not (isinstance(names, Iterable) and all(isinstance(name, str) for name in names)):
+            self._reject("nudge", "a site's name, or several")
+        object.__setattr__(self, "nudge", tuple(names))
+        for name, method in (("share", "fixed"), ("beta", "two_stage")):
+            if self.method != method and getattr(self, name) != getattr(IEWPF, name):
+                raise ValueError(f'IEWPF uses `{name}` only with method="{method}". Leave it out.')
 
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         if reason := gaussian_objection(model, scoring):
@@ -114,8 +120,8 @@ class IEWPF(Solver):
         ]
         for name in self.nudge:
             if name not in plain:
-                hint = suggest(name, plain)[:-1]
-                return f"`nudge` names {name!r}, no Normal site of the step. {hint}"
+                hint = suggest(name, plain)
+                raise ModelError(f"`nudge` names {name!r}, no Normal site of the step. {hint}")
         return None
 
     def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
@@ -146,6 +152,9 @@ class IEWPF(Solver):
 
         analyse = partial(self._analyse, analysis_key, state, stage, push, noise, adjustment)
         members, state, found = lax.cond(jnp.any(stage.observed), analyse, coast)
+        found["spread_ratio"] = _spread_ratio(
+            innovation.adjusted(adjustment), observe(members, stage)[0].adjusted(adjustment)
+        )
         observation = Moments(expected.mean, expected.variance + variance)
         info = Info(
             Particles(forecast), Particles(members), observation, diagnostics | found, None, memory
@@ -161,12 +170,18 @@ class IEWPF(Solver):
                 f"IEWPF could not solve for its proposal at {len(steps)} step(s), first at step "
                 f"{steps[0]}. Some sensors are far sharper than others: try gb.LETKF."
             ]
+        ratios = diagnostics["spread_ratio"][diagnostics["num_observed"] > 0]
+        if ratios.size and np.median(ratios) > _TOO_WIDE:
+            return [
+                "IEWPF's particles stay far wider than the data allows. It moves them only through "
+                "the process noise, which is small beside their spread: try gb.LETKF or gb.PSMF."
+            ]
         return lost_track(diagnostics, "more process noise, or gb.LETKF")
 
     def _push(self, state: State, stage: Stage) -> Array:
         """Adam's step in the white noise. Eq. 3.47 has no power of the step count, nor do we."""
         rates = [
-            self.step_size / law.noise
+            self.step_size / jnp.where(law.noise > 0, law.noise, jnp.inf)
             if site.name in self.nudge
             else jnp.zeros(site.distribution.noise_size)
             for site in stage.layout.draws
@@ -230,6 +245,13 @@ class IEWPF(Solver):
         )
         found = {"scale": jnp.mean(scales), "solved": jnp.all(proposal.solved)}
         return move(mode + scales[:, None] * perturbation), state, found
+
+
+def _spread_ratio(before: Innovation, after: Innovation) -> Array:
+    """The observed entries' variance after the analysis, over what each alone would leave."""
+    prior, noise = variances(before.spread), noise_variances(before.filled_noise())
+    left = jnp.sum(prior / (prior + noise))
+    return jnp.sum(variances(after.spread) / noise) / jnp.where(left > 0, left, 1.0)
 
 
 def _optimal_proposal(

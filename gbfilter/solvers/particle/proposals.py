@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gbfilter.divergences.base import ConjugateDivergence
+from gbfilter.divergences.base import ConjugateDivergence, gaussian_losses
 from gbfilter.noise.base import gaussian_error
 from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.program.findings import findings, has_additive_noise
@@ -61,24 +61,23 @@ def guide(
     carried: Float[Array, "particles d"],
     adjustment: Adjustment,
     optimal: bool,
-) -> tuple[Float[Array, "particles n"], Float[Array, " particles"]]:
-    """New states, and the log ratio of the transition's density to the proposal's.
+) -> tuple[Float[Array, "particles n"], Float[Array, " particles"], Float[Array, " particles"]]:
+    """New states, with log weights for the observation and for the effective observation.
 
-    A linearisation can miss a mode. Unless it is exact, half the particles therefore ignore it,
-    which keeps that ratio below 2.
+    The optimal proposal's have a closed form, which holds with no observation noise too. A
+    linearisation can miss a mode, so half the particles ignore it, which bounds their weights.
     """
     size, noise = stage.noise_size, stage.observation_noise()
 
-    def one(key: Array, carried: Array) -> tuple[Array, Array]:
+    def one(key: Array, carried: Array) -> tuple[Array, Array, Array]:
         site_key, noise_key, error_key, coin_key = jax.random.split(key, 4)
 
         def expected(white: Array) -> Array:
             return stage.observation_mean(stage.transition(carried, white, site_key))
 
         still = jnp.zeros(size)
-        ahead = stage.innovation(expected(still), jax.jacfwd(expected)(still), noise).adjusted(
-            adjustment
-        )
+        plain = stage.innovation(expected(still), jax.jacfwd(expected)(still), noise)
+        ahead = plain.adjusted(adjustment)
 
         def miss(white: Array, error: Array | float = 0.0) -> Innovation:
             return ahead._replace(residual=ahead.residual - ahead.spread @ white - error)
@@ -87,10 +86,14 @@ def guide(
         white = (
             blind + miss(blind, gaussian_error(error_key, ahead.noise)).analyse(jnp.eye(size)).shift
         )
-        if not optimal:
-            white = jnp.where(jax.random.bernoulli(coin_key), white, blind)
+        if optimal:
+            state = stage.transition(carried, white, site_key)
+            return state, plain.analyse().log_density, ahead.analyse().log_density
+        white = jnp.where(jax.random.bernoulli(coin_key), white, blind)
         gain = miss(white).without_spread().analyse().log_density - ahead.analyse().log_density
-        log_ratio = -gain if optimal else math.log(2) - jax.nn.softplus(gain)
-        return stage.transition(carried, white, site_key), log_ratio
+        log_ratio = math.log(2) - jax.nn.softplus(gain)
+        state = stage.transition(carried, white, site_key)
+        loss = gaussian_losses(stage, state[None], adjustment)[0]
+        return state, stage.log_prob(state) + log_ratio, log_ratio - loss
 
     return jax.vmap(one)(jax.random.split(key, len(carried)), carried)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from gbfilter.numerics.roots import compress
@@ -15,6 +16,22 @@ Ancestors = Int[Array, " particles"]
 def effective_size(weights: Weights) -> Float[Array, ""]:
     """How many equally weighted particles these normalized weights are worth."""
     return 1 / jnp.sum(weights**2)
+
+
+def fewest_effective(count: int) -> float:
+    """With fewer effective particles than this, a standard deviation means little."""
+    return min(5.0, count**0.5)
+
+
+def collapse(sizes: np.ndarray, count: int, remedy: str) -> list[str]:
+    """A warning if any step was left with too few effective particles."""
+    if not (steps := np.flatnonzero(sizes < fewest_effective(count))).size:
+        return []
+    return [
+        f"The particle weights collapsed at {len(steps)} step(s), first at step {steps[0]} "
+        f"(effective sample size {sizes[steps[0]]:.1f}), so the results from there are "
+        f"unreliable. {remedy}"
+    ]
 
 
 def systematic(key: Array, weights: Weights) -> Ancestors:

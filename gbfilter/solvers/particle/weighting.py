@@ -11,7 +11,6 @@ from gbfilter.divergences.base import (
     ConjugateDivergence,
     Divergence,
     Loss,
-    gaussian_losses,
 )
 from gbfilter.noise.base import Context, NoiseRule, Sampled
 from gbfilter.program.stage import Stage
@@ -53,13 +52,8 @@ def guided(
     """New particles from `carried`, drawn with the observation in view."""
     assert isinstance(divergence, ConjugateDivergence)
     adjustment = divergence.adjust_for(_candidates(stage, predicted))
-    states, log_ratios = guide(key, stage, carried, adjustment, optimal)
-    log_probs = jax.vmap(stage.log_prob)(states) + log_ratios
-    values = (
-        -log_probs
-        if divergence.ordinary
-        else gaussian_losses(stage, states, adjustment) - log_ratios
-    )
+    states, log_probs, effective = guide(key, stage, carried, adjustment, optimal)
+    values = -(log_probs if divergence.ordinary else effective)
     forecast = observation_forecast(key, stage, predicted)
     return Verdict(states, Loss(values, adjustment.weight), log_probs, forecast, {})
 

@@ -18,7 +18,7 @@ from gbfilter.numerics.roots import safe_sqrt
 Samples = Float[Array, " members"]
 
 _RIDGE = 0.1
-# Each edge of a monotone term keeps this share of a linear map's slope, so that it can be inverted.
+# A monotone term keeps this share of a linear map's slope, so that it can be inverted.
 _LEAST_SLOPE = 0.05
 _NEWTON_STEPS, _TABLE = 10, 200
 
@@ -75,13 +75,14 @@ def _gram(features: Array, num_rbfs: int) -> Array:
 
 
 def _monotone_basis(x: Samples, knots: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Rising functions and their slopes: Φ inside, and an integral of Φ at each edge."""
+    """Rising functions and their slopes: `x`, an integral of Φ at each edge, and Φ between."""
     centres, widths = knots
     u = (x[:, None] - centres) / widths
     below, bump = ndtr(u), _bump(u)
     values = below.at[:, 0].set(widths[0] * (u[:, 0] * (1 - below[:, 0]) - bump[:, 0]))
     values = values.at[:, -1].set(widths[-1] * (u[:, -1] * below[:, -1] + bump[:, -1]))
-    return values, (bump / widths).at[:, 0].set(1 - below[:, 0]).at[:, -1].set(below[:, -1])
+    slopes = (bump / widths).at[:, 0].set(1 - below[:, 0]).at[:, -1].set(below[:, -1])
+    return jnp.column_stack([x, values]), jnp.column_stack([jnp.ones_like(x), slopes])
 
 
 def _first_change(x: Samples, simulated: Samples, datum: Array, num_rbfs: int) -> Samples:
@@ -91,7 +92,7 @@ def _first_change(x: Samples, simulated: Samples, datum: Array, num_rbfs: int) -
     centred, design = values - values.mean(0), features - features.mean(0)
     coefficients = jnp.linalg.solve(_gram(design, num_rbfs), design.T @ centred)
     left = centred - design @ coefficients
-    ridge = _RIDGE * jnp.zeros(num_rbfs + 2).at[1:-1].set(1)
+    ridge = _RIDGE * jnp.zeros(num_rbfs + 3).at[2:-1].set(1)
     linear = lax.rsqrt(jnp.maximum(1 - jnp.mean(x * simulated) ** 2, jnp.finfo(x.dtype).eps))
     weights = _fit_monotone((left.T @ left + jnp.diag(ridge)) / len(x), slopes, linear)
 
@@ -113,8 +114,8 @@ def _first_change(x: Samples, simulated: Samples, datum: Array, num_rbfs: int) -
 
 def _fit_monotone(quadratic: Array, slopes: Array, linear: Array) -> Array:
     """Minimise `wᵀ · quadratic · w / 2 − mean log(slopes · w)` by projected Newton."""
-    edges = jnp.zeros(len(quadratic)).at[jnp.array([0, -1])].set(1)
-    least = _LEAST_SLOPE * linear * edges
+    start = jnp.zeros(len(quadratic)).at[0].set(linear)
+    least = _LEAST_SLOPE * start
 
     def loss(w: Array) -> Array:
         return w @ quadratic @ w / 2 - jnp.mean(jnp.log(slopes @ w))
@@ -132,7 +133,7 @@ def _fit_monotone(quadratic: Array, slopes: Array, linear: Array) -> Array:
         trials = trials.at[0].set(w)
         return trials[jnp.nanargmin(jax.vmap(loss)(trials))], None
 
-    return lax.scan(improve, linear * edges, length=_NEWTON_STEPS)[0]
+    return lax.scan(improve, start, length=_NEWTON_STEPS)[0]
 
 
 def _later_changes(columns: Array, first: Samples, num_rbfs: int) -> Array:

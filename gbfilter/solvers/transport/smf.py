@@ -1,5 +1,6 @@
 """The stochastic map filter (Spantini, Baptista and Marzouk, 2022; Hao, 2023, §2.5.3)."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gbfilter.program.graph import trace
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import state_objection, surprise_diagnostics
@@ -28,8 +30,13 @@ class MapSolver(Hybrid):
         mixed = any(site.mixture for site in sites) and all(
             site.mixture or site.gaussian for site in sites
         )
+        terms = (self.num_rbfs + 1) * (
+            model.layout.observed_size + model.structure.observation_size
+        )
+        if self.num_rbfs and self.num_particles < 2 * terms:
+            return f"its maps have {terms} terms, so it needs at least {2 * terms} particles"
         if mixed and scoring.divergence.ordinary:
-            return state_objection(model)
+            return _mixture_objection(model) or state_objection(model)
         return super().objection(model, scoring)
 
     def assimilate(
@@ -81,6 +88,20 @@ class MapSolver(Hybrid):
             evidence.observed,
         )
         return lax.scan(take, jnp.hstack([members, evidence.misses(members)]), entries)[0][:, :size]
+
+
+def _mixture_objection(model: StateSpaceModel) -> str | None:
+    for site in model.structure.observations:
+        if site.distribution.event_dim and math.prod(site.distribution.shape) > 1:
+            return f"it takes one entry at a time, and the entries of {site.name!r} are dependent"
+
+    def means(state: Array) -> Array:
+        return model.first_stage().observation_moments(state, jax.random.key(0))[0]
+
+    graph, _, result = trace(means, jnp.zeros(model.layout.size(model.layout.state)))
+    if graph.inputs[0] not in graph.ancestors([result]):
+        return "the observations depend on the state only through their spread"
+    return None
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,13 @@
 """What the hybrids share: split the likelihood as `p^ϱ · p^(1−ϱ)` (Hao, 2023, §2.6 and §3.1)."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -16,7 +17,7 @@ from gbfilter.solvers.analysis import assess
 from gbfilter.solvers.base import Diagnostics, Scoring
 from gbfilter.solvers.beliefs import Moments
 from gbfilter.solvers.ensemble.members import Assimilated, Members, MemberSolver, observe
-from gbfilter.solvers.particle.resampling import effective_size, systematic
+from gbfilter.solvers.particle.resampling import collapse, effective_size, systematic
 
 _HALVINGS = 24
 
@@ -47,6 +48,13 @@ class Hybrid(MemberSolver):
         self._require_count("num_particles", 4)
         if hasattr(self, "ess_fraction"):
             self._require_number("ess_fraction", 0, 1, closed=True)
+
+    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+        remedy = "Raise `ess_fraction`, or use more particles."
+        found = (
+            collapse(diagnostics["ess"], self.num_particles, remedy) if "ess" in diagnostics else []
+        )
+        return found or super().doubts(diagnostics, scoring)
 
     @abstractmethod
     def move(
