@@ -9,6 +9,7 @@ from gbfilter.diagnostics.comparison_plots import plot_calibration, plot_compare
 from gbfilter.diagnostics.reference import Reference
 from gbfilter.diagnostics.result import Result
 from gbfilter.divergences import DSM, KL, Beta, WoLF
+from gbfilter.engine.checkpoints import load, save
 from gbfilter.engine.plan import Plan
 from gbfilter.errors import DataError, FilterWarning, ModelError
 from gbfilter.filter import Filter
@@ -74,10 +75,12 @@ __all__ = [
     "WoLF",
     "compare",
     "distributions",
+    "load",
     "marginalize",
     "plot_calibration",
     "plot_compare",
     "plot_influence",
+    "save",
 ]
 
 

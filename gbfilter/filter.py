@@ -13,13 +13,16 @@ from gbfilter.diagnostics.result import Result, finished
 from gbfilter.divergences import Divergence, resolve
 from gbfilter.engine import outputs, tuning
 from gbfilter.engine.dispatch import dispatch
+from gbfilter.engine.execution import execute
 from gbfilter.engine.horizon import lengthened
 from gbfilter.engine.passes import Job
 from gbfilter.engine.plan import Plan
-from gbfilter.engine.precision import compute, timed, working_precision
-from gbfilter.engine.progress import progress_bar
-from gbfilter.engine.runs import Runs, review
+from gbfilter.engine.precision import compute, working_precision
+from gbfilter.engine.review import review
+from gbfilter.engine.runs import Runs
 from gbfilter.engine.setup import Setup, check_key
+from gbfilter.engine.state import State
+from gbfilter.engine.stream import go_on
 from gbfilter.errors import require_count
 from gbfilter.noise.adaptive import AdaptiveCovariance
 from gbfilter.noise.base import NoiseRule
@@ -42,7 +45,7 @@ class Filter:
         noise: A rule that learns the observation noise. With `None` the model's own is used.
         params: Values for static sites, by name.
         keep: The sites to record; by default all.
-        progress_bar: Whether to show one. By default only `train` does.
+        progress_bar: Whether to show one. By default a long run does, in a terminal or a notebook.
     """
 
     def __init__(
@@ -95,6 +98,15 @@ class Filter:
         """Each step given all the data. The arguments are the model's."""
         return self._result(rng_key, convert_call(args, kwargs), smoothing=True)
 
+    def resume(self, state: State, /, *args: Any, **kwargs: Any) -> Result:
+        """`run` the steps that follow an earlier `result.state`, as if they had been part of it.
+
+        The other arguments are the model's, with the new rows alone.
+        """
+        arguments = convert_call(args, kwargs)
+        job, summary, seconds = go_on(self._setup, state, arguments)
+        return finished(Runs((job,)), arguments, [summary], seconds, after=state)
+
     def forecast(self, rng_key: Array, steps: int, /, *args: Any, **kwargs: Any) -> Result:
         """The `steps` steps after the data. Covariates need rows for those steps too."""
         with working_precision():
@@ -126,7 +138,7 @@ class Filter:
     def log_likelihood(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """The sum of the one-step log predictive densities, in memory that does not grow."""
         job = self._job(rng_key, convert_call(args, kwargs), record=False)
-        total = compute(outputs.log_likelihood, job)
+        total, _ = execute(outputs.log_likelihood, job, self._setup.progress_bar)
         if not inside_transformation() and not np.isfinite(total):
             review(job, compute(outputs.summary, job))  # to say where it went wrong
         return total
@@ -182,7 +194,5 @@ class Filter:
 
     def _result(self, rng_key: Array, arguments: Arguments, smoothing: bool) -> Result:
         job = self._job(rng_key, arguments, smoothing)
-        show = bool(self._setup.progress_bar) and not inside_transformation()
-        with progress_bar(job.model.length, show) as ticket:
-            summary, seconds = timed(outputs.summary, replace(job, progress=ticket))
+        summary, seconds = execute(outputs.summary, job, self._setup.progress_bar)
         return finished(Runs((job,)), arguments, [summary], seconds)

@@ -1,13 +1,17 @@
 """Small programs and helpers that many tests share."""
 
+import re
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
+from itertools import product
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 from numpy.testing import assert_allclose
 from numpyro import sample
 from numpyro.contrib.control_flow import scan
@@ -73,10 +77,33 @@ def one_state(move=dist.Normal, observe=dist.Normal, start=0.0):
 
 
 @cache
-def rule(name):
-    """A noise rule for one observed entry. A network keeps the weights that it starts with."""
+def rule(name, size=1):
+    """A noise rule for this many observed entries. A network keeps its first weights."""
     noise = getattr(gb, name)()
-    return replace(noise, weights=noise.initial_weights(KEY, 1)) if name == "RKFNet" else noise
+    return replace(noise, weights=noise.initial_weights(KEY, size)) if name == "RKFNet" else noise
+
+
+def quick_for(cases, chosen):
+    """Parameters of a test, of which all but the chosen are slow."""
+    return [pytest.param(case, marks=() if chosen(case) else pytest.mark.slow) for case in cases]
+
+
+def allowed_by_the_docs():
+    """Each solver and choice in the table of what combines, and whether the two do."""
+    page = (Path(__file__).parents[1] / "docs/choosing.md").read_text(encoding="utf-8")
+    lines = page.split("## What combines")[1].splitlines()
+    header, _, *rows = (line.split("|")[1:-1] for line in lines if line[:1] == "|")
+    for label, *answers in rows:
+        for cell, answer in zip(header[1:], answers, strict=True):
+            for choice, solver in product(*(re.findall("`(.*?)`", x) for x in (label, cell))):
+                yield solver, choice, "yes" in answer
+
+
+def options_of(choice, size=1):
+    """The arguments of `Filter` for a choice such as `AdaptiveCovariance+robust`."""
+    return dict(
+        ("divergence", x) if x.islower() else ("noise", rule(x, size)) for x in choice.split("+")
+    )
 
 
 def series(*shape, gaps=(), seed=0):
@@ -141,3 +168,18 @@ def traced_shapes(fn, *args):
             yield from shapes(inner)
 
     return set(shapes(jax.make_jaxpr(fn)(*args).jaxpr))
+
+
+def assert_splits(flt, cuts, *args, key=KEY):
+    """Check that a run in pieces equals one run, and return the last piece's result."""
+    whole, pieces = flt.run(key, *args), []
+    for rows in map(slice, [0, *cuts], [*cuts, None]):
+        own = [arg[rows] for arg in args]
+        pieces.append(flt.resume(pieces[-1].state, *own) if pieces else flt.run(key, *own))
+    for part in ("mean", "std", "predicted_mean", "predicted_std"):
+        for name, expected in getattr(whole, part).items():
+            found = [getattr(piece, part)[name] for piece in pieces]
+            found = np.concatenate(found) if np.ndim(expected) else found[-1]
+            assert_allclose(found, expected, err_msg=f"{part} of {name}", **CLOSE)
+    assert_allclose(sum(piece.log_likelihood for piece in pieces), whole.log_likelihood, **CLOSE)
+    return pieces[-1]

@@ -2,13 +2,12 @@
 
 import re
 from contextlib import nullcontext
-from itertools import product
 from pathlib import Path
 
 import pytest
 
 import gbfilter as gb
-from tests.support import rule, walk
+from tests.support import allowed_by_the_docs, options_of, walk
 
 ROOT = Path(__file__).parents[1]
 
@@ -41,18 +40,11 @@ def test_page_runs_and_prints_what_it_says(page, capsys):
 
 
 def test_the_table_of_what_combines_is_true():
-    text = (ROOT / "docs/choosing.md").read_text(encoding="utf-8").split("## What combines")[1]
-    header, _, *rows = (line.split("|")[1:-1] for line in text.splitlines() if line[:1] == "|")
-    assert rows
-    for label, *answers in rows:
-        for cell, answer in zip(header[1:], answers, strict=True):
-            for choice, solver in product(*(re.findall("`(.*?)`", x) for x in (label, cell))):
-                options = {"solver": getattr(gb, solver)()}
-                for part in choice.split("+"):
-                    options |= {"divergence": part} if part.islower() else {"noise": rule(part)}
-                refusal = nullcontext() if "yes" in answer else pytest.raises(gb.ModelError)
-                with refusal:
-                    gb.Filter(walk, **options).explain([1.0])
+    cases = list(allowed_by_the_docs())
+    assert cases
+    for solver, choice, allowed in cases:
+        with nullcontext() if allowed else pytest.raises(gb.ModelError):
+            gb.Filter(walk, solver=getattr(gb, solver)(), **options_of(choice)).explain([1.0])
 
 
 def test_the_api_page_lists_every_public_name():

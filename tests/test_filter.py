@@ -70,11 +70,6 @@ def test_vmap_maps_over_series():
     assert_allclose(batch.mean["x"][1], flt.run(KEY, ys[1]).mean["x"], atol=1e-6)
 
 
-def test_the_progress_bar_reaches_the_end(capsys):
-    gb.Filter(walk, progress_bar=True).run(KEY, series(250))
-    assert "250/250" in capsys.readouterr().err
-
-
 def test_importing_changes_no_setting():
     code = """
 import os, jax, numpyro

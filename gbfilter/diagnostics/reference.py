@@ -67,8 +67,7 @@ def reference(
         count = min(count * _GROWTH, budget)
 
     pooled = runs.pooled(summaries)
-    with working_precision():
-        check_finite(job.model, pooled)
+    check_finite(job, pooled)
     if not (trusted := bool(_largest(r_hat) < _TRUSTED and least >= _FEWEST_EFFECTIVE)):
         warn(
             f"The reference cannot be trusted with {count:,} particles: its largest R-hat is "

@@ -15,7 +15,10 @@ from gbfilter.diagnostics.record import Record
 from gbfilter.diagnostics.time import time_index
 from gbfilter.engine import outputs
 from gbfilter.engine.passes import Job
-from gbfilter.engine.runs import Runs, review
+from gbfilter.engine.review import review
+from gbfilter.engine.runs import Runs
+from gbfilter.engine.state import Description, State
+from gbfilter.engine.stream import last_time
 from gbfilter.program.arguments import Arguments
 from gbfilter.program.tracing import inside_transformation
 
@@ -38,6 +41,16 @@ class Result(Record):
 
     _covariances: dict[str, Any] = field(default_factory=dict)
     _runs: Runs | None = None
+    _state: State | None = None
+
+    @property
+    def state(self) -> State:
+        """Where the run stopped, for `Filter.resume` and `gb.save`."""
+        if self._state is None:
+            raise AttributeError(
+                "A forecast or a reference has no state. Use that of `Filter.run`."
+            )
+        return self._state
 
     def cov(self, site: str) -> Any:
         """The covariance of a site's entries, with shape `(steps, *shape, *shape)`.
@@ -139,17 +152,34 @@ def finished(
     arguments: Arguments,
     summaries: Sequence[outputs.Summary],
     seconds: float = math.nan,
+    after: State | None = None,
 ) -> Result:
     """The result of some runs, once they have been checked for faults."""
-    time = pd.RangeIndex(runs.jobs[0].model.length)
-    if not inside_transformation():
+    job, length = runs.jobs[0], runs.jobs[0].model.length
+    if inside_transformation():
+        time, unjudged = pd.RangeIndex(length), ()
+    else:
         worst = np.argmin([summary.log_likelihood for summary in summaries])
-        review(runs.jobs[worst], summaries[worst])
-        time = time_index(arguments.labelled, summaries[0].observed, len(time))
-    return build_result(runs, runs.pooled(summaries), time[runs.first :], seconds)
+        time = time_index(arguments.labelled, summaries[0].observed, length, job.first_step)
+        unjudged = review(runs.jobs[worst], summaries[worst], after._unjudged if after else ())
+    summary, state = runs.pooled(summaries), None
+    if summary.end is not None and not runs.first:
+        steps, pieces = (after.steps, after._pieces) if after else (0, {})
+        state = State(
+            steps + length,
+            job.key,
+            summary.end,
+            Description.of(job),
+            last_time(after, time),
+            unjudged,
+            pieces,
+        )
+    return build_result(runs, summary, time[runs.first :] if runs.first else time, seconds, state)
 
 
-def build_result(runs: Runs, summary: outputs.Summary, time: pd.Index, seconds: float) -> Result:
+def build_result(
+    runs: Runs, summary: outputs.Summary, time: pd.Index, seconds: float, state: State | None = None
+) -> Result:
     """Name and order the arrays of a run."""
     job = runs.jobs[0]
     structure = job.model.structure
@@ -194,12 +224,13 @@ def build_result(runs: Runs, summary: outputs.Summary, time: pd.Index, seconds: 
         _exact=job.solver.exact and job.noise is None,
         _covariances=summary.cov,
         _runs=runs,
+        _state=state,
     )
 
 
 _ARRAYS = (
     *("mean", "std", "predicted_mean", "predicted_std", "observed", "log_likelihood"),
-    *("diagnostics", "_covariances", "_checksum"),
+    *("diagnostics", "_covariances", "_checksum", "_state"),
 )
 
 

@@ -10,7 +10,7 @@ from gbfilter.program.arguments import Labelled, is_time
 
 
 def time_index(
-    labelled: Sequence[Labelled], observed: Mapping[str, np.ndarray], length: int
+    labelled: Sequence[Labelled], observed: Mapping[str, np.ndarray], length: int, first: int = 0
 ) -> pd.Index:
     """The index of the data, cut or continued to the scan's length; or else the step numbers."""
     whole = [given for given in labelled if len(given.index) == length]
@@ -27,7 +27,7 @@ def time_index(
         for data in observed.values():
             if (index := _fitted(given, data)) is not None:
                 return index
-    return pd.RangeIndex(length)
+    return pd.RangeIndex(first, first + length)
 
 
 def _fitted(given: Labelled, data: np.ndarray) -> pd.Index | None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gbfilter.engine.passes import Job
+from gbfilter.program.loop import rows_at
 from gbfilter.program.sites import Place
 from gbfilter.solvers.base import Diagnostics
 
@@ -30,7 +31,8 @@ def each_series(fn: Callable[[Job], Any], job: Job) -> Any:
 
     def one(index: Array) -> Any:
         key, model = jax.random.fold_in(job.key, index), series.one(job.model, index)
-        return fn(replace(job, key=key, model=model, series=None, progress=None))
+        start = job.start and job.start._replace(arrays=rows_at(job.start.arrays, index))
+        return fn(replace(job, key=key, model=model, series=None, start=start))
 
     return jax.vmap(one)(jnp.arange(series.count, dtype=jnp.int32))
 

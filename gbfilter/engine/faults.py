@@ -1,5 +1,6 @@
 """When a run gives numbers that are not finite, find out why and say so."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -9,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gbfilter.engine.carry import known_name
 from gbfilter.engine.outputs import Summary
+from gbfilter.engine.passes import Job
+from gbfilter.engine.precision import compute
 from gbfilter.errors import DataError, ModelError, quoted, warn
-from gbfilter.program.laws import GaussianLaw, MixtureLaw
+from gbfilter.numerics.innovation import noise_variances
+from gbfilter.program.laws import GaussianLaw, MixtureLaw, OtherLaw
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Place, Site
 from gbfilter.program.stage import Stage
@@ -30,6 +35,16 @@ _FAULTS: dict[str, tuple[type[ValueError], str]] = {
         "give every covariate a value for every step of the scan, and feed back the value that "
         "`numpyro.sample` returns.",
     ),
+    "support": (
+        DataError,
+        "is given an observation outside its distribution's support{when}. Correct it, mark it "
+        "missing with NaN, or choose a distribution that allows it.",
+    ),
+    "exact": (
+        ModelError,
+        "has no noise{when}, and this method cannot take an exact reading. Give it a positive "
+        'scale, or use gb.Kalman(), gb.EKF() or gb.UKF() with divergence="kl" and no noise rule.',
+    ),
     "tails": (ModelError, "has invalid tails{when}: `df` must be positive, and `alpha` in (0, 2]."),
     "spread": (
         ModelError,
@@ -39,11 +54,12 @@ _FAULTS: dict[str, tuple[type[ValueError], str]] = {
 }
 
 
-def check_finite(model: StateSpaceModel, summary: Summary) -> None:
+def check_finite(job: Job, summary: Summary) -> None:
     """Raise if bad input broke the run; otherwise warn of where it broke."""
+    model, first = job.model, job.first_step
     timed = {site.name: summary.mean[site.name] for site in model.layout.sites}
     scores = summary.diagnostics["log_predictive"]
-    if all(np.isfinite(x.sum()) for x in (scores, *timed.values(), *summary.std.values())):
+    if math.isfinite(sum(x.sum() for x in (scores, *timed.values(), *summary.std.values()))):
         return
     fine = {
         name: np.isfinite(x + summary.std[name]).reshape(len(x), -1).all(1)
@@ -53,20 +69,21 @@ def check_finite(model: StateSpaceModel, summary: Summary) -> None:
     if not broken.any():
         return
     step = int(broken.argmax())
-    _raise_for_bad_input(model, step)
+    plain = job.solver.gaussian and job.noise is None and job.divergence.ordinary
+    raise_for_bad_input(job, step, exact_readings=plain)
     observed = quoted(site.name for site in model.structure.observations)
     if sites := [name for name in fine if not fine[name][step]]:
         warn(
-            f"The result for {quoted(sites)} is not finite at step {step}; the steps before it "
-            "stand. Check that the step is stable, and that its functions and distributions are "
-            "defined for every value that the state can take. A linear update or jitter can take "
-            "a positive state below zero: filter its logarithm."
+            f"The result for {quoted(sites)} is not finite at step {first + step}; the steps "
+            "before it stand. Check that the step is stable, and that its functions and "
+            "distributions are defined for every value that the state can take. A linear update or "
+            "jitter can take a positive state below zero: filter its logarithm."
         )
     else:
         warn(
-            f"The observation of {observed} at step {step} has log density {scores[step]}: the "
-            "filter's belief rules it out. Check that it lies in its distribution's support, and "
-            "that its noise is not zero."
+            f"The observation of {observed} at step {first + step} has log density "
+            f"{scores[step]}: the filter's belief rules it out. Check that the state can explain "
+            "it, and that its noise is not zero."
         )
 
 
@@ -92,19 +109,33 @@ def last_observed(model: StateSpaceModel) -> int:
     return int(max(seen, default=-1))
 
 
-def _raise_for_bad_input(model: StateSpaceModel, last: int) -> None:
-    static, timed = jax.device_get(_audit(model))
+def raise_for_bad_input(job: Job, last: int, exact_readings: bool = True) -> None:
+    """Raise for the earliest fault in the inputs up to step `last`, if there is one.
+
+    Unless the method takes `exact_readings`, a sensor with no noise is one.
+    """
+    structure, known = job.model.structure, None
+    if job.start is not None:
+        names = [known_name(structure, leaf) for leaf in structure.known_carry]
+        if job.series or not job.start.arrays.keys() >= {*names}:
+            names = []
+        known = [job.start.arrays[name] for name in names] or None
+    static, timed = compute(_audit, job.model, known)
     found = [(-1, key) for key, flag in static.items() if flag]
     found += [(int(flags.argmax()), key) for key, flags in timed.items() if flags[: last + 1].any()]
-    if found:
-        step, (_, name, fault) = min(found)
+    if found := [fault for fault in found if not (exact_readings and fault[1][2] == "exact")]:
+        step, (_, name, fault) = min(found, key=lambda fault: (fault[1][2] == "exact", fault))
         error, text = _FAULTS[fault]
-        raise error(f"Site {name!r} " + text.format(when=f" at step {step}" if step >= 0 else ""))
+        when = f" at step {job.first_step + step}" if step >= 0 else ""
+        raise error(f"Site {name!r} " + text.format(when=when))
 
 
 @partial(jax.jit, static_argnames="everywhere")
-def _audit(model: StateSpaceModel, everywhere: bool = False) -> tuple[Any, Any]:
-    """Flag each fault of each site at each step, from the known values alone."""
+def _audit(model: StateSpaceModel, known: Any = None, everywhere: bool = False) -> tuple[Any, Any]:
+    """Flag each fault of each site at each step, from the known values alone.
+
+    `known` is the known carry at the first step, if it is not the program's own.
+    """
     structure = model.structure
 
     def flags(stage: Stage, sites: list[Site]) -> dict[tuple[int, str, str], Array]:
@@ -118,7 +149,7 @@ def _audit(model: StateSpaceModel, everywhere: bool = False) -> tuple[Any, Any]:
         sites = structure.sites(Place.STEP, Kind.LATENT, Kind.OBSERVED)
         return (carry[0] + 1, model.advance(stage)), flags(stage, sites)
 
-    start = (jnp.zeros((), int), model.start())
+    start = (jnp.zeros((), int), model.start() if known is None else known)
     _, timed = jax.lax.scan(body, start, model.series(), length=model.length)
     return flags(model.origin(), structure.free), timed
 
@@ -135,11 +166,16 @@ def _faults(stage: Stage, site: Site, everywhere: bool) -> Iterator[tuple[str, A
         if not (site.gaussian or site.heavy_tailed):
             gaps, event = jnp.isnan(data), tuple(range(-site.distribution.event_dim, 0))
             yield "partial", jnp.any(gaps.any(event) & ~gaps.all(event))
-    inputs = stage.evaluate_known(structure.known_inputs(site.params))
-    unusable = (
-        (lambda x: ~jnp.isfinite(x)) if site.gaussian else jnp.isnan
-    )  # a bound may be infinite
-    yield "input", matters & jnp.any(jnp.array([unusable(x).any() for x in inputs]))
+            yield "support", _outside_support(stage, site)
+    inputs = structure.known_inputs(site.params)
+    unusable = [
+        # A fixed bound, as in `clip`, may be infinite.
+        ~jnp.isfinite(x)
+        if site.gaussian and (var in site.params or structure.varies([var]))
+        else jnp.isnan(x)
+        for var, x in zip(inputs, stage.evaluate_known(inputs), strict=True)
+    ]
+    yield "input", matters & jnp.any(jnp.array([x.any() for x in unusable]))
     if (site.gaussian or site.heavy_tailed) and not structure.dependence_of(
         site.params[1:]
     ).sources:
@@ -149,3 +185,18 @@ def _faults(stage: Stage, site: Site, everywhere: bool) -> Iterator[tuple[str, A
             law = law.core
         assert isinstance(law, GaussianLaw)
         yield "spread", matters & jnp.isnan(law.noise).any()
+        if site.kind is Kind.OBSERVED:
+            yield "exact", jnp.any((noise_variances(law.noise) == 0) & ~jnp.isnan(data).ravel())
+
+
+def _outside_support(stage: Stage, site: Site) -> Array:
+    """Whether a reading is one that no state allows. Bounds that move with it are let be."""
+    params, data = stage.evaluate_known(site.params), stage.data_of(site)
+    law = site.distribution.law(params)
+    assert isinstance(law, OtherLaw)
+    support, is_random = law.distribution.support, stage.layout.structure.is_random
+    known = {id(x) for var, x in zip(site.params, params, strict=True) if not is_random(var)}
+    if any(isinstance(x, jax.core.Tracer) and id(x) not in known for x in jax.tree.leaves(support)):
+        return jnp.asarray(False)
+    inside = support(data)
+    return jnp.any(~inside & ~jnp.isnan(data).any(tuple(range(jnp.ndim(inside), data.ndim))))

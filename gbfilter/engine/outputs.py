@@ -34,6 +34,8 @@ class Summary(NamedTuple):
     """A number for each step's data, kept or not, by which results on different data are told."""
     diagnostics: Diagnostics
     log_likelihood: Any
+    end: dict[str, Any] | None = None
+    """The arrays from which a later run can go on."""
 
 
 class Draws(NamedTuple):
@@ -58,7 +60,9 @@ def summary(job: Job) -> Summary:
         each = blocks.each_series(summary, job)
         sites = [blocks.joined_sites(job, part) for part in each._replace(cov={})[:6]]
         diagnostics = blocks.joined_diagnostics(each.diagnostics)
-        return Summary._make([*sites, each.checksum.sum(0), diagnostics, each.log_likelihood.sum()])
+        return Summary._make(
+            [*sites, each.checksum.sum(0), diagnostics, each.log_likelihood.sum(), each.end]
+        )
     keep = job.model.keep
 
     def report(
@@ -82,7 +86,8 @@ def summary(job: Job) -> Summary:
 
     run = sweep(guarded(job), report, ahead)
     mean, std, cov = (steps | static for steps, static in zip(run.steps, run.static, strict=True))
-    return Summary._make([mean, std, cov, *run.extras, run.diagnostics, run.log_likelihood])
+    end = run.end.named(job.model.structure)
+    return Summary._make([mean, std, cov, *run.extras, run.diagnostics, run.log_likelihood, end])
 
 
 @partial(jax.jit, static_argnames="name")

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
-
-from gbfilter.engine.precision import to_numpy, working_precision
+from gbfilter.engine.compiled import executable
+from gbfilter.engine.precision import in_float64, working_precision
 
 
 def in_parallel(fn: Any, calls: Sequence[Sequence[Any]], **static: Any) -> list[Any]:
@@ -15,15 +14,10 @@ def in_parallel(fn: Any, calls: Sequence[Sequence[Any]], **static: Any) -> list[
 
     Compiled code releases Python's lock, so threads need no more devices than the one there is.
     """
-
-    def call(args: Sequence[Any]) -> Any:
-        with jax.enable_x64(True):  # the setting belongs to the thread
-            return to_numpy(compiled(*args))
-
     with working_precision():
-        compiled = fn.lower(*calls[0], **static).compile()
+        compiled = executable(fn, *calls[0], **static)
         pool = ThreadPoolExecutor(min(len(calls), os.cpu_count() or 1))
         try:
-            return list(pool.map(call, calls))
+            return list(pool.map(lambda args: in_float64(compiled, *args), calls))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gbfilter.divergences import Divergence
-from gbfilter.engine.progress import tick
+from gbfilter.engine.carry import Carry, Start
+from gbfilter.engine.progress import pause_for
 from gbfilter.noise.base import NoiseRule
 from gbfilter.program.loop import scan
 from gbfilter.program.model import StateSpaceModel
@@ -37,12 +38,19 @@ class Job:
     noise: NoiseRule | None
     smoothing: bool = field(default=False, metadata={"static": True})
     progress: Any = None
-    """The ticket of a progress bar."""
+    """The ticket of a run that goes in chunks."""
     series: Series | None = field(default=None, metadata={"static": True})
     """If set, the solver is to take each of the model's independent series on its own."""
+    start: Start | None = None
+
+    @property
+    def first_step(self) -> int:
+        """The number of steps in the earlier runs that this one continues."""
+        return 0 if self.start is None else int(self.start.steps)
 
     def key_for(self, stream: int, time: Array | int = 0) -> Array:
-        """The key of one stream at one step."""
+        """The key of one stream at one step, which counts on from any earlier run."""
+        time += 0 if self.start is None else self.start.steps
         return jax.random.fold_in(jax.random.fold_in(self.key, stream), time)
 
 
@@ -56,10 +64,11 @@ class Sweep(NamedTuple):
     extras: Any
     diagnostics: Diagnostics
     log_likelihood: Array
+    end: Carry
 
 
 class _Forward(NamedTuple):
-    state: Any
+    end: Carry
     origin_link: Any
     log_likelihood: Array
     records: Any
@@ -69,25 +78,29 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
     """Filter, keeping only what `record(time, info, stage, known)` returns at each step."""
     model, solver = job.model, job.solver
 
-    def body(carry: Any, rows: Any) -> tuple[Any, Any]:
-        time, known, state, memory, total, ticket = carry
+    def body(loop: Any, rows: Any) -> tuple[Any, Any]:
+        time, (known, state, memory), total = loop
         stage = model.stage(time, known, rows)
         key = job.key_for(_STEP, time)
         state, info = solver.step(
             key, state, stage, Scoring(job.divergence, job.noise, memory), job.smoothing
         )
-        ticket = tick(ticket, time, model.length)
         if model.structure.offsets:
             info.diagnostics["log_predictive"] += stage.log_offset()
         total += info.diagnostics["log_predictive"]
-        carry = (time + 1, model.advance(stage), state, info.memory, total, ticket)
-        return carry, record(time, info, stage, known)
+        loop = (time + 1, Carry(model.advance(stage), state, info.memory), total)
+        return loop, record(time, info, stage, known)
 
     state, link = solver.init(job.key_for(_INIT), model.origin(), job.smoothing)
     memory = None if job.noise is None else solver.remember(job.noise, model.first_stage())
-    start = (jnp.zeros((), int), model.start(), state, memory, jnp.zeros(()), job.progress)
-    (_, _, state, _, total, _), records = scan(body, start, model.series(), model.length)
-    return _Forward(state, link, total, records)
+    carry = Carry(model.start(), state, memory)
+    if job.start is not None:
+        carry = carry.filled(model.structure, job.start.arrays)
+    first = (jnp.zeros((), int), carry, jnp.zeros(()))
+    (_, end, total), records = scan(
+        body, first, model.series(), model.length, pause=pause_for(job.progress)
+    )
+    return _Forward(end, link, total, records)
 
 
 def sweep(
@@ -115,14 +128,19 @@ def sweep(
     last_key = job.key_for(_REPORT, model.length)
     if job.smoothing:
         assert isinstance(solver, Smoother)
-        message = solver.turn(job.key_for(_TURN), run.state, num_paths)
+        message = solver.turn(job.key_for(_TURN), run.end.belief, num_paths)
         message, (steps, more) = scan(
-            body, message, (steps, model.series(), diagnostics), model.length, True
+            body,
+            message,
+            (steps, model.series(), diagnostics),
+            model.length,
+            True,
+            pause_for(job.progress),
         )
         _, origin, _ = solver.backward(
             job.key_for(_BACKWARD, model.length), message, run.origin_link, model.origin()
         )
         static, diagnostics = report(last_key, origin, model.origin(), {}), diagnostics | more
     else:
-        static = report(last_key, solver.carried(run.state), model.final(), {})
-    return Sweep(steps, static, recorded, diagnostics, run.log_likelihood)
+        static = report(last_key, solver.carried(run.end.belief), model.final(), {})
+    return Sweep(steps, static, recorded, diagnostics, run.log_likelihood, run.end)

@@ -1,7 +1,5 @@
 """An ordinary call computes in float64 and returns NumPy; a traced one follows its caller."""
 
-import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
@@ -9,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from gbfilter.engine.compiled import executable
 from gbfilter.program.tracing import fresh_conversions, inside_transformation
 
 T = TypeVar("T")
@@ -21,23 +20,20 @@ def working_precision() -> Iterator[None]:
         yield
 
 
-def compute(fn: Callable[..., T], *args: Any, **kwargs: Any) -> T:
-    """Call a compiled function in the working precision."""
+def compute(fn: Callable[..., T], *args: Any, **static: Any) -> T:
+    """Call a jitted function in the working precision."""
     with working_precision():
-        result = fn(*args, **kwargs)
-    return result if inside_transformation() else to_numpy(result)
+        if inside_transformation():
+            return fn(*args, **static)
+        return to_numpy(executable(fn, *args, **static)(*args))
+
+
+def in_float64(compiled: Callable[..., T], *args: Any) -> T:
+    """Call an `executable` from any thread, since the precision is a setting of each."""
+    with jax.enable_x64(True):
+        return to_numpy(compiled(*args))
 
 
 def to_numpy(tree: T) -> T:
     """Arrays of the caller's own, and NumPy scalars where they have no axes."""
     return jax.tree.map(lambda x: np.array(x)[()], tree)
-
-
-def timed(fn: Any, *args: Any) -> tuple[Any, float]:
-    """`compute`, and the seconds that it took once compiled."""
-    if inside_transformation():
-        return compute(fn, *args), math.nan
-    with working_precision():
-        compiled = fn.lower(*args).compile()
-    began = time.perf_counter()
-    return compute(compiled, *args), time.perf_counter() - began

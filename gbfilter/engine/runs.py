@@ -9,15 +9,14 @@ import jax
 import numpy as np
 
 from gbfilter.engine import outputs
-from gbfilter.engine.faults import check_finite
 from gbfilter.engine.outputs import BySite, Draws, Summary
 from gbfilter.engine.parallel import in_parallel
 from gbfilter.engine.passes import Job
-from gbfilter.engine.precision import compute, working_precision
+from gbfilter.engine.precision import compute
 from gbfilter.errors import warn
 from gbfilter.program.sites import Place, Window
 from gbfilter.program.tracing import inside_transformation
-from gbfilter.solvers.base import Scoring, Smoother
+from gbfilter.solvers.base import Smoother
 
 
 @dataclass(frozen=True)
@@ -127,21 +126,12 @@ class Runs:
         return found
 
     def _cut_summary(self, summary: Summary) -> Summary:
-        *sites, checksum, diagnostics, total = summary
+        *sites, checksum, diagnostics, total, end = summary
         cut: Any = [self.cut(part, move=part is not summary.cov) for part in sites]
         if self.first:
             diagnostics = {name: x[self.first :] for name, x in diagnostics.items()}
             total = diagnostics["log_predictive"].sum()
-        return Summary._make([*cut, checksum, diagnostics, total])
-
-
-def review(job: Job, summary: Summary) -> None:
-    """Raise if bad input broke a run, and warn of whatever else is doubtful in it."""
-    with working_precision():
-        check_finite(job.model, summary)
-    doubts = job.solver.doubts(summary.diagnostics, Scoring(job.divergence, job.noise))
-    for doubt in doubts + (job.noise.doubts(summary.diagnostics) if job.noise else []):
-        warn(doubt)
+        return Summary._make([*cut, checksum, diagnostics, total, end])
 
 
 def _mixture(means: BySite, stds: BySite) -> tuple[BySite, BySite]:

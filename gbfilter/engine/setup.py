@@ -10,12 +10,15 @@ from jax import Array
 from gbfilter.engine.dispatch import dispatch
 from gbfilter.engine.passes import Job
 from gbfilter.engine.plan import Plan
+from gbfilter.engine.screening import screen
+from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, warn
 from gbfilter.noise.adaptive import AdaptiveCovariance
 from gbfilter.noise.rkfnet import RKFNet
 from gbfilter.program.arguments import Arguments, is_key
-from gbfilter.program.model import StateSpaceModel, read
+from gbfilter.program.model import StateSpaceModel, read, resumed
 from gbfilter.program.series import Series, split
+from gbfilter.program.tracing import inside_transformation
 from gbfilter.solvers.base import Scoring, Smoother, Solver
 from gbfilter.solvers.forward import Forward
 from gbfilter.solvers.gaussian.base import GaussianSolver
@@ -37,9 +40,13 @@ class Setup:
         """The same with more parameters."""
         return replace(self, params={**self.params, **values})
 
-    def plan(self, arguments: Arguments) -> tuple[StateSpaceModel, Series | None, Plan]:
+    def plan(
+        self, arguments: Arguments, after: State | None = None
+    ) -> tuple[StateSpaceModel, Series | None, Plan]:
         """Read the program, split any independent series, and dispatch it."""
         model = read(self.program, arguments, self.params, self.keep)
+        if after is not None:
+            model = resumed(model, after._description.gaps)
         series = split(model.structure, self.keep) if self._may_split else None
         if series is None:
             return model, None, dispatch(model, self.solver, self.scoring)
@@ -56,11 +63,19 @@ class Setup:
         )
 
     def job(
-        self, key: Array, arguments: Arguments, smoothing: bool = False, record: bool = True
+        self,
+        key: Array,
+        arguments: Arguments,
+        smoothing: bool = False,
+        record: bool = True,
+        after: State | None = None,
     ) -> Job:
-        """All that determines a run. Unless it is to `record`, it keeps no site."""
+        """All that determines a run. Unless it is to `record`, it keeps no site.
+
+        A job that goes on `after` an earlier one is yet to be given its start, and screened.
+        """
         check_key(key)
-        model, series, plan = self.plan(arguments)
+        model, series, plan = self.plan(arguments, after)
         if not model.structure.observations:
             warn(
                 "The model observes nothing, so the result is its prior. Pass data with `obs=`, "
@@ -72,7 +87,7 @@ class Setup:
                 "given all the data; for the others, use an ensemble solver such as gb.ESRF()."
             )
         model = model if record else replace(model, keep=frozenset())
-        return Job(
+        job = Job(
             key,
             model,
             plan.solver.fitted(model),
@@ -81,6 +96,9 @@ class Setup:
             smoothing,
             series=series,
         )
+        if after is None and not inside_transformation():
+            screen(job)
+        return job
 
 
 def check_key(key: Any) -> None:

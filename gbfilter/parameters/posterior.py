@@ -15,7 +15,7 @@ from numpyro.distributions import biject_to
 from gbfilter.engine import outputs
 from gbfilter.engine.passes import Job
 from gbfilter.engine.precision import compute
-from gbfilter.engine.runs import review
+from gbfilter.engine.review import review
 from gbfilter.engine.scores import is_robust, objective
 from gbfilter.engine.setup import Setup
 from gbfilter.errors import ModelError, warn

@@ -1,6 +1,6 @@
 """A jaxpr as a flat graph of numbered values, of which any part can be evaluated on its own."""
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -150,6 +150,14 @@ def from_jaxpr(jaxpr: Any) -> tuple[Graph, list[Any]]:
     ops = sorted(builder.ops, key=lambda op: op.name != "literal")  # so `rewired` may use any
     graph = Graph(tuple(ops), tuple(builder.types), tuple(inputs), tuple(outputs))
     return graph, list(builder.constants.values())
+
+
+def operation_results(jaxpr: Any) -> Iterator[list[Any]]:
+    """The types of each operation's results, with those inside calls and loops."""
+    for eqn in _open(jaxpr).eqns:
+        yield [var.aval for var in eqn.outvars]
+    for inner in core.subjaxprs(_open(jaxpr)):
+        yield from operation_results(inner)
 
 
 def _open(jaxpr: Any) -> Any:

@@ -20,6 +20,9 @@ _SMALL_PRODUCT = 4096
 # These cost nothing when fused into their users, and memory traffic when computed ahead.
 _FREE = {"literal", "iota", "broadcast_in_dim"}
 
+Pause = Callable[[Array, int], Array]
+"""Given the steps done and their total, how far to go next. No further means to stop."""
+
 
 def scan(
     body: Callable[[Any, Any], tuple[Any, Any]],
@@ -27,11 +30,46 @@ def scan(
     xs: Any,
     length: int,
     reverse: bool = False,
+    pause: Pause | None = None,
 ) -> tuple[Any, Any]:
-    """Scan with loop invariants computed once, and small products written as sums."""
+    """Scan with loop invariants computed once, and small products written as sums.
+
+    With a `pause`, it goes in chunks, and has no reverse derivative.
+    """
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
     step, invariants = _hoisted(body, init, row)
-    return lax.scan(partial(step, invariants), init, xs, length=length, reverse=reverse)
+    if pause is None:
+        return lax.scan(partial(step, invariants), init, xs, length=length, reverse=reverse)
+
+    def one(count: Array, state: Any) -> Any:
+        index = length - 1 - count if reverse else count
+        carry, record = step(invariants, state[0], rows_at(xs, index))
+        return carry, written(state[1], jax.tree.map(lambda x: jnp.asarray(x)[None], record), index)
+
+    def chunk(loop: Any) -> Any:
+        done, stop, state = loop
+        return stop, pause(stop, length), lax.fori_loop(done, stop, one, state)
+
+    records = buffers(jax.eval_shape(step, invariants, init, row)[1], length)
+    start = (zero := jnp.zeros((), jnp.int32), pause(zero, length), (init, records))
+    return lax.while_loop(lambda loop: loop[0] < loop[1], chunk, start)[2]
+
+
+def buffers(row: Any, length: int) -> Any:
+    """Arrays with room for this many rows of some types."""
+    return jax.tree.map(lambda x: lax.empty((length, *x.shape), x.dtype), row)
+
+
+def rows_at(arrays: Any, index: Array) -> Any:
+    """One row of each array."""
+    take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda x: take(x, index), arrays)
+
+
+def written(arrays: Any, rows: Any, index: Array) -> Any:
+    """Each array with some rows replaced, from this one on."""
+    put = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
+    return jax.tree.map(lambda x, new: put(x, new, index), arrays, rows)
 
 
 def iterate(

@@ -114,6 +114,13 @@ def read(
     return replace(model, keep=keep)
 
 
+def resumed(model: StateSpaceModel, gaps: bool) -> StateSpaceModel:
+    """The model as a later piece. Once fed-back observations have had `gaps`, they stay latent."""
+    structure = model.structure
+    gaps = structure.gaps or (gaps and bool(structure.fed_back))
+    return replace(model, structure=_analysed(replace(structure, gaps=gaps, resumed=True)))
+
+
 def survey(
     program: Callable[..., Any],
     arguments: Arguments,

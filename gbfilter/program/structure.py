@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from gbfilter.errors import ModelError, quoted
+from gbfilter.program.clocks import with_local_reads
 from gbfilter.program.dependence import Dependence, join, propagate
 from gbfilter.program.graph import Graph, Var
 from gbfilter.program.overruns import guard_reads
@@ -24,6 +25,15 @@ class Structure:
     recording: Recording = field(compare=False)
     gaps: bool
     """Whether an observation that the program goes on to use may be missing, and so be latent."""
+    resumed: bool = False
+    """Whether the carry comes from earlier steps than those that the arrays hold."""
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.key, self.gaps, self.resumed))
 
     def sites(self, place: Place, *kinds: Kind) -> list[Site]:
         """The sites of these kinds at one place, in program order."""
@@ -63,7 +73,8 @@ class Structure:
         """The traced graph with every hole filled but the draws, the carry and the time."""
         recording = self.recording
         varying = [recording.loop.time, *(leaf.before for leaf in self.carry)]
-        graph = guard_reads(self.traced, varying, [row.current for row in recording.loop.rows])
+        graph = with_local_reads(self.traced, recording.loop) if self.resumed else self.traced
+        graph = guard_reads(graph, varying, [row.current for row in recording.loop.rows])
         for leaf in self.recording.loop.carry:
             if leaf.after == leaf.before:
                 graph = graph.rewired(leaf.before, "copy", [leaf.initial], lambda value: value)

@@ -35,6 +35,18 @@ def indefinite(x):
             gb.ModelError,
             "'y' has an invalid spread",
         ),
+        (
+            one_state(observe=lambda x: dist.Poisson(jnp.exp(x))),
+            ([1, None, -2],),
+            gb.DataError,
+            "'y'.*outside its distribution's support at step 2",
+        ),
+        (
+            one_state(observe=lambda x: dist.Binomial(3, logits=x)),
+            ([3, 4],),
+            gb.DataError,
+            "support at step 1",
+        ),
         (driven, ([1, 2, 3], [0, 0, None]), gb.DataError, "'x' gets NaN.*at step 2"),
         (
             one_state(observe=lambda x: dist.Dirichlet(jnp.exp(x) + jnp.ones(2))),
@@ -44,7 +56,8 @@ def indefinite(x):
         ),
     ],
 )
-def test_bad_input_is_named(model, args, error, message):
+def test_bad_input_is_named_before_the_filter_compiles(model, args, error, message, monkeypatch):
+    monkeypatch.delattr("gbfilter.filter.execute")
     with pytest.raises(error, match=message):
         gb.Filter(model).run(KEY, *args)
 
@@ -65,3 +78,11 @@ def test_a_run_that_breaks_keeps_what_came_before():
 def test_data_that_a_noiseless_model_rules_out():
     with pytest.warns(gb.FilterWarning, match="step 2 has log density -inf"):
         gb.Filter(walk).run(KEY, [1.0, 1.0, 2.0], 0.0, 0.0)
+
+
+@pytest.mark.parametrize("y", [[2], [None, None]])
+def test_a_single_row_and_no_data_at_all_simply_work(y):
+    result = gb.Filter(walk).run(KEY, y)
+    assert [result.mean["x"][-1], result.std["x"][-1] ** 2] == pytest.approx(
+        [1, 0.5] if y[0] else [0, 2]
+    )

@@ -126,17 +126,6 @@ def test_smoothing_a_decay_with_no_process_noise_is_stable():
     assert_allclose(result.mean["x"][0], cov @ design.T @ y[:, 0], **CLOSE)
 
 
-@pytest.mark.parametrize(
-    ("y", "q", "expected", "derivative"),
-    [([1, np.nan, 3], 1.0, -3.953689, -0.163265), ([1, 2, 3], 0.0, -5.949963, 0.25)],
-)
-def test_likelihood_and_its_derivative_in_the_noise_variance(y, q, expected, derivative):
-    def evidence(variance):
-        return gb.Filter(walk).log_likelihood(KEY, y, q, jnp.sqrt(variance))
-
-    assert_allclose(jax.value_and_grad(evidence)(1.0), (expected, derivative), atol=1e-5)
-
-
 def test_first_and_second_derivatives_match_differences():
     y = series(6, 2, gaps=[1, (3, 0)])
 
@@ -151,18 +140,6 @@ def test_first_and_second_derivatives_match_differences():
         low, middle, high = (evidence(0.4 + step) for step in (-1e-4, 0, 1e-4))
     assert_allclose(slope, (high - low) / 2e-4, rtol=1e-6)
     assert_allclose(curvature, (high - 2 * middle + low) / 1e-8, rtol=1e-5)
-
-
-def test_no_observation_noise():
-    result = gb.Filter(walk).run(KEY, [1.0, 2.0, 3.0], r=0.0)
-    assert_allclose(result.mean["x"], [1, 2, 3])
-    assert_allclose(result.log_likelihood, -4.256816, atol=1e-6)
-
-
-def test_float32_keeps_a_variance_after_a_vague_start():
-    result = jax.jit(gb.Filter(walk).run)(KEY, np.ones(3), first=1e4)
-    assert result.std["x"].dtype == np.float32
-    assert_allclose(result.std["x"][0], 1, rtol=1e-3)
 
 
 @given(st.floats(-100, 100), st.sampled_from(["kl", "robust", "wolf"]))

@@ -1,0 +1,43 @@
+"""Judge a finished run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gbfilter.engine.faults import check_finite
+from gbfilter.engine.outputs import Summary
+from gbfilter.engine.passes import Job
+from gbfilter.errors import warn
+from gbfilter.solvers.base import Scoring
+
+# Short pieces of a stream are judged together, once they have this many steps.
+_WINDOW = 50
+
+Unjudged = tuple[Mapping[str, Any], ...]
+"""The diagnostics of the latest pieces."""
+
+
+def review(job: Job, summary: Summary, earlier: Unjudged = ()) -> Unjudged:
+    """Raise if bad input broke a run, and warn of whatever else is doubtful in it."""
+    check_finite(job, summary)
+    first = job.first_step
+    pieces = (*earlier, summary.diagnostics)
+    if earlier and earlier[0].keys() != summary.diagnostics.keys():
+        pieces = pieces[-1:]
+    steps = sum(len(piece["weight"]) for piece in pieces)
+    whole = job.start is None or job.model.length >= _WINDOW
+    found = _doubts(job, summary.diagnostics, whole)
+    if not found and len(pieces) > 1 and steps >= _WINDOW:
+        first -= steps - job.model.length
+        joined = {name: np.concatenate([x[name] for x in pieces]) for name in pieces[0]}
+        found = _doubts(job, joined, whole=True)
+    for doubt in found:
+        warn(f"Counting from step {first}: {doubt}" if first else doubt)
+    return () if found or steps >= _WINDOW else pieces
+
+
+def _doubts(job: Job, diagnostics: Mapping[str, Any], whole: bool) -> list[str]:
+    """A noise rule's doubts concern a share of the steps, which a short piece cannot tell."""
+    doubts = job.solver.doubts(diagnostics, Scoring(job.divergence, job.noise))
+    return doubts + (job.noise.doubts(diagnostics) if job.noise and whole else [])

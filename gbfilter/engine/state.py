@@ -1,0 +1,72 @@
+"""Where a run stopped."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import pandas as pd
+
+from gbfilter.engine.passes import Job
+from gbfilter.engine.review import Unjudged
+from gbfilter.program.sites import Kind, Place
+
+
+class Description(NamedTuple):
+    """What tells one filter's state from another's, whatever their parameters and versions."""
+
+    sites: tuple[str, ...]
+    solver: str
+    noise: str | None
+    gaps: bool
+    """Whether fed-back observations are part of the belief."""
+
+    @classmethod
+    def of(cls, job: Job) -> "Description":
+        """That of the state which a job ends in."""
+        structure = job.model.structure
+        sites = (
+            structure.coefficients
+            + structure.sites(Place.STEP, Kind.LATENT)
+            + structure.observations
+        )
+        return cls(
+            tuple(
+                f"{s.name}[{math.prod(s.distribution.shape)}] ~ {s.distribution.name}"
+                for s in sites
+            ),
+            type(job.solver).__name__,
+            None if job.noise is None else type(job.noise).__name__,
+            structure.gaps,
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class State:
+    """All that `Filter.resume` needs. Store it with `gb.save`.
+
+    Attributes:
+        steps: The number of steps taken so far.
+    """
+
+    steps: Any
+    _key: Any
+    _arrays: dict[str, Any]
+    _description: Description
+    _last_time: pd.Timestamp | None = None
+    _unjudged: Unjudged = ()
+    _pieces: dict[Any, Any] = field(default_factory=dict)
+    """The code for each shape of piece that this stream has met."""
+
+    def __reduce__(self) -> Any:
+        return State, (self.steps, self._key, self._arrays, self._description, self._last_time)
+
+    def __repr__(self) -> str:
+        return f"<State of {self._description.solver} after {self.steps} steps>"
+
+
+jax.tree_util.register_pytree_node(
+    State,
+    lambda state: ((state.steps, state._key, state._arrays), state._description),
+    lambda description, leaves: State(*leaves, description),  # type: ignore[call-arg]
+)

@@ -1,0 +1,139 @@
+"""Go on from a state with a later piece of the data."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from gbfilter.engine import outputs
+from gbfilter.engine.carry import Start
+from gbfilter.engine.execution import execute, is_short
+from gbfilter.engine.outputs import Summary
+from gbfilter.engine.packing import Packed
+from gbfilter.engine.passes import Job
+from gbfilter.engine.precision import working_precision
+from gbfilter.engine.screening import screen
+from gbfilter.engine.setup import Setup
+from gbfilter.engine.state import Description, State
+from gbfilter.engine.widening import widened
+from gbfilter.errors import DataError, ModelError
+from gbfilter.program.arguments import Arguments
+from gbfilter.program.pieces import check_splittable
+from gbfilter.program.tracing import inside_transformation
+
+_MOST_SHAPES = 64
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """A job with its code, for any piece of its shape. Reading a program costs far more."""
+
+    setup: Setup
+    job: Job
+    slots: dict[int, int]
+    """Which argument fills each of the model's inputs."""
+    summary: Packed
+
+    def fits(self, setup: Setup, leaves: list[Any]) -> bool:
+        """Whether it serves these arguments, which have the right shapes."""
+        structure = self.job.model.structure
+        complete = structure.fed_back and not structure.gaps
+        return setup is self.setup and not (
+            complete and any(np.isnan(leaves[i]).any() for i in self.slots.values())
+        )
+
+    def job_for(self, state: State, leaves: list[Any]) -> Job:
+        """The job on these arguments."""
+        model, slots = self.job.model, self.slots
+        inputs = tuple(leaves[slots[i]] if i in slots else x for i, x in enumerate(model.inputs))
+        return replace(
+            self.job, model=replace(model, inputs=inputs), start=Start(state.steps, state._arrays)
+        )
+
+
+def go_on(setup: Setup, state: State, arguments: Arguments) -> tuple[Job, Summary, float]:
+    """The job of a piece, its summary, and the seconds that it took."""
+    if not isinstance(state, State):
+        raise TypeError(
+            "`resume` takes a state and then the model's arguments, as in "
+            f"`flt.resume(result.state, y_new)`; got {type(state).__name__}."
+        )
+    leaves, tree = jax.tree.flatten((arguments.args, arguments.kwargs))
+    shape = None if inside_transformation() else _shape_of(tree, leaves, state)
+    piece = state._pieces.get(shape)
+    if piece is None or not piece.fits(setup, leaves):
+        job = _job(setup, state, arguments, leaves)
+        slots = {
+            i: k
+            for i, x in enumerate(job.model.inputs)
+            for k, leaf in enumerate(leaves)
+            if x is leaf and _is_data(leaf)
+        }
+        all_traced = 0 < sum(map(_is_data, leaves)) == len(slots) == len({*slots.values()})
+        widening = job.model.structure.gaps != state._description.gaps
+        if shape is None or widening or not (all_traced and is_short(job)) or setup.progress_bar:
+            return job, *execute(outputs.summary, job, setup.progress_bar)
+        if len(state._pieces) >= _MOST_SHAPES:
+            state._pieces.clear()
+        piece = state._pieces[shape] = _Piece(setup, job, slots, Packed(outputs.summary, job))
+    job, began = piece.job_for(state, leaves), time.perf_counter()
+    return job, piece.summary(job), time.perf_counter() - began
+
+
+def last_time(state: State | None, index: pd.Index) -> pd.Timestamp | None:
+    """The end of a piece's dates, which must follow those of the state."""
+    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return state and state._last_time
+    first, last = (pd.Timestamp(getattr(x, "start_time", x)) for x in (index[0], index[-1]))
+    before = state and state._last_time
+    if before is not None and (before.tz is None) == (first.tz is None) and first <= before:
+        raise DataError(
+            f"The new data starts at {first}, and the state has already seen {before}. Pass only "
+            "the later rows."
+        )
+    return last
+
+
+def _job(setup: Setup, state: State, arguments: Arguments, leaves: list[Any]) -> Job:
+    concrete = not inside_transformation()
+    if concrete and any(
+        np.isnan(x).any() for name, x in state._arrays.items() if name.startswith("belief")
+    ):
+        raise DataError(
+            "The state is not finite, since its run broke down. Resume from an earlier one."
+        )
+    with working_precision():
+        job = setup.job(state._key, arguments, after=state)
+    ours, theirs, arrays = Description.of(job), state._description, state._arrays
+    if ours.gaps and not theirs.gaps and ours.sites == theirs.sites:
+        arrays, theirs = widened(arrays, job), theirs._replace(solver=ours.solver)
+    for part in ("sites", "solver", "noise"):
+        if getattr(ours, part) != getattr(theirs, part):
+            raise ModelError(
+                f"The state is not this filter's: it has the {part} {getattr(theirs, part)}, and "
+                f"this filter {getattr(ours, part)}. Resume with the model and the settings that "
+                "made it; only `params`, `keep` and the divergence may change."
+            )
+    check_splittable(job.model, leaves)
+    job = replace(job, start=Start(state.steps, arrays))
+    if concrete:
+        screen(job)
+    return job
+
+
+def _is_data(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | float)
+
+
+def _shape_of(tree: Any, leaves: list[Any], state: State) -> Any:
+    """Equal for calls that differ in their data alone; None if that cannot be told."""
+    if not all(_is_data(x) or isinstance(x, int | str | np.generic) for x in leaves):
+        return None
+    types = [
+        (x.shape, x.dtype) if isinstance(x, np.ndarray) else float if _is_data(x) else (type(x), x)
+        for x in leaves
+    ]
+    return tree, state._description, *types
