@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from gbfilter.diagnostics.many import finished_many
 from gbfilter.diagnostics.reference import Reference, reference
 from gbfilter.diagnostics.result import Result, finished
 from gbfilter.divergences import Divergence, resolve
 from gbfilter.engine import outputs, tuning
+from gbfilter.engine.batch import Batch
 from gbfilter.engine.dispatch import dispatch
 from gbfilter.engine.execution import execute
 from gbfilter.engine.horizon import lengthened
@@ -92,11 +94,13 @@ class Filter:
 
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Result:
         """Each step given the data up to and including that step. The arguments are the model's."""
-        return self._result(rng_key, convert_call(args, kwargs), smoothing=False)
+        arguments = convert_call(args, kwargs)
+        return self._result(self._job(rng_key, arguments), arguments)
 
     def smooth(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Result:
         """Each step given all the data. The arguments are the model's."""
-        return self._result(rng_key, convert_call(args, kwargs), smoothing=True)
+        arguments = convert_call(args, kwargs)
+        return self._result(self._job(rng_key, arguments, smoothing=True), arguments)
 
     def resume(self, state: State, /, *args: Any, **kwargs: Any) -> Result:
         """`run` the steps that follow an earlier `result.state`, as if they had been part of it.
@@ -106,6 +110,19 @@ class Filter:
         arguments = convert_call(args, kwargs)
         job, summary, seconds = go_on(self._setup, state, arguments)
         return finished(Runs((job,)), arguments, [summary], seconds, after=state)
+
+    def run_many(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Result:
+        """`run` each series on the positional arguments' first axis, on all devices or cores.
+
+        Keyword arguments are shared. So are `params`, unless one has that first axis too. Every
+        array of the result has it, and `result[i]` is the result of one series.
+        """
+        check_key(rng_key)
+        arguments = convert_call(args, kwargs)
+        batch = Batch.of(self._setup, rng_key, arguments)
+        if inside_transformation():
+            return batch.traced(lambda job: self._result(job, arguments))
+        return finished_many(batch, arguments, batch.summary(self._setup.progress_bar))
 
     def forecast(self, rng_key: Array, steps: int, /, *args: Any, **kwargs: Any) -> Result:
         """The `steps` steps after the data. Covariates need rows for those steps too."""
@@ -192,7 +209,6 @@ class Filter:
         with working_precision():
             return self._setup.job(rng_key, arguments, smoothing, record)
 
-    def _result(self, rng_key: Array, arguments: Arguments, smoothing: bool) -> Result:
-        job = self._job(rng_key, arguments, smoothing)
+    def _result(self, job: Job, arguments: Arguments) -> Result:
         summary, seconds = execute(outputs.summary, job, self._setup.progress_bar)
         return finished(Runs((job,)), arguments, [summary], seconds)

@@ -73,6 +73,8 @@ def checked(results: Results, reference: Result | None) -> dict[str, Result]:
     for label, result in everyone:
         if not isinstance(result, Result):
             raise TypeError(f"{label!r} must be a Result; got {type(result).__name__}.")
+        if np.ndim(result.log_likelihood):
+            raise TypeError(f"{label!r} holds many series. Compare one, as `results[0]`.")
         if not _same_data(result, first):
             raise DataError(
                 f"{first_label!r} and {label!r} come from different data, so they cannot be "
@@ -185,8 +187,11 @@ def innovations(result: Result) -> tuple[np.ndarray, np.ndarray]:
 def _same_data(first: Result, second: Result) -> bool:
     if len(first.time) != len(second.time):
         return False
-    pairs = [(first._checksum, second._checksum)]
-    pairs += [
+    sums = np.array([first._checksum, second._checksum])
+    coarse = np.float32 in (first._checksum.dtype, second._checksum.dtype)
+    if not np.isclose(*sums, 1e-3 if coarse else 1e-11, 0, equal_nan=True):
+        return False
+    pairs = [
         (x, second.observed[name]) for name, x in first.observed.items() if name in second.observed
     ]
     return all(

@@ -32,7 +32,7 @@ def each_series(fn: Callable[[Job], Any], job: Job) -> Any:
     def one(index: Array) -> Any:
         key, model = jax.random.fold_in(job.key, index), series.one(job.model, index)
         start = job.start and job.start._replace(arrays=rows_at(job.start.arrays, index))
-        return fn(replace(job, key=key, model=model, series=None, start=start))
+        return fn(replace(job, key=key, model=model, series=None, start=start, batched=True))
 
     return jax.vmap(one)(jnp.arange(series.count, dtype=jnp.int32))
 

@@ -57,6 +57,16 @@ class Carry(NamedTuple):
         ]
 
 
+class Progress(NamedTuple):
+    """The time loop's own carry."""
+
+    time: Array
+    carry: Carry
+    log_likelihood: Array
+    checksum: Array
+    """A number that tells one series of data from another."""
+
+
 def known_name(structure: Structure, leaf: Any) -> str:
     """The name of a leaf of the program's carry."""
     return f"carry.{structure.carry.index(leaf)}"

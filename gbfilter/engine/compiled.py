@@ -14,10 +14,12 @@ def executable(fn: Any, /, *args: Any, **static: Any) -> Any:
     return _compile(fn, tree, tuple(map(jax.typeof, leaves)), tuple(static.items()))
 
 
-@lru_cache(maxsize=256)
+# Each executable takes hundreds of memory maps, and XLA aborts the process when they run out.
+@lru_cache(maxsize=48)
 def _compile(fn: Any, tree: Any, types: tuple[Any, ...], static: tuple[Any, ...]) -> Any:
     blanks = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
-    traced = fn.trace(*tree.unflatten(blanks), **dict(static))
+    # Through a function of its own, so that JAX's caches let go of the code when this one does.
+    traced = jax.jit(lambda *args: fn(*args, **dict(static))).trace(*tree.unflatten(blanks))
     on_host = jax.default_backend() == "cpu"
     if on_host:
         check_traced(traced.jaxpr)

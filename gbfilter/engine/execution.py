@@ -5,31 +5,44 @@ import time
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from gbfilter.engine.compiled import executable
+from gbfilter.engine.devices import all_devices
 from gbfilter.engine.passes import Job
 from gbfilter.engine.precision import compute, in_float64, working_precision
 from gbfilter.engine.progress import paced
 from gbfilter.program.tracing import inside_transformation
+from gbfilter.solvers.ensemble.members import MemberSolver
 
-# Steps times the numbers in a belief. With the dearest noise rule this many take about a second.
+# With the dearest noise rule, this much work takes about a second.
 _SHORT = 200_000
+# Members times their entries. With fewer, devices would mostly wait for each other.
+_LARGE_ENSEMBLE = 100_000
 
 
 def is_short(job: Job) -> bool:
     """Whether a job is too quick to be worth interrupting."""
-    model = job.model
-    size = model.layout.size(model.layout.state) + model.structure.observation_size
-    width = getattr(job.solver, "num_particles", size) * (job.series.count if job.series else 1)
-    return model.length * size * width <= _SHORT
+    return job.work <= _SHORT
+
+
+def _is_large_ensemble(job: Job) -> bool:
+    if not isinstance(job.solver, MemberSolver) or job.series:
+        return False
+    layout, members = job.model.layout, job.solver.num_particles
+    return (
+        members * layout.size(layout.carried) >= _LARGE_ENSEMBLE and members >= jax.device_count()
+    )
 
 
 def execute(fn: Any, job: Job, progress_bar: bool | None) -> tuple[Any, float]:
     """`fn(job)`, and the seconds that it took once compiled."""
     if inside_transformation():
         return compute(fn, job), math.nan
-    chunked = progress_bar or not is_short(job)
+    if _is_large_ensemble(job) and (mesh := all_devices()):
+        job = replace(job, mesh=mesh)
+    chunked = job.mesh is None and (progress_bar or not is_short(job))
     with working_precision():
         compiled = executable(fn, replace(job, progress=np.int32(0)) if chunked else job)
         began = time.perf_counter()

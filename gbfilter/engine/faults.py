@@ -54,7 +54,7 @@ _FAULTS: dict[str, tuple[type[ValueError], str]] = {
 }
 
 
-def check_finite(job: Job, summary: Summary) -> None:
+def check_finite(job: Job, summary: Summary, where: str = "") -> None:
     """Raise if bad input broke the run; otherwise warn of where it broke."""
     model, first = job.model, job.first_step
     timed = {site.name: summary.mean[site.name] for site in model.layout.sites}
@@ -70,18 +70,18 @@ def check_finite(job: Job, summary: Summary) -> None:
         return
     step = int(broken.argmax())
     plain = job.solver.gaussian and job.noise is None and job.divergence.ordinary
-    raise_for_bad_input(job, step, exact_readings=plain)
+    raise_for_bad_input(job, step, exact_readings=plain, where=where)
     observed = quoted(site.name for site in model.structure.observations)
     if sites := [name for name in fine if not fine[name][step]]:
         warn(
-            f"The result for {quoted(sites)} is not finite at step {first + step}; the steps "
-            "before it stand. Check that the step is stable, and that its functions and "
+            f"{where}The result for {quoted(sites)} is not finite at step {first + step}; the "
+            "steps before it stand. Check that the step is stable, and that its functions and "
             "distributions are defined for every value that the state can take. A linear update or "
             "jitter can take a positive state below zero: filter its logarithm."
         )
     else:
         warn(
-            f"The observation of {observed} at step {first + step} has log density "
+            f"{where}The observation of {observed} at step {first + step} has log density "
             f"{scores[step]}: the filter's belief rules it out. Check that the state can explain "
             "it, and that its noise is not zero."
         )
@@ -109,7 +109,7 @@ def last_observed(model: StateSpaceModel) -> int:
     return int(max(seen, default=-1))
 
 
-def raise_for_bad_input(job: Job, last: int, exact_readings: bool = True) -> None:
+def raise_for_bad_input(job: Job, last: int, exact_readings: bool = True, where: str = "") -> None:
     """Raise for the earliest fault in the inputs up to step `last`, if there is one.
 
     Unless the method takes `exact_readings`, a sensor with no noise is one.
@@ -127,7 +127,7 @@ def raise_for_bad_input(job: Job, last: int, exact_readings: bool = True) -> Non
         step, (_, name, fault) = min(found, key=lambda fault: (fault[1][2] == "exact", fault))
         error, text = _FAULTS[fault]
         when = f" at step {job.first_step + step}" if step >= 0 else ""
-        raise error(f"Site {name!r} " + text.format(when=when))
+        raise error(f"{where}Site {name!r} " + text.format(when=when))
 
 
 @partial(jax.jit, static_argnames="everywhere")

@@ -23,9 +23,13 @@ def capacity() -> float:
 
 def check_traced(jaxpr: Any) -> None:
     """Before compiling: the results of any one operation must fit together."""
-    results = max(operation_results(jaxpr), key=_bytes, default=[])
-    if (need := _bytes(results)) > capacity():
-        shape = max(results, key=lambda x: _bytes([x])).shape
+    check_arrays(max(operation_results(jaxpr), key=_bytes, default=[]))
+
+
+def check_arrays(types: Any) -> None:
+    """Raise unless arrays of these types fit together."""
+    if (need := _bytes(types)) > capacity():
+        shape = max(types, key=lambda x: _bytes([x])).shape
         _refuse(need, f", most of it in arrays like one of shape {shape}")
 
 

@@ -31,7 +31,7 @@ class Summary(NamedTuple):
     predicted_std: BySite
     observed: BySite
     checksum: Any
-    """A number for each step's data, kept or not, by which results on different data are told."""
+    """A number for the data, kept or not, by which results on different data are told."""
     diagnostics: Diagnostics
     log_likelihood: Any
     end: dict[str, Any] | None = None
@@ -50,7 +50,7 @@ class Draws(NamedTuple):
 @jax.jit
 def log_likelihood(job: Job) -> Array:
     """The sum of the one-step log predictive densities; nothing is stored along the way."""
-    return blocks.summed(lambda job: forward(guarded(job), lambda *_: None).log_likelihood, job)
+    return blocks.summed(lambda job: forward(guarded(job), lambda *_: None).end.log_likelihood, job)
 
 
 @jax.jit
@@ -78,16 +78,27 @@ def summary(job: Job) -> Summary:
                 cov[site.name] = moments.covariance.reshape(shape + shape)
         return mean, std, cov
 
-    def ahead(info: Info, stage: Stage) -> tuple[BySite, BySite, BySite, Array]:
+    def ahead(info: Info, stage: Stage) -> tuple[BySite, BySite, BySite]:
         mean, std, _ = report(job.key, info.predicted, stage, {})
         forecast = (info.forecast.mean, safe_sqrt(info.forecast.variance), stage.data)
         means, stds, data = (_kept(stage.split(vector), keep) for vector in forecast)
-        return mean | means, std | stds, data, jnp.nansum(2 * jnp.abs(stage.data) + stage.data)
+        return mean | means, std | stds, data
 
     run = sweep(guarded(job), report, ahead)
     mean, std, cov = (steps | static for steps, static in zip(run.steps, run.static, strict=True))
-    end = run.end.named(job.model.structure)
-    return Summary._make([mean, std, cov, *run.extras, run.diagnostics, run.log_likelihood, end])
+    end = run.end.carry.named(job.model.structure)
+    return Summary._make(
+        [
+            mean,
+            std,
+            cov,
+            *run.extras,
+            run.end.checksum,
+            run.diagnostics,
+            run.end.log_likelihood,
+            end,
+        ]
+    )
 
 
 @partial(jax.jit, static_argnames="name")

@@ -1,15 +1,17 @@
 """The one time loop, forwards and backwards."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, P, lax
+from jax.sharding import Mesh, NamedSharding
 
-from gbfilter.divergences import Divergence
-from gbfilter.engine.carry import Carry, Start
+from gbfilter.divergences import KL, Divergence
+from gbfilter.engine import steady
+from gbfilter.engine.carry import Carry, Progress, Start
 from gbfilter.engine.progress import pause_for
 from gbfilter.noise.base import NoiseRule
 from gbfilter.program.loop import scan
@@ -18,6 +20,7 @@ from gbfilter.program.series import Series
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother, Solver
 from gbfilter.solvers.beliefs import Belief
+from gbfilter.solvers.gaussian.kalman import Kalman
 
 Report = Callable[[Array, Belief, Stage, Diagnostics], Any]
 """What to record of a belief, given a random key and the step's diagnostics."""
@@ -42,6 +45,35 @@ class Job:
     series: Series | None = field(default=None, metadata={"static": True})
     """If set, the solver is to take each of the model's independent series on its own."""
     start: Start | None = None
+    complete: bool = field(default=False, metadata={"static": True})
+    """Whether the data is taken to have no gaps. If it has, the result is NaN."""
+    batched: bool = field(default=False, metadata={"static": True})
+    """Whether it is one of many that run in step, and so cannot branch on its own gaps."""
+    mesh: Mesh | None = field(default=None, metadata={"static": True})
+    """The devices that share an ensemble's members."""
+
+    @property
+    def work(self) -> int:
+        """A rough cost: the steps times the numbers in a belief."""
+        model = self.model
+        size = model.layout.size(model.layout.state) + model.structure.observation_size
+        width = getattr(self.solver, "num_particles", size) * (
+            self.series.count if self.series else 1
+        )
+        return model.length * size * width
+
+    @property
+    def ignores_values(self) -> bool:
+        """Whether its covariances depend on the data only through the gaps."""
+        return type(self.solver) is Kalman and type(self.divergence) is KL and self.noise is None
+
+    def sharded(self, state: Any) -> Any:
+        """A solver's state, with any members spread over the mesh."""
+        if self.mesh is None:
+            return state
+        return lax.with_sharding_constraint(
+            state, NamedSharding(self.mesh, P(*self.mesh.axis_names))
+        )
 
     @property
     def first_step(self) -> int:
@@ -63,14 +95,12 @@ class Sweep(NamedTuple):
     """The report of the static sites."""
     extras: Any
     diagnostics: Diagnostics
-    log_likelihood: Array
-    end: Carry
+    end: Progress
 
 
 class _Forward(NamedTuple):
-    end: Carry
+    end: Progress
     origin_link: Any
-    log_likelihood: Array
     records: Any
 
 
@@ -78,29 +108,38 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
     """Filter, keeping only what `record(time, info, stage, known)` returns at each step."""
     model, solver = job.model, job.solver
 
-    def body(loop: Any, rows: Any) -> tuple[Any, Any]:
-        time, (known, state, memory), total = loop
-        stage = model.stage(time, known, rows)
+    def body(progress: Progress, rows: Any, complete: bool = job.complete) -> tuple[Progress, Any]:
+        time, (known, state, memory), total, checksum = progress
+        stage = replace(model.stage(time, known, rows), complete=complete)
         key = job.key_for(_STEP, time)
         state, info = solver.step(
-            key, state, stage, Scoring(job.divergence, job.noise, memory), job.smoothing
+            key,
+            job.sharded(state),
+            stage,
+            Scoring(job.divergence, job.noise, memory),
+            job.smoothing,
         )
         if model.structure.offsets:
             info.diagnostics["log_predictive"] += stage.log_offset()
         total += info.diagnostics["log_predictive"]
-        loop = (time + 1, Carry(model.advance(stage), state, info.memory), total)
-        return loop, record(time, info, stage, known)
+        readings = jnp.where(stage.observed, 2 * jnp.abs(stage.data) + stage.data, 0.0)
+        checksum += jnp.sum(readings) * (time % 1024 + 1)
+        carry = Carry(model.advance(stage), state, info.memory)
+        return Progress(time + 1, carry, total, checksum), record(time, info, stage, known)
 
     state, link = solver.init(job.key_for(_INIT), model.origin(), job.smoothing)
     memory = None if job.noise is None else solver.remember(job.noise, model.first_stage())
     carry = Carry(model.start(), state, memory)
     if job.start is not None:
         carry = carry.filled(model.structure, job.start.arrays)
-    first = (jnp.zeros((), int), carry, jnp.zeros(()))
-    (_, end, total), records = scan(
-        body, first, model.series(), model.length, pause=pause_for(job.progress)
-    )
-    return _Forward(end, link, total, records)
+    first = Progress(jnp.zeros((), int), carry, jnp.zeros(()), jnp.zeros(()))
+    pause = pause_for(job.progress)
+    long = job.ignores_values and model.length >= steady.SHORTEST and not job.batched
+    if long and steady.can_settle(body, first, model):
+        end, records = steady.in_blocks(body, first, model, pause)
+    else:
+        end, records = scan(body, first, model.series(), model.length, pause=pause)
+    return _Forward(end, link, records)
 
 
 def sweep(
@@ -128,7 +167,7 @@ def sweep(
     last_key = job.key_for(_REPORT, model.length)
     if job.smoothing:
         assert isinstance(solver, Smoother)
-        message = solver.turn(job.key_for(_TURN), run.end.belief, num_paths)
+        message = solver.turn(job.key_for(_TURN), run.end.carry.belief, num_paths)
         message, (steps, more) = scan(
             body,
             message,
@@ -142,5 +181,5 @@ def sweep(
         )
         static, diagnostics = report(last_key, origin, model.origin(), {}), diagnostics | more
     else:
-        static = report(last_key, solver.carried(run.end.belief), model.final(), {})
-    return Sweep(steps, static, recorded, diagnostics, run.log_likelihood, run.end)
+        static = report(last_key, solver.carried(run.end.carry.belief), model.final(), {})
+    return Sweep(steps, static, recorded, diagnostics, run.end)

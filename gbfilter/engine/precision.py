@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 
 from gbfilter.engine.compiled import executable
 from gbfilter.program.tracing import fresh_conversions, inside_transformation
@@ -36,4 +37,11 @@ def in_float64(compiled: Callable[..., T], *args: Any) -> T:
 
 def to_numpy(tree: T) -> T:
     """Arrays of the caller's own, and NumPy scalars where they have no axes."""
-    return jax.tree.map(lambda x: np.array(x)[()], tree)
+    return jax.tree.map(lambda x: np.array(on_host(x))[()], tree)
+
+
+def on_host(array: Any) -> np.ndarray:
+    """A read-only view of an array, with any parts that other processes hold."""
+    if isinstance(array, jax.Array) and not array.is_fully_addressable:
+        return multihost_utils.process_allgather(array, tiled=True)
+    return np.asarray(array)

@@ -27,17 +27,17 @@ def review(job: Job, summary: Summary, earlier: Unjudged = ()) -> Unjudged:
         pieces = pieces[-1:]
     steps = sum(len(piece["weight"]) for piece in pieces)
     whole = job.start is None or job.model.length >= _WINDOW
-    found = _doubts(job, summary.diagnostics, whole)
+    found = doubts(job, summary.diagnostics, whole)
     if not found and len(pieces) > 1 and steps >= _WINDOW:
         first -= steps - job.model.length
         joined = {name: np.concatenate([x[name] for x in pieces]) for name in pieces[0]}
-        found = _doubts(job, joined, whole=True)
+        found = doubts(job, joined, whole=True)
     for doubt in found:
         warn(f"Counting from step {first}: {doubt}" if first else doubt)
     return () if found or steps >= _WINDOW else pieces
 
 
-def _doubts(job: Job, diagnostics: Mapping[str, Any], whole: bool) -> list[str]:
-    """A noise rule's doubts concern a share of the steps, which a short piece cannot tell."""
-    doubts = job.solver.doubts(diagnostics, Scoring(job.divergence, job.noise))
-    return doubts + (job.noise.doubts(diagnostics) if job.noise and whole else [])
+def doubts(job: Job, diagnostics: Mapping[str, Any], whole: bool = True) -> list[str]:
+    """The solver's warnings; and for a `whole` run the noise rule's, which are about shares."""
+    found = job.solver.doubts(diagnostics, Scoring(job.divergence, job.noise))
+    return found + (job.noise.doubts(diagnostics) if job.noise and whole else [])

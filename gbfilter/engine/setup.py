@@ -69,10 +69,12 @@ class Setup:
         smoothing: bool = False,
         record: bool = True,
         after: State | None = None,
+        screened: bool = True,
     ) -> Job:
         """All that determines a run. Unless it is to `record`, it keeps no site.
 
-        A job that goes on `after` an earlier one is yet to be given its start, and screened.
+        A job that goes on `after` an earlier one is yet to be given its start. One that is not
+        `screened` may hold bad input.
         """
         check_key(key)
         model, series, plan = self.plan(arguments, after)
@@ -96,7 +98,7 @@ class Setup:
             smoothing,
             series=series,
         )
-        if after is None and not inside_transformation():
+        if screened and not inside_transformation():
             screen(job)
         return job
 

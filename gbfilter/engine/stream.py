@@ -24,7 +24,7 @@ from gbfilter.program.arguments import Arguments
 from gbfilter.program.pieces import check_splittable
 from gbfilter.program.tracing import inside_transformation
 
-_MOST_SHAPES = 64
+_MOST_SHAPES = 16
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _job(setup: Setup, state: State, arguments: Arguments, leaves: list[Any]) ->
             "The state is not finite, since its run broke down. Resume from an earlier one."
         )
     with working_precision():
-        job = setup.job(state._key, arguments, after=state)
+        job = setup.job(state._key, arguments, after=state, screened=False)
     ours, theirs, arrays = Description.of(job), state._description, state._arrays
     if ours.gaps and not theirs.gaps and ours.sites == theirs.sites:
         arrays, theirs = widened(arrays, job), theirs._replace(solver=ours.solver)

@@ -74,7 +74,7 @@ def train(job: Job, net: RKFNet, show: bool) -> RKFNet:
     guides = jax.jit(lambda job: _filter_batch(job, _GUIDE)[0])(job)
     weights, losses = net.weights, []
     state = optimizer.init(weights)
-    for index in counted(range(net.num_steps), show):
+    for index in counted(range(net.num_steps), net.num_steps, show, "step"):
         weights, state, value = update(index, weights, state, job, guides)
         losses.append(float(value))
     if (failed := int(np.sum(~np.isfinite(losses)))) == len(losses):

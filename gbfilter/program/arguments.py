@@ -22,6 +22,8 @@ class Labelled(NamedTuple):
     name: str
     index: pd.Index
     values: np.ndarray
+    columns: pd.Index | None = None
+    """The index of its second axis, if that holds times."""
 
 
 class Arguments(NamedTuple):
@@ -69,7 +71,7 @@ def convert(tree: Any, name: str, labelled: list[Labelled] | None = None) -> Any
         array = _numeric(value, label)
         if labelled is not None and (index := _index(value)) is not None:
             _check_order(label, index)
-            labelled.append(Labelled(label, index, array))
+            labelled.append(Labelled(label, index, array, _times_across(value)))
         return array
 
     return jax.tree.map_with_path(
@@ -136,7 +138,16 @@ def _numeric(value: Any, name: str) -> np.ndarray:
     return array.astype(float, copy=False) if array.dtype.kind == "f" else array
 
 
+def _times_across(value: Any) -> pd.Index | None:
+    if value.ndim < 2:
+        return None
+    index = value.indexes.get(value.dims[1]) if isinstance(value, xr.DataArray) else value.columns
+    return index if index is not None and is_time(index) else None
+
+
 def _index(value: Any) -> pd.Index | None:
     if isinstance(value, xr.DataArray):
+        if value.ndim and _times_across(value) is not None:
+            return value.get_index(value.dims[0])
         return value.indexes.get(value.dims[0]) if value.ndim else None
     return value.index if isinstance(value, _LABELLED) else None

@@ -142,16 +142,23 @@ def survey(
             return StateSpaceModel(tuple(inputs), _with_gaps(structure, inputs), None)
 
 
+def series_count(arguments: Arguments) -> int:
+    """The length of the first axis, which all positional arguments must share."""
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(arguments.args)]
+    if len({shape[:1] for shape in shapes}) != 1 or max(map(len, shapes)) < 2 or not shapes[0][0]:
+        raise DataError(
+            f"Each positional argument needs a first axis over the series; got shapes {shapes}. "
+            "Pad short series with NaN, or cut a long one with `reshape`, and pass shared values "
+            "by keyword."
+        )
+    return shapes[0][0]
+
+
 def read_many(
     program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any]
 ) -> StateSpaceModel:
     """One model for each series on the positional arguments' first axis, stacked."""
-    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(arguments.args)]
-    if len({shape[:1] for shape in shapes}) != 1 or not all(shapes) or max(map(len, shapes)) < 2:
-        raise DataError(
-            f"Each positional argument needs a first axis over the series; got shapes {shapes}. "
-            "Cut one long series into pieces with `reshape`, and pass shared values by keyword."
-        )
+    series_count(arguments)
 
     def one(args: tuple[Any, ...]) -> StateSpaceModel:
         return read(program, arguments._replace(args=args, labelled=()), params, frozenset())

@@ -10,6 +10,17 @@ import numpy as np
 from gbfilter.errors import ModelError, suggest
 
 
+class ParamShapeError(ModelError):
+    """A value has another shape than its site."""
+
+    def __init__(self, name: str, given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+        super().__init__(name, given, shape)
+        self.name, self.given = name, given
+
+    def __str__(self) -> str:
+        return "params[{!r}] has shape {}, and its site has shape {}.".format(*self.args)
+
+
 class Params:
     """Hands each value to its site, and notices the ones that no site asked for."""
 
@@ -32,9 +43,7 @@ class Params:
             try:
                 value = jnp.broadcast_to(value, shape)
             except (TypeError, ValueError):
-                raise ModelError(
-                    f"params[{name!r}] has shape {np.shape(given)}, and its site has shape {shape}."
-                ) from None
+                raise ParamShapeError(name, np.shape(given), shape) from None
             value = value.astype(int if support.is_discrete else float)
         if isinstance(given, np.ndarray):
             _check_support(name, np.broadcast_to(given, jnp.shape(value)), support)

@@ -23,7 +23,7 @@ from gbfilter.program.arguments import as_array
 from gbfilter.program.branches import NO_SITES, Message, through_cond
 from gbfilter.program.families import classify, unwrap
 from gbfilter.program.holes import array_type, hole, opened, row_at
-from gbfilter.program.params import Params
+from gbfilter.program.params import Params, ParamShapeError
 from gbfilter.program.paths import Path, as_one_draw, as_path
 from gbfilter.program.scans import SCAN_TEMPLATE, next_carry, promote, scan_length, widen
 from gbfilter.program.sites import Kind, Leaf, Loop, Place, Recording, Row, Site
@@ -70,7 +70,14 @@ class _Recorder(Messenger):
             case "deterministic":
                 self._deterministic(msg["name"], msg["value"])
             case "param" if msg["name"] in self.params:
-                msg["value"] = self.params.take(msg["name"], msg["kwargs"].get("constraint"))
+                msg["value"] = value = self.params.take(
+                    msg["name"], msg["kwargs"].get("constraint")
+                )
+                initial = next(iter(msg["args"]), None)
+                if isinstance(initial, float | np.ndarray | Array) and value.ndim > np.ndim(
+                    initial
+                ):
+                    raise ParamShapeError(msg["name"], value.shape, np.shape(initial))
             case "param":
                 self._param(msg)
             case "plate" if msg["value"] is None:

@@ -48,6 +48,8 @@ class Stage:
     known: Values
     key: Array | None = None
     """Fixes the draws that are not Gaussian, for `joint_transition`."""
+    complete: bool = False
+    """Whether to take every entry for observed, so that no covariance depends on the data."""
 
     @property
     def carried_size(self) -> int:
@@ -130,7 +132,7 @@ class Stage:
     @cached_property
     def observed(self) -> Bool[Array, " p"]:
         """Which entries of `data` are there."""
-        return ~jnp.isnan(self.data)
+        return jnp.ones(self.data.shape, bool) if self.complete else ~jnp.isnan(self.data)
 
     def data_of(self, site: Site) -> Array:
         """One site's observation, with NaN where it is missing or masked."""

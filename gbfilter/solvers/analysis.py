@@ -71,7 +71,10 @@ def assess(
 def surprise_diagnostics(residual: Array, variance: Array, observed: Array) -> Diagnostics:
     """The counts from which `lost_track` judges a run."""
     surprising = observed & (residual**2 > _SURPRISING_SDS**2 * variance)
-    return {"num_observed": jnp.sum(observed), "num_surprising": jnp.sum(surprising)}
+    return {
+        "num_observed": jnp.sum(observed, dtype=jnp.int32),
+        "num_surprising": jnp.sum(surprising, dtype=jnp.int32),
+    }
 
 
 def _then(

@@ -1,0 +1,192 @@
+"""Linear-Gaussian jobs, beside statsmodels, dynamax and simdkalman."""
+
+import subprocess
+import sys
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import simdkalman
+from dynamax.linear_gaussian_ssm import inference as dynamax
+from numpyro.contrib.control_flow import scan
+from statsmodels.tsa.statespace import kalman_smoother
+from timing import KEY, Timed, report, timed
+
+import gbfilter as gb
+
+STEPS = 100_000
+
+
+class System(NamedTuple):
+    """`x ~ N(F x, Q)` from `N(0, I)`, and `y ~ N(H x, I)`."""
+
+    F: np.ndarray
+    Q: np.ndarray
+    H: np.ndarray
+
+    def model(self, y):
+        def step(x, y_t):
+            x = numpyro.sample("x", dist.MultivariateNormal(self.F @ x, self.Q))
+            numpyro.sample("y", dist.Normal(self.H @ x, 1.0), obs=y_t)
+            return x, None
+
+        scan(step, numpyro.sample("x0", dist.Normal(jnp.zeros(len(self.F)), 1.0)), y)
+
+    def data(self, steps=STEPS):
+        rng = np.random.default_rng(1)
+        x, y = np.zeros(len(self.F)), rng.normal(size=(steps, len(self.H)))
+        for t, shock in enumerate(rng.multivariate_normal(x, self.Q, steps)):
+            x = self.F @ x + shock
+            y[t] += self.H @ x
+        return y
+
+    def for_dynamax(self):
+        F, Q, H = map(jnp.asarray, self)
+        return dynamax.make_lgssm_params(jnp.zeros(len(F)), F @ F.T + Q, F, Q, H, jnp.eye(len(H)))
+
+    def for_statsmodels(self, y):
+        (F, Q, H), size = self, len(self.F)
+        peer = kalman_smoother.KalmanSmoother(len(H), size, size)
+        peer.bind(y)
+        peer.design, peer.obs_cov = H, np.eye(len(H))
+        peer.transition, peer.selection, peer.state_cov = F, np.eye(size), Q
+        peer.initialize_known(np.zeros(size), F @ F.T + Q)
+        peer.set_smoother_output(
+            kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
+        )
+        return peer
+
+
+def dense(size, sensors):
+    rng = np.random.default_rng(0)
+    turn, mixing = np.linalg.qr(rng.normal(size=(size, size)))[0], rng.normal(size=(size, size))
+    return System(
+        0.95 * turn,
+        0.1 * (mixing @ mixing.T / size + np.eye(size)),
+        rng.normal(size=(sensors, size)),
+    )
+
+
+def seasonal():
+    F = np.eye(13, k=-1)
+    F[:3] = 0
+    F[0, :2], F[1, 1], F[2, 2:] = 1, 1, -1
+    return System(F, np.diag([0.1, 0.001, 0.01] + [0] * 10), np.eye(13)[:1] + np.eye(13)[2])
+
+
+def filtering(name, system, target, y=None):
+    # At 64 states a peer's covariances for all the steps would take over 10 GB.
+    y = system.data(STEPS if len(system.F) < 64 else STEPS // 5) if y is None else y
+    flt, peer = gb.Filter(system.model), system.for_statsmodels(y)
+    compiled, params = jax.jit(dynamax.lgssm_filter), system.for_dynamax()
+    peers = {"statsmodels": timed(lambda: peer.filter().filtered_state.T)}
+    if not np.isnan(y).any():  # dynamax takes no gaps
+        peers["dynamax"] = timed(lambda: compiled(params, y).filtered_means)
+    report(f"Kalman, {name}", target, timed(lambda: flt.run(KEY, y).mean["x"], 7), peers, 1e-5)
+
+
+def small():
+    filtering("1 × 1", dense(1, 1), 10)
+    filtering("4 × 2", dense(4, 2), 10)
+
+
+def large():
+    filtering("8 × 2", dense(8, 2), 4)
+    filtering("13 × 1, seasonal", seasonal(), 2)
+    filtering("24 × 4", dense(24, 4), 1.5)
+    filtering("64 × 8, 20,000 steps", dense(64, 8), 1.5)
+
+
+def gaps():
+    y = (system := dense(4, 2)).data()
+    y[::20] = np.nan
+    filtering("4 × 2, 5% missing", system, 1, y)
+
+
+def smoother():
+    y = (system := dense(4, 2)).data()
+    flt, peer = gb.Filter(system.model), system.for_statsmodels(y)
+    compiled, params = jax.jit(dynamax.lgssm_smoother), system.for_dynamax()
+    peers = {
+        "statsmodels": timed(lambda: peer.smooth().smoothed_state.T),
+        "dynamax": timed(lambda: compiled(params, y).smoothed_means),
+    }
+    report("smoother, 4 × 2", 3, timed(lambda: flt.smooth(KEY, y).mean["x"]), peers, 1e-5)
+
+
+def gradient():
+    y = (system := dense(4, 2)).data()
+
+    def timed_gradient(log_likelihood):
+        slope = jax.jit(
+            jax.grad(lambda F, q, y: log_likelihood(System(F, q * system.Q, system.H), y), (0, 1))
+        )
+        return timed(lambda: jnp.append(*slope(system.F, 1.0, y)))
+
+    ours = timed_gradient(lambda s, y: gb.Filter(s.model).log_likelihood(KEY, y))
+    peer = timed_gradient(lambda s, y: dynamax.lgssm_filter(s.for_dynamax(), y).marginal_loglik)
+    report("gradient, 4 × 2", 15, ours, {"dynamax": peer}, 1e-5)
+
+
+def robust():
+    y = (system := dense(4, 2)).data()
+
+    def run(divergence):
+        flt = gb.Filter(system.model, divergence=divergence)
+        return timed(lambda: flt.run(KEY, y).mean["x"], 7)
+
+    plain = run("kl")._replace(answer=None)  # another posterior
+    for name in ("DSM", "WoLF"):
+        report(f"{name}, 4 × 2", 0.5, run(name.lower()), {"our Kalman": plain})
+
+
+def many():
+    system, rng = System(np.eye(1), 0.09 * np.eye(1), np.eye(1)), np.random.default_rng(0)
+    ys = rng.normal(0.3 * rng.normal(size=(10_000, 1000)).cumsum(1))
+    flt = gb.Filter(partial(gb.models.local_level, start_scale=1.0), keep="level")
+    compiled, params = jax.jit(jax.vmap(dynamax.lgssm_filter, (None, 0))), system.for_dynamax()
+    peer = partial(
+        simdkalman.KalmanFilter(*system, np.eye(1)).compute, ys, 0, np.zeros(1), 1.09 * np.eye(1)
+    )
+    peers = {
+        "simdkalman": timed(
+            lambda: peer(smoothed=False, filtered=True, observations=False).filtered.states.mean
+        ),
+        "dynamax": timed(lambda: compiled(params, ys[..., None]).filtered_means),
+    }
+    report(
+        "10,000 series of 1,000 steps", 3, timed(lambda: flt.run_many(KEY, ys).mean["level"]), peers
+    )
+
+
+FIRST_CALL = """
+import time, jax, jax.numpy as jnp, numpy as np
+jax.config.update("jax_enable_x64", True)
+{imports}
+y, key, one = np.random.default_rng(0).normal(size=1000), jax.random.key(0), jnp.eye(1)
+began = time.perf_counter()
+answer = float({call})
+print(answer, time.perf_counter() - began)
+"""
+
+
+def first_call():
+    def fresh(**code):
+        command = [sys.executable, "-c", FIRST_CALL.format(**code)]
+        runs = [Timed(*map(float, subprocess.check_output(command).split())) for _ in range(3)]
+        return min(runs, key=lambda run: run.seconds)
+
+    ours = fresh(
+        imports="import gbfilter as gb, gbfilter.models",
+        call="gb.Filter(gb.models.local_level).run(key, y).log_likelihood",
+    )
+    peer = fresh(
+        imports="from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params",
+        call="jax.jit(lambda y: lgssm_filter(make_lgssm_params(jnp.zeros(1), 100.09 * one, one, "
+        "0.09 * one, one, one), y))(y[:, None]).marginal_loglik",
+    )
+    report("first call, local level", 1 / 1.5, ours, {"dynamax": peer})

@@ -1,0 +1,28 @@
+"""Our speed beside the fastest peer's, through the public calls. Name jobs to run only those."""
+
+import platform
+import sys
+
+import jax
+import linear
+import nonlinear
+
+JOBS = (
+    *(linear.small, linear.large, linear.gaps, linear.smoother, linear.gradient, linear.robust),
+    *(
+        nonlinear.unscented,
+        nonlinear.bootstrap,
+        nonlinear.ensembles,
+        linear.many,
+        linear.first_call,
+    ),
+)
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)  # for dynamax, and for our gradient
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}\n")
+    print("| job | ours, ms | peer | its ms | speed ratio | target | compiling, s |")
+    print("|---|---|---|---|---|---|---|")
+    for job in JOBS:
+        if job.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            job()

@@ -1,0 +1,176 @@
+"""One program on many series: read once, and run in batches on every device or core."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from gbfilter.engine import outputs
+from gbfilter.engine.compiled import executable
+from gbfilter.engine.devices import all_devices, sharded
+from gbfilter.engine.memory import check_arrays
+from gbfilter.engine.outputs import Summary
+from gbfilter.engine.parallel import in_threads
+from gbfilter.engine.passes import Job
+from gbfilter.engine.precision import on_host, working_precision
+from gbfilter.engine.progress import counted
+from gbfilter.engine.setup import Setup
+from gbfilter.errors import ModelError
+from gbfilter.program.arguments import Arguments
+from gbfilter.program.model import series_count
+from gbfilter.program.params import ParamShapeError
+
+# The work in a batch, which is to stay in the cache.
+_WORK = 1_000_000
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The job of one series, and all that differs between the series."""
+
+    job: Job
+    keys: Array
+    inputs: dict[int, Any]
+    """Those of the model's inputs that have a first axis over the series, by position."""
+
+    @classmethod
+    def of(cls, setup: Setup, key: Array, arguments: Arguments) -> "Batch":
+        """Split the positional arguments, and the parameters that have an axis too many."""
+        leaves, tree = jax.tree.flatten(arguments.args)
+        count = series_count(arguments)
+        gapped = sum(
+            np.isnan(x).reshape(count, -1).any(1) for x in leaves if isinstance(x, np.ndarray)
+        )
+        sample, own = int(np.argmax(gapped)), {}  # if any series has a gap, so has the one read
+        rows = [x[sample, ...] for x in leaves]
+        one = Arguments(tree.unflatten(rows), arguments.kwargs, (), ((), {}))
+        with working_precision():
+            while True:
+                try:
+                    job = setup.fixing(own).job(key, one, screened=False)
+                    break
+                except ParamShapeError as error:
+                    if error.name in own or error.given[:1] != (count,):
+                        raise
+                    own[error.name] = setup.params[error.name][sample, ...]
+            keys = jax.random.split(key, count)
+        pairs = [
+            *zip(rows, leaves, strict=True),
+            *((x, setup.params[name]) for name, x in own.items()),
+        ]
+        inputs = {
+            i: whole for i, x in enumerate(job.model.inputs) for row, whole in pairs if x is row
+        }
+        if len(inputs) < len(pairs):
+            raise ModelError(
+                "The model uses NumPy or Python's `if` on its arguments, so it cannot be mapped "
+                "over series. Use `jax.numpy`, or pass what the series share by keyword."
+            )
+        return cls(replace(job, batched=True), keys, inputs)
+
+    def job_of(self, index: int) -> Job:
+        """The job of one series."""
+        own = {position: x[index] for position, x in self.inputs.items()}
+        return replace(_filled(self.job, self.keys[index], own), batched=False)
+
+    def traced(self, fn: Callable[[Job], Any]) -> Any:
+        """`fn` of each series' job, on a first axis, under a JAX transformation."""
+        return jax.vmap(lambda *own: fn(_filled(self.job, *own)))(self.keys, self.inputs)
+
+    def summary(self, progress_bar: bool | None) -> Summary:
+        """Each series' summary, on a first axis. What they share is held once, and broadcast."""
+        structure = self.job.model.structure
+        # Without gaps, a Kalman filter's covariances are the same for all, and computed once.
+        if (
+            self.job.ignores_values
+            and not structure.recording.incomplete
+            and not any(np.isnan(np.sum(x)) for x in self.inputs.values())
+        ):
+            found = self._run(replace(self.job, complete=True), progress_bar)
+            if np.isfinite(found.log_likelihood).all():  # or else the program makes gaps
+                return found
+        return self._run(self.job, progress_bar)
+
+    def _run(self, job: Job, progress_bar: bool | None) -> Summary:
+        count, mesh = len(self.keys), all_devices()
+        devices = mesh.size if mesh else 1
+        batches = max(math.ceil(count * job.work / _WORK / devices), 1 if mesh else 2)
+        size = math.ceil(count / batches / devices) * devices
+        keys = np.asarray(jax.random.key_data(self.keys))
+
+        def arguments(start: int) -> tuple[Job, Any, Any]:
+            padded = np.minimum(np.arange(start, start + size), count - 1)
+            rows = padded if start + size > count else slice(start, start + size)
+            return job, keys[rows], {position: x[rows] for position, x in self.inputs.items()}
+
+        with working_precision():
+            # Two series tell what they share from what is their own.
+            pair = jax.tree.map(lambda x: x[[0, 0]], arguments(0)[1:])
+            types = jax.eval_shape(_side_by_side, job, *pair)
+            shapes = jax.tree.map(lambda x: _widened(x, count), types)
+            check_arrays(jax.tree.leaves(shapes))
+            compiled = None if mesh else executable(_side_by_side, *arguments(0))
+        whole = jax.tree.map(lambda x: np.empty(x.shape, x.dtype), shapes)
+
+        def fill(start: int) -> None:
+            with jax.enable_x64(True):
+                if mesh is None:
+                    found = compiled(*arguments(start))
+                else:
+                    leaves, tree = jax.tree.flatten(arguments(start))
+                    shared = len(jax.tree.leaves(job))
+                    mapped = tuple(index >= shared for index in range(len(leaves)))
+                    found = sharded(_side_by_side, mesh, tree, leaves, mapped)
+                jax.tree.map(partial(_copy, start), whole, found)
+
+        starts = range(0, count, size)
+        for _ in counted(
+            map(fill, starts) if mesh else in_threads(fill, starts),
+            len(starts),
+            progress_bar,
+            "batch",
+        ):
+            pass
+        return jax.tree.map(
+            lambda x: x if len(x) == count else np.broadcast_to(x, (count, *x.shape[1:])), whole
+        )
+
+
+def _filled(job: Job, key: Array, own: dict[int, Any]) -> Job:
+    inputs = tuple(own.get(position, x) for position, x in enumerate(job.model.inputs))
+    return replace(job, key=key, model=replace(job.model, inputs=inputs))
+
+
+@jax.jit
+def _side_by_side(job: Job, keys: Array, inputs: dict[int, Any]) -> Summary:
+    """Some series' summaries on a first axis, which has one row for whatever they share."""
+    own: list[bool] = []
+    probe = custom_vmap(lambda leaves: leaves)
+
+    @probe.def_vmap
+    def note(count: int, batched: Any, leaves: Any) -> Any:
+        own[:] = batched[0]
+        return leaves, batched[0]
+
+    def one(key: Array, inputs: dict[int, Any]) -> Summary:
+        key = jax.random.wrap_key_data(key, impl=jax.random.key_impl(job.key))
+        leaves, tree = jax.tree.flatten(outputs.summary(_filled(job, key, inputs)))
+        return tree.unflatten(probe([*leaves, jax.random.key_data(key)])[:-1])
+
+    leaves, tree = jax.tree.flatten(jax.vmap(one)(keys, inputs))
+    return tree.unflatten(x if varies else x[:1] for x, varies in zip(leaves, own, strict=False))
+
+
+def _widened(pair: Any, count: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((count if len(pair) == 2 else 1, *pair.shape[1:]), pair.dtype)
+
+
+def _copy(start: int, whole: np.ndarray, part: Array) -> None:
+    if len(rows := whole[start : start + len(part)]):
+        rows[...] = on_host(part)[: len(rows)]

@@ -1,0 +1,120 @@
+"""Stop updating a Kalman filter's covariance once it has converged to rounding.
+
+The steps go in blocks. If the last block left the root as it was, a block with no gaps takes the
+root as a constant. The step is the ordinary one, and `scan` moves the root's share out of the loop.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gbfilter.engine.carry import Progress
+from gbfilter.numerics.roots import variances
+from gbfilter.program.graph import trace
+from gbfilter.program.loop import Pause, buffers, scan, written
+from gbfilter.program.model import StateSpaceModel
+
+# A shorter series would not repay compiling a second loop.
+SHORTEST = 2000
+_ROUNDING = 16  # in units of the last place
+
+Body = Callable[..., tuple[Progress, Any]]
+"""One step, from `(progress, rows, complete=False)`. If `complete`, it does not look for gaps."""
+
+
+class _Blocks(NamedTuple):
+    progress: Progress
+    records: Any
+    moved: Array
+    """Whether the root has changed by far more than rounding, and so must have contracted since.
+
+    A root that merely starts at its limit has a derivative that is yet to converge.
+    """
+    settled: Array
+
+
+def can_settle(body: Body, first: Progress, model: StateSpaceModel) -> bool:
+    """Whether the root moves the same way at every step that has no gap."""
+
+    def next_root(progress: Progress, rows: Any) -> Array:
+        return _root(body(_with_root(progress, _root(first)), rows, complete=True)[0])
+
+    varying = (first, [x[0] for x in model.series()])
+    graph, _, result = trace(next_root, *varying)
+    return result not in graph.descendants(graph.inputs[: len(jax.tree.leaves(varying))])
+
+
+def in_blocks(
+    body: Body, first: Progress, model: StateSpaceModel, pause: Pause | None
+) -> tuple[Progress, Any]:
+    """`scan(body, ...)` over the model's steps."""
+    series, size = model.series(), math.isqrt(model.length)
+    count = -(-model.length // size)
+    # The first block is the short one. Its surplus records are overwritten by the second's.
+    surplus = count * size - model.length
+
+    def general(stop: Array, progress: Progress, rows: Any) -> tuple[Progress, Any]:
+        def step(progress: Progress, rows: Any) -> tuple[Progress, Any]:
+            moved, record = body(progress, rows)
+            return jax.tree.map(partial(jnp.where, progress.time < stop), moved, progress), record
+
+        return scan(step, progress, rows, size)
+
+    def steady(stop: Array, start: Progress, rows: Any) -> tuple[Progress, Any]:
+        def step(progress: Progress, rows: Any) -> tuple[Progress, Any]:
+            moved, record = body(_with_root(progress, _root(start)), rows, complete=True)
+            return _with_root(moved, None), record
+
+        end, records = scan(step, _with_root(start, None), rows, size)
+        return _with_root(end, _root(start)), records
+
+    def block(state: _Blocks, index: Array) -> tuple[_Blocks, None]:
+        start, stop = jnp.maximum(index * size - surplus, 0), (index + 1) * size - surplus
+
+        @jax.checkpoint  # a gradient then keeps only each block's first belief
+        def advance(progress: Progress, settled: Array) -> tuple[Progress, Any, Array]:
+            rows = [lax.dynamic_slice_in_dim(x, start, size) for x in series]
+            whole = (index > 0) & _has_no_gap(model, progress, rows, size)
+            return *lax.cond(settled & whole, steady, general, stop, progress, rows), whole
+
+        progress, records, whole = advance(state.progress, state.settled)
+        change = _change(_root(state.progress), _root(progress))
+        eps = jnp.finfo(change.dtype).eps
+        moved = state.moved | (change > eps**0.25)
+        settled = whole & moved & (change <= _ROUNDING * eps)
+        return _Blocks(progress, written(state.records, records, start), moved, settled), None
+
+    records = buffers(jax.eval_shape(body, first, [x[0] for x in series])[1], model.length)
+    # A run in chunks has no derivative to wait for.
+    state = _Blocks(first, records, jnp.asarray(pause is not None), jnp.asarray(False))
+    state, _ = scan(block, state, jnp.arange(count), count, pause=pause)
+    return state.progress, state.records
+
+
+def _has_no_gap(model: StateSpaceModel, progress: Progress, rows: Any, size: int) -> Array:
+    def look(carry: Any, rows: Any) -> tuple[Any, None]:
+        time, known, whole = carry
+        stage = model.stage(time, known, rows)
+        return (time + 1, model.advance(stage), whole & jnp.all(stage.observed)), None
+
+    return scan(look, (progress.time, progress.carry.known, jnp.asarray(True)), rows, size)[0][2]
+
+
+def _change(before: Array, after: Array) -> Array:
+    """The largest change in a row, relative to that row."""
+    size, step = (lax.stop_gradient(variances(x)) for x in (after, after - before))
+    return jnp.sqrt(jnp.max(jnp.where(step == 0, 0.0, step / size), initial=0))
+
+
+def _root(progress: Progress) -> Array:
+    return progress.carry.belief.root
+
+
+def _with_root(progress: Progress, root: Array | None) -> Progress:
+    carry = progress.carry
+    return progress._replace(carry=carry._replace(belief=carry.belief._replace(root=root)))

@@ -1,0 +1,76 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import gbfilter as gb
+from tests.support import CLOSE, KEY, level, plane, series, walk
+
+
+def assert_is_each_run(results, runs):
+    for index, run in enumerate(runs):
+        for part in ("mean", "std", "predicted_mean", "predicted_std", "diagnostics"):
+            for name, expected in getattr(run, part).items():
+                assert_allclose(getattr(results, part)[name][index], expected, **CLOSE)
+        assert_allclose(results[index].cov("x"), run.cov("x"), **CLOSE)
+    assert len(results) == len(runs)
+
+
+@pytest.mark.parametrize("gaps", [[], [(3, 1, 0)]], ids=["complete", "gaps"])
+def test_each_series_gets_its_own_run(gaps):
+    flt, ys = gb.Filter(plane), series(5, 6, 2, gaps=gaps)
+    results = flt.run_many(KEY, ys)
+    assert_is_each_run(results, [flt.run(KEY, y) for y in ys])
+    assert (results.std["x"].strides[0] == 0) == (not gaps)  # a shared covariance is held once
+
+
+def test_a_random_solver_gives_each_series_its_own_key_and_goes_on():
+    flt, ys = gb.Filter(walk, solver=gb.EnKF(10)), series(3, 2)
+    results, keys = flt.run_many(KEY, ys[:, :1]), jax.random.split(KEY, 3)
+    assert_allclose(
+        flt.resume(results[-1].state, ys[2, 1:]).mean["x"], flt.run(keys[2], ys[2]).mean["x"][1:]
+    )
+
+
+def test_parameters_are_shared_or_each_series_own():
+    def model(y, first, r):
+        walk(y, numpyro.param("q", 1.0), r, first)
+
+    ys, values = series(3, 4), np.array([0.5, 1.0, 2.0])
+    results = gb.Filter(model, params={"q": values}).run_many(KEY, ys, 1 / values, r=0.3)
+    assert_is_each_run(
+        results,
+        [gb.Filter(walk).run(KEY, y, q, 0.3, 1 / q) for y, q in zip(ys, values, strict=True)],
+    )
+    results = gb.Filter(level, params={"q": values, "r": 1.0}).run_many(KEY, ys)
+    assert_allclose(results.predicted_std["x"][:, 0], np.hypot(1, values))
+
+
+def test_gaps_that_the_program_makes_are_gaps():
+    results = gb.Filter(lambda y: walk(jnp.where(y < 0, jnp.nan, y))).run_many(
+        KEY, [[1, 2, 3], [1, -9, 3]]
+    )
+    assert_allclose(results.log_likelihood, [-5.231598, -3.953689], atol=1e-6)
+
+
+def test_frames_and_transformations():
+    frame, flt = pd.DataFrame(series(3, 4), pd.date_range("2024", periods=3)), gb.Filter(walk)
+    results = flt.run_many(KEY, frame.T)
+    assert results.to_frame().loc[3].index.equals(frame.index)
+    assert_allclose(
+        jax.jit(flt.run_many)(KEY, frame.T.values).mean["x"], results.mean["x"], atol=1e-6
+    )
+    with pytest.raises(TypeError, match=r"results\[0\]"):
+        results.plot()
+
+
+def test_a_fault_names_its_series():
+    ys = series(4, 3)
+    ys[2, 1] = np.inf
+    with pytest.raises(gb.DataError, match=r"Series 2.*infinite observation at step 1"):
+        gb.Filter(walk).run_many(KEY, ys)
+    with pytest.raises(gb.DataError, match="first axis over the series"):
+        gb.Filter(walk).run_many(KEY, ys[0])
