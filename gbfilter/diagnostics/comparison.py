@@ -128,7 +128,7 @@ def true_values(truth: Any, result: Result, names: Sequence[str]) -> dict[str, n
     if not true:
         raise ValueError(f"`truth` holds none of the sites {quoted(names)}. Key it by their names.")
     for name, values in true.items():
-        index = getattr(truth[name], "index", None)
+        index: Any = getattr(truth[name], "index", None)
         dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
         if dated and type(index) is type(result.time) and not result.time.equals(index):
             raise DataError(
@@ -189,7 +189,7 @@ def _same_data(first: Result, second: Result) -> bool:
         return False
     sums = np.array([first._checksum, second._checksum])
     coarse = np.float32 in (first._checksum.dtype, second._checksum.dtype)
-    if not np.isclose(*sums, 1e-3 if coarse else 1e-11, 0, equal_nan=True):
+    if not np.isclose(sums[0], sums[1], rtol=1e-3 if coarse else 1e-11, atol=0, equal_nan=True):
         return False
     pairs = [
         (x, second.observed[name]) for name, x in first.observed.items() if name in second.observed

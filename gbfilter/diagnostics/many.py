@@ -79,7 +79,8 @@ def finished_many(batch: Batch, arguments: Arguments, summary: Summary) -> Resul
         math.nan,
     )
     arrays = {entry.name: getattr(result, entry.name) for entry in fields(result)}
-    return Results(**arrays | {"_runs": None}, _source=(batch, summary))
+    arrays["_runs"] = None
+    return Results(**arrays, _source=(batch, summary))
 
 
 def _review_each(batch: Batch, summary: Summary) -> None:

@@ -15,7 +15,7 @@ from gbfilter.diagnostics.record import Record
 from gbfilter.diagnostics.time import time_index
 from gbfilter.engine import outputs
 from gbfilter.engine.passes import Job
-from gbfilter.engine.review import review
+from gbfilter.engine.review import Unjudged, review
 from gbfilter.engine.runs import Runs
 from gbfilter.engine.state import Description, State
 from gbfilter.engine.stream import last_time
@@ -156,10 +156,11 @@ def finished(
 ) -> Result:
     """The result of some runs, once they have been checked for faults."""
     job, length = runs.jobs[0], runs.jobs[0].model.length
+    unjudged: Unjudged = ()
     if inside_transformation():
-        time, unjudged = pd.RangeIndex(length), ()
+        time = pd.RangeIndex(length)
     else:
-        worst = np.argmin([summary.log_likelihood for summary in summaries])
+        worst = int(np.argmin([summary.log_likelihood for summary in summaries]))
         time = time_index(arguments.labelled, summaries[0].observed, length, job.first_step)
         unjudged = review(runs.jobs[worst], summaries[worst], after._unjudged if after else ())
     summary, state = runs.pooled(summaries), None

@@ -47,9 +47,10 @@ class Batch:
         gapped = sum(
             np.isnan(x).reshape(count, -1).any(1) for x in leaves if isinstance(x, np.ndarray)
         )
-        sample, own = int(np.argmax(gapped)), {}  # if any series has a gap, so has the one read
+        sample = int(np.argmax(gapped))  # if any series has a gap, so has the one read
+        own: dict[str, Any] = {}
         rows = [x[sample, ...] for x in leaves]
-        one = Arguments(tree.unflatten(rows), arguments.kwargs, (), ((), {}))
+        one = Arguments(jax.tree.unflatten(tree, rows), arguments.kwargs, (), ((), {}))
         with working_precision():
             while True:
                 try:
@@ -120,12 +121,13 @@ class Batch:
 
         def fill(start: int) -> None:
             with jax.enable_x64(True):
-                if mesh is None:
+                if compiled is not None:
                     found = compiled(*arguments(start))
                 else:
                     leaves, tree = jax.tree.flatten(arguments(start))
                     shared = len(jax.tree.leaves(job))
                     mapped = tuple(index >= shared for index in range(len(leaves)))
+                    assert mesh is not None
                     found = sharded(_side_by_side, mesh, tree, leaves, mapped)
                 jax.tree.map(partial(_copy, start), whole, found)
 
@@ -161,10 +163,12 @@ def _side_by_side(job: Job, keys: Array, inputs: dict[int, Any]) -> Summary:
     def one(key: Array, inputs: dict[int, Any]) -> Summary:
         key = jax.random.wrap_key_data(key, impl=jax.random.key_impl(job.key))
         leaves, tree = jax.tree.flatten(outputs.summary(_filled(job, key, inputs)))
-        return tree.unflatten(probe([*leaves, jax.random.key_data(key)])[:-1])
+        return jax.tree.unflatten(tree, probe([*leaves, jax.random.key_data(key)])[:-1])
 
     leaves, tree = jax.tree.flatten(jax.vmap(one)(keys, inputs))
-    return tree.unflatten(x if varies else x[:1] for x, varies in zip(leaves, own, strict=False))
+    return jax.tree.unflatten(
+        tree, [x if varies else x[:1] for x, varies in zip(leaves, own, strict=False)]
+    )
 
 
 def _widened(pair: Any, count: int) -> jax.ShapeDtypeStruct:

@@ -14,7 +14,7 @@ from gbfilter.program.sites import Place
 from gbfilter.solvers.base import Diagnostics
 
 # The diagnostics that are one number a step. All others get an axis for the series.
-_POOLED = {
+_POOLED: dict[str, Callable[..., Array]] = {
     "log_predictive": jnp.sum,
     "weight": jnp.mean,
     "ess": jnp.min,

@@ -43,11 +43,14 @@ class Carry(NamedTuple):
                     f"one needs {ours}. Resume with the model and the settings that made it."
                 )
         leaves, tree = jax.tree.flatten(self)
-        return tree.unflatten(
-            jax.random.wrap_key_data(arrays[name], impl=jax.random.key_impl(leaf))
-            if is_key(leaf)
-            else arrays[name].astype(like.dtype)
-            for (name, like), leaf in zip(own.items(), leaves, strict=True)
+        return jax.tree.unflatten(
+            tree,
+            (
+                jax.random.wrap_key_data(arrays[name], impl=jax.random.key_impl(leaf))
+                if is_key(leaf)
+                else arrays[name].astype(like.dtype)
+                for (name, like), leaf in zip(own.items(), leaves, strict=True)
+            ),
         )
 
     def _names(self, structure: Structure) -> list[str]:

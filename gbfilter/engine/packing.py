@@ -32,8 +32,8 @@ class Packed:
     def __call__(self, *args: Any) -> Any:
         with jax.enable_x64(True):
             flat = {name: np.array(x) for name, x in self._compiled(*args).items()}
-        return self._tree.unflatten(
-            [flat[name][span].reshape(shape)[()] for name, span, shape in self._places]
+        return jax.tree.unflatten(
+            self._tree, [flat[name][span].reshape(shape)[()] for name, span, shape in self._places]
         )
 
 

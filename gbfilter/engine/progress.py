@@ -55,13 +55,13 @@ def progress_bar(length: int, enabled: bool, unit: str) -> Iterator[np.int32 | N
         jax.effects_barrier()
 
 
-def counted(items: Iterable[T], total: int, choice: bool | None, unit: str) -> Iterable[T]:
+def counted(items: Iterable[T], total: int | None, choice: bool | None, unit: str) -> Iterable[T]:
     """Some items, under a bar if one is wanted."""
     if not wanted(choice):
         return items
     from tqdm.auto import tqdm
 
-    return tqdm(items, total=total, unit=unit, delay=0 if choice else _DELAY)
+    return tqdm(iter(items), total=total, unit=unit, delay=0 if choice else _DELAY)
 
 
 def count_one(ticket: Array | None) -> None:

@@ -68,5 +68,5 @@ class State:
 jax.tree_util.register_pytree_node(
     State,
     lambda state: ((state.steps, state._key, state._arrays), state._description),
-    lambda description, leaves: State(*leaves, description),  # type: ignore[call-arg]
+    lambda description, leaves: State(*leaves, description),
 )

@@ -80,7 +80,8 @@ def in_blocks(
         def advance(progress: Progress, settled: Array) -> tuple[Progress, Any, Array]:
             rows = [lax.dynamic_slice_in_dim(x, start, size) for x in series]
             whole = (index > 0) & _has_no_gap(model, progress, rows, size)
-            return *lax.cond(settled & whole, steady, general, stop, progress, rows), whole
+            progress, records = lax.cond(settled & whole, steady, general, stop, progress, rows)
+            return progress, records, whole
 
         progress, records, whole = advance(state.progress, state.settled)
         change = _change(_root(state.progress), _root(progress))

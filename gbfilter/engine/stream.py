@@ -85,10 +85,10 @@ def go_on(setup: Setup, state: State, arguments: Arguments) -> tuple[Job, Summar
 
 def last_time(state: State | None, index: pd.Index) -> pd.Timestamp | None:
     """The end of a piece's dates, which must follow those of the state."""
+    before = None if state is None else state._last_time
     if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return state and state._last_time
+        return before
     first, last = (pd.Timestamp(getattr(x, "start_time", x)) for x in (index[0], index[-1]))
-    before = state and state._last_time
     if before is not None and (before.tz is None) == (first.tz is None) and first <= before:
         raise DataError(
             f"The new data starts at {first}, and the state has already seen {before}. Pass only "

@@ -37,7 +37,7 @@ def widened(arrays: dict[str, Any], job: Job) -> dict[str, Any]:
 
     def holds(name: str, *leading: int) -> bool:
         shape = () if empty else (*leading, old.sum())
-        return not job.series and np.shape(arrays.get(name)) == shape
+        return not job.series and np.shape(arrays.get(name, 0.0)) == shape
 
     count = getattr(solver, "num_particles", 0)
     if (

@@ -33,7 +33,7 @@ class Point(NamedTuple):
 
 def log_density(terms: Frozen, point: Point) -> Array:
     """The log posterior of the unconstrained position."""
-    return sum(terms(*point))
+    return sum(terms(*point), jnp.zeros(()))
 
 
 def random_walk_step(key: Array, state: Any, density: Any, root: Array) -> tuple[Any, Any]:

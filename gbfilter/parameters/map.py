@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -68,7 +69,7 @@ class MAP:
             candidates = posterior.candidates(rng_key)
             starts = posterior.best(candidates, [-loss(x)[0] for x in candidates], self._num_starts)
             position = min((self._descend(loss, x) for x in starts), key=lambda x: loss(x)[0])
-            values = to_numpy(posterior.unpack(position)[0].values)
+            values = to_numpy(posterior.unpack(jnp.asarray(position))[0].values)
             hessian = _hessian(loss, position)
             curvature = np.maximum(np.abs(np.diag(hessian)), np.finfo(float).eps)
             if not np.sum(loss(position)[1] ** 2 / curvature) / 2 < _NEGLIGIBLE:

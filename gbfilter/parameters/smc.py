@@ -81,7 +81,7 @@ class SMC(Sampler):
         state = state._replace(tempering_param=np.float64(0))
         noisy = not posterior.example.solver.differentiable
         seed = None if noisy else seed_of(key)
-        for stage in counted(iter(range(_MOST_STAGES)), self._show, "stage"):
+        for stage in counted(range(_MOST_STAGES), None, self._show, "stage"):
             arrived = state.tempering_param >= 1 - 1e-12  # one more stage evens out the weights
             state, increment = _stage(
                 posterior.terms, jax.random.fold_in(key, stage), state, seed, moves

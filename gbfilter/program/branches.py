@@ -1,7 +1,9 @@
 """NumPyro's `cond`, as one sequence of sites whose distributions depend on the predicate."""
 
 import copy
+import operator
 from collections.abc import Callable
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -106,11 +108,9 @@ def _either(pred: Array, first: Message, second: Message) -> Any:
         *(m["fn"].shape(m["kwargs"]["sample_shape"]) for m in (first, second))
     )
     batch = shape[: len(shape) - a.event_dim]
-    (a_leaves, a_tree), (b_leaves, b_tree) = (jax.tree.flatten(_without_batch(x)) for x in (a, b))
-    if a_tree == b_tree:
-        merged = a_tree.unflatten(
-            _select(pred, *pair) for pair in zip(a_leaves, b_leaves, strict=True)
-        )
+    bare_a, bare_b = _without_batch(a), _without_batch(b)
+    if operator.eq(*map(jax.tree.structure, (bare_a, bare_b))):
+        merged = jax.tree.map(partial(_select, pred), bare_a, bare_b)
         merged._batch_shape = jnp.broadcast_shapes(a.batch_shape, b.batch_shape)
     else:
         which = dist.Categorical(logits=jnp.where(jnp.array([pred, ~pred]), 0.0, -jnp.inf))
@@ -121,7 +121,9 @@ def _either(pred: Array, first: Message, second: Message) -> Any:
         )
     merged = merged.expand(batch)
     if a_mask is not None or b_mask is not None:
-        mask = jnp.where(pred, *(True if m is None else m for m in (a_mask, b_mask)))
+        mask = jnp.where(
+            pred, True if a_mask is None else a_mask, True if b_mask is None else b_mask
+        )
         merged = merged.mask(jnp.all(mask, axis=tuple(range(-min(a.event_dim, mask.ndim), 0))))
     return merged.to_event(first["fn"].event_dim - a.event_dim)
 

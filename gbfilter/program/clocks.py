@@ -17,7 +17,7 @@ class RowRead(NamedTuple):
     """An operation that takes this step's row from an array with one for each step."""
 
     op: Op
-    index: Var
+    clock: Var
     axis: int
 
 

@@ -38,7 +38,7 @@ def check_splittable(model: StateSpaceModel, arguments: Sequence[Any]) -> None:
     structure = model.structure
     graph = structure.traced.with_calls_inlined(range(len(structure.traced.types)))
     values = dict(zip(graph.inputs, model.inputs, strict=True))
-    roots = [
+    roots: list[tuple[str, Site | None, Var]] = [
         (f"site {s.name!r}", s, s.value) for s in structure.recording.sites if s.place is Place.STEP
     ]
     roots += [("the carry", None, leaf.after) for leaf in structure.carry]

@@ -300,7 +300,7 @@ class _Recorder(Messenger):
         rows = tuple(map(Row, stacked, currents))
         self.loops.append(Loop(carry, tuple(self.rows), time, length, last, rows, sites, path_axis))
         self.place, self.apply_late_handlers = Place.AFTER, lambda _: None
-        return jax.tree.unflatten(jax.tree.structure(init), last), tree.unflatten(stacked)
+        return jax.tree.unflatten(jax.tree.structure(init), last), jax.tree.unflatten(tree, stacked)
 
     def _step(self, step: Any, init: Any, row: Any) -> tuple[tuple[Leaf, ...], Any]:
         """Run the step, again if it turns out to promote a leaf that started as an integer."""

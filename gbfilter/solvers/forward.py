@@ -87,8 +87,11 @@ class Forward(Smoother):
 
     def turn(self, key: Array, state: Slots, num_paths: int | None) -> tuple[Array, Array | None]:
         """Each slot's probability given all the data, and the slot of each path."""
-        paths = num_paths and jax.random.categorical(key, state.log_probs, shape=(num_paths,))
-        return jnp.exp(state.log_probs), paths
+        if num_paths is None:
+            return jnp.exp(state.log_probs), None
+        return jnp.exp(state.log_probs), jax.random.categorical(
+            key, state.log_probs, shape=(num_paths,)
+        )
 
     def backward(
         self, key: Array, message: tuple[Array, Array | None], link: Slots, stage: Stage
@@ -113,7 +116,7 @@ def _extended(slots: Slots, stage: Stage) -> Slots:
     choices, width = discrete.choices(stage.layout.draws), _width(stage.layout.structure)
 
     def extend(carried: Array, log_prob: Array) -> Slots:
-        states, moves = jax.vmap(stage.chosen_transition, (None, 0))(carried, choices)
+        states, moves = jax.vmap(stage.chosen_transition, (None, 0))(carried, jnp.asarray(choices))
         return _padded(
             Slots(states, jnp.maximum(log_prob + jnp.maximum(moves, _NEVER), _NEVER)), width
         )

@@ -77,7 +77,7 @@ def _from_ends(ends: Array) -> Ancestors:
     return jnp.cumsum(starts)
 
 
-def jittered(key: Array, states: Float[Array, "particles n"], amount: float) -> Array:
+def jittered(key: Array, states: Float[Array, "particles n"], amount: float | Array) -> Array:
     """Shrink towards the mean and add noise, keeping mean and covariance (Hao, 2023, eq. 3.6)."""
     mean = jnp.mean(states, axis=0)
     root = (states - mean).T / len(states) ** 0.5
