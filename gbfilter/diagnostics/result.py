@@ -55,8 +55,8 @@ class Result(Record):
     def cov(self, site: str) -> Any:
         """The covariance of a site's entries, with shape `(steps, *shape, *shape)`.
 
-        A static site has no leading axis. For a site of more than 16 entries this runs the filter
-        again.
+        A static site has no leading axis. For a site of more than 16 entries, or a very long
+        series, this runs the filter again.
         """
         std = self.std[site]
         if site in self._covariances:

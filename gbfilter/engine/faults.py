@@ -71,6 +71,11 @@ def check_finite(job: Job, summary: Summary, where: str = "") -> None:
     step = int(broken.argmax())
     plain = job.solver.gaussian and job.noise is None and job.divergence.ordinary
     raise_for_bad_input(job, step, exact_readings=plain, where=where)
+    if job.start is None and compute(_starts_from_a_gap, model):
+        raise DataError(
+            f"{where}The scan's initial carry holds NaN. An observation made before the scan "
+            "cannot be missing if it is fed back: start at the first reading, or use `obs_mask=`."
+        )
     observed = quoted(site.name for site in model.structure.observations)
     if sites := [name for name in fine if not fine[name][step]]:
         warn(
@@ -85,6 +90,12 @@ def check_finite(job: Job, summary: Summary, where: str = "") -> None:
             f"{scores[step]}: the filter's belief rules it out. Check that the state can explain "
             "it, and that its noise is not zero."
         )
+
+
+@jax.jit
+def _starts_from_a_gap(model: StateSpaceModel) -> Array:
+    inputs = model.structure.known_inputs([leaf.initial for leaf in model.structure.carry])
+    return jnp.any(jnp.array([jnp.isnan(x).any() for x in model.origin().evaluate_known(inputs)]))
 
 
 def missing_input(model: StateSpaceModel) -> str | None:

@@ -15,8 +15,8 @@ from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Diagnostics, Info
 from gbfilter.solvers.beliefs import Belief
 
-# The covariance of a site with more entries than this is computed only when it is asked for.
-SMALL_SITE = 16
+# A site's covariances wait until they are asked for, if it or they have more entries than this.
+_SMALL_SITE, _FEW_ENTRIES = 16, 250_000
 
 BySite = dict[str, Any]
 
@@ -50,19 +50,35 @@ class Draws(NamedTuple):
 @jax.jit
 def log_likelihood(job: Job) -> Array:
     """The sum of the one-step log predictive densities; nothing is stored along the way."""
-    return blocks.summed(lambda job: forward(guarded(job), lambda *_: None).end.log_likelihood, job)
+    total = blocks.summed(
+        lambda job: forward(guarded(job), lambda *_: None).end.log_likelihood, job
+    )
+    return total + job.model.log_constant()
 
 
 @jax.jit
 def summary(job: Job) -> Summary:
     """The moments of every kept site."""
-    if job.series:
-        each = blocks.each_series(summary, job)
-        sites = [blocks.joined_sites(job, part) for part in each._replace(cov={})[:6]]
-        diagnostics = blocks.joined_diagnostics(each.diagnostics)
-        return Summary._make(
-            [*sites, each.checksum.sum(0), diagnostics, each.log_likelihood.sum(), each.end]
-        )
+    found = _of_series(job) if job.series else _of_one(job)
+    if not job.model.structure.constants:
+        return found
+    constant = job.model.log_constant()
+    scores = found.diagnostics["log_predictive"].at[0].add(constant)
+    return found._replace(
+        diagnostics=found.diagnostics | {"log_predictive": scores},
+        log_likelihood=found.log_likelihood + constant,
+    )
+
+
+def _of_series(job: Job) -> Summary:
+    each = blocks.each_series(_of_one, job)
+    sites = [blocks.joined_sites(job, part) for part in each._replace(cov={})[:6]]
+    diagnostics = blocks.joined_diagnostics(each.diagnostics)
+    totals = [each.checksum.sum(0), diagnostics, each.log_likelihood.sum(), each.end]
+    return Summary._make(sites + totals)
+
+
+def _of_one(job: Job) -> Summary:
     keep = job.model.keep
 
     def report(
@@ -71,7 +87,8 @@ def summary(job: Job) -> Summary:
         mean, std, cov = {}, {}, {}
         for site in stage.layout.sites:
             shape, size = stage.layout.shape(site.value), stage.layout.size([site.value])
-            moments = belief.moments(stage, site, covariance=1 < size <= SMALL_SITE)
+            cheap = 1 < size <= _SMALL_SITE and job.model.length * size**2 <= _FEW_ENTRIES
+            moments = belief.moments(stage, site, covariance=cheap)
             mean[site.name] = moments.mean.reshape(shape)
             std[site.name] = safe_sqrt(moments.variance).reshape(shape)
             if moments.covariance is not None:
@@ -87,18 +104,8 @@ def summary(job: Job) -> Summary:
     run = sweep(guarded(job), report, ahead)
     mean, std, cov = (steps | static for steps, static in zip(run.steps, run.static, strict=True))
     end = run.end.carry.named(job.model.structure)
-    return Summary._make(
-        [
-            mean,
-            std,
-            cov,
-            *run.extras,
-            run.end.checksum,
-            run.diagnostics,
-            run.end.log_likelihood,
-            end,
-        ]
-    )
+    totals = [run.end.checksum, run.diagnostics, run.end.log_likelihood, end]
+    return Summary._make([mean, std, cov, *run.extras, *totals])
 
 
 @partial(jax.jit, static_argnames="name")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +13,8 @@ from gbfilter.engine.compiled import executable
 from gbfilter.program.tracing import fresh_conversions, inside_transformation
 
 T = TypeVar("T")
+
+_WORTH_SHARING = 65_536  # bytes
 
 
 @contextmanager
@@ -26,18 +29,27 @@ def compute(fn: Callable[..., T], *args: Any, **static: Any) -> T:
     with working_precision():
         if inside_transformation():
             return fn(*args, **static)
-        return to_numpy(executable(fn, *args, **static)(*args))
+        return in_float64(executable(fn, *args, **static), *args)
 
 
 def in_float64(compiled: Callable[..., T], *args: Any) -> T:
     """Call an `executable` from any thread, since the precision is a setting of each."""
     with jax.enable_x64(True):
-        return to_numpy(compiled(*args))
+        return jax.tree.map(_taken_over, compiled(*args))
 
 
 def to_numpy(tree: T) -> T:
     """Arrays of the caller's own, and NumPy scalars where they have no axes."""
     return jax.tree.map(lambda x: np.array(on_host(x))[()], tree)
+
+
+def _taken_over(array: Any) -> Any:
+    """An output that nothing else holds, as a writable array. A copy can cost more than the run."""
+    view = on_host(array)
+    if view.nbytes < _WORTH_SHARING:
+        return np.array(view)[()]
+    interface = view.__array_interface__ | {"data": (view.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=view))
 
 
 def on_host(array: Any) -> np.ndarray:

@@ -40,7 +40,8 @@ def objective(job: Job) -> Array:
             f"Parameters cannot be fitted under {job.divergence} here: the robust score needs "
             'Gaussian observations. Fit with divergence="kl" and a heavy-tailed distribution.'
         )
-    return blocks.summed(_robust_total, replace(job, divergence=job.divergence.continuous()))
+    job = replace(job, divergence=job.divergence.continuous())
+    return blocks.summed(_robust_total, job) + job.model.log_constant()
 
 
 def log_spherical(white: Array, scale: Array) -> Array:

@@ -73,17 +73,14 @@ def in_blocks(
         end, records = scan(step, _with_root(start, None), rows, size)
         return _with_root(end, _root(start)), records
 
+    # A gradient keeps only each block's first belief, and nothing for the branch not taken.
+    branches = [jax.checkpoint(branch, prevent_cse=False) for branch in (steady, general)]
+
     def block(state: _Blocks, index: Array) -> tuple[_Blocks, None]:
         start, stop = jnp.maximum(index * size - surplus, 0), (index + 1) * size - surplus
-
-        @jax.checkpoint  # a gradient then keeps only each block's first belief
-        def advance(progress: Progress, settled: Array) -> tuple[Progress, Any, Array]:
-            rows = [lax.dynamic_slice_in_dim(x, start, size) for x in series]
-            whole = (index > 0) & _has_no_gap(model, progress, rows, size)
-            progress, records = lax.cond(settled & whole, steady, general, stop, progress, rows)
-            return progress, records, whole
-
-        progress, records, whole = advance(state.progress, state.settled)
+        rows = [lax.dynamic_slice_in_dim(x, start, size) for x in series]
+        whole = (index > 0) & _has_no_gap(model, state.progress, rows, size)
+        progress, records = lax.cond(state.settled & whole, *branches, stop, state.progress, rows)
         change = _change(_root(state.progress), _root(progress))
         eps = jnp.finfo(change.dtype).eps
         moved = state.moved | (change > eps**0.25)

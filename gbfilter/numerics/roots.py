@@ -72,14 +72,26 @@ def orthogonalize(rows: Float[Array, "rows width"], count: int) -> Split:
 
     def eliminate(rows: Array, index: Any) -> tuple[Array, Array]:
         pivot = rows[index]
-        variance = variances(pivot)
+        products = jnp.sum(rows * pivot, axis=-1)
+        variance = products[index]
         spent = (variance < rounding[index]) | (variance == 0)
-        direction = jnp.where(spent, 0.0, pivot / jnp.sqrt(jnp.where(spent, 1.0, variance)))
-        loading = jnp.sum(rows * direction, axis=-1)
-        return rows - loading[:, None] * direction, loading
+        products, variance = jnp.where(spent, 0.0, products), jnp.where(spent, 1.0, variance)
+        return rows - _ratio(products, variance)[:, None] * pivot, products / jnp.sqrt(variance)
 
     remainder, loadings = _by_rows(eliminate, rows, count)
     return Split(loadings, remainder)
+
+
+@jax.custom_jvp
+def _ratio(top: Array, bottom: Array) -> Array:
+    """A quotient whose derivative does not square `bottom`, which would halve its range."""
+    return top / bottom
+
+
+@_ratio.defjvp
+def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    ratio = _ratio(*primals)
+    return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
 
 
 def compress(rows: Float[Array, "rows width"], count: int) -> Split:

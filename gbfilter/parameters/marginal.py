@@ -35,12 +35,12 @@ def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
     def marginal(*args: Any, **kwargs: Any) -> None:
         arguments = convert_call(args, kwargs)
         with fresh_conversions():
-            values, deterministic, static = priors_of(setup, arguments).walk(choose)
+            values, deterministic = priors_of(setup, arguments).walk(choose)
             job = setup.fixing(values).job(jax.random.key(0), arguments, record=False)
             total = objective(job)
         for name, value in deterministic.items():
             numpyro.deterministic(name, value)
-        numpyro.factor("marginal_likelihood", static + total)
+        numpyro.factor("marginal_likelihood", total)
 
     return marginal
 

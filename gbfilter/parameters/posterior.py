@@ -134,7 +134,7 @@ class Posterior:
         def terms(position: Array, seed: Array) -> Terms:
             chosen, prior, jacobian = self.unpack(position)
             job = self.setup.fixing(chosen.values).job(key_of(seed), self.arguments, record=False)
-            parts = (prior, jacobian, chosen.log_likelihood + objective(job))
+            parts = (prior, jacobian, objective(job))
             return Terms(*(jnp.where(jnp.isfinite(x), x, -jnp.inf) for x in parts))
 
         return freeze(terms, np.zeros(self.size), seed_of(jax.random.key(0)))

@@ -91,6 +91,14 @@ class StateSpaceModel:
         """The known carry after a step."""
         return stage.evaluate_known([leaf.after for leaf in self.structure.known_carry])
 
+    def log_constant(self) -> Array:
+        """The log density of the structure's `constants`."""
+        total = jnp.zeros(())
+        for site in self.structure.constants:
+            data, *params = self.origin().evaluate_known([site.data, *site.params])
+            total += site.distribution.law(params).log_prob(data, ~jnp.isnan(data))
+        return total
+
     @property
     def _values(self) -> Values:
         return dict(zip(self.structure.graph.inputs, self.inputs, strict=True))

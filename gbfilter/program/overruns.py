@@ -46,10 +46,16 @@ def guard_reads(graph: Graph, varying: Iterable[Var], rows: Collection[Var]) -> 
                 pending[op.outputs[0]] = reads
             elif late or op.name in ("dynamic_slice", "gather", "convert_element_type"):
                 inputs = op.inputs + tuple(read.position for read in reads)
-                params = {**op.params, "last": min(np.max(read.last) for read in reads)}
+                last = min(np.max(read.last) for read in reads)
+                params = {**op.params, "last": last, "unguarded": op}
                 op = replace(op, inputs=inputs, apply=partial(_guarded, op, reads), params=params)
         ops.append(op)
     return replace(graph, ops=tuple(ops))
+
+
+def unguarded(op: Op) -> Op:
+    """An operation as the program has it."""
+    return op.params.get("unguarded", op)
 
 
 def may_overrun(graph: Graph, variables: Iterable[Var], length: int) -> bool:

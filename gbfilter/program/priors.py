@@ -20,8 +20,6 @@ class Chosen(NamedTuple):
 
     values: dict[str, Array]
     deterministic: dict[str, Array]
-    log_likelihood: Array
-    """That of the observed sites and factors outside the time loop."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class Priors:
             structure.graph,
             dict(zip(structure.graph.inputs, self.model.inputs, strict=True)),
         )
-        chosen, total = Chosen({}, {}, jnp.zeros(())), jnp.zeros(())
+        chosen = Chosen({}, {})
         fixed = {site.value for site in structure.free if site.name in self.names}
         for site in structure.recording.sites:
             if site.place is Place.STEP or site.name in structure.unreported:
@@ -49,14 +47,12 @@ class Priors:
                     graph.evaluate(given, [site.value])[0] if site.kind is Kind.PARAM else None
                 )
                 given[site.value] = chosen.values[site.name] = choose(site, prior, initial)
-            elif not structure.dependence_of([site.value, *site.params]).sources <= fixed:
-                continue
-            elif site.kind is Kind.DETERMINISTIC:
+            elif (
+                site.kind is Kind.DETERMINISTIC
+                and structure.dependence[site.value].sources <= fixed
+            ):
                 (chosen.deterministic[site.name],) = graph.evaluate(given, [site.value])
-            else:
-                data, *params = graph.evaluate(given, [site.data, *site.params])
-                total += site.distribution.law(params).log_prob(data, ~jnp.isnan(data))
-        return chosen._replace(log_likelihood=total)
+        return chosen
 
 
 def find_priors(

@@ -57,7 +57,7 @@ class _Recorder(Messenger):
         self.place = Place.BEFORE
         self.loops: list[Loop] = []
         self.rows: list[Row] = []
-        self.incomplete = False
+        self.incomplete, self.masked = False, set[str]()
         self.apply_late_handlers: Callable[[Message], None] = lambda _: None
 
     def process_message(self, msg: Message) -> None:
@@ -149,6 +149,8 @@ class _Recorder(Messenger):
             self.params.offer(name)
         if msg["value"] is not None and not msg["is_observed"]:  # the program's own `substitute`
             return msg["value"]
+        if mask is not None and not name.endswith("_unobserved"):
+            self.masked.add(name)
         sharpened = power is not None and type(base) is dist.Normal
         drawn = dist.Normal(base.loc, base.scale / jnp.sqrt(power)) if sharpened else base
         if msg["is_observed"]:
@@ -162,10 +164,7 @@ class _Recorder(Messenger):
     def _latent(self, name: str, base: Any, shape: tuple[int, ...], mask: Any = None) -> Array:
         # A masked step is one that does not count, so its draw may as well be made.
         if mask is not None and self.place is not Place.STEP and not name.endswith("_unobserved"):
-            raise ModelError(
-                f"Latent site {name!r} is masked, which leaves it with no distribution. For a flat "
-                "prior, use `dist.ImproperUniform`."
-            )
+            raise _masked_latent(name)
         if type(base) is dist.Delta:
             value = jnp.broadcast_to(base.v, shape)
             self._deterministic(name, value)
@@ -194,8 +193,11 @@ class _Recorder(Messenger):
         plates = tuple((frame.name, batch_dims + frame.dim) for frame in msg["cond_indep_stack"])
         site = Site(name, Kind.OBSERVED, self.place, None, family, tuple(params), data, plates)
         self._add(site := opened(site, self.anchor))
-        if self.place is not Place.STEP or site.is_factor:
+        if site.is_factor:
             return given
+        if self.place is not Place.STEP:  # what lies under a mask must not pass for a reading
+            hidden = mask is not None and jnp.issubdtype(given.dtype, jnp.floating)
+            return data.reshape(given.shape) if hidden else given
         return site.value if shape == given.shape else site.value.reshape(given.shape)
 
     def _raise_to(self, power: Any, site: Site, base: Any, sharpened: bool) -> None:
@@ -297,10 +299,18 @@ class _Recorder(Messenger):
             hole(jax.ShapeDtypeStruct((length, *x.shape), x.dtype), self.anchor) for x in currents
         ]
         sites = tuple(name for name in self.sites if name not in outside)
+        self._check_masks([self.sites[name] for name in sites])
         rows = tuple(map(Row, stacked, currents))
         self.loops.append(Loop(carry, tuple(self.rows), time, length, last, rows, sites, path_axis))
         self.place, self.apply_late_handlers = Place.AFTER, lambda _: None
         return jax.tree.unflatten(jax.tree.structure(init), last), jax.tree.unflatten(tree, stacked)
+
+    def _check_masks(self, step: list[Site]) -> None:
+        """A step may be masked whole. Its draws alone would have a flat prior."""
+        masked = [site for site in step if site.name in self.masked]
+        seen = {site.name for site in step if site.kind is Kind.OBSERVED}
+        if masked and seen and seen.isdisjoint(self.masked):
+            raise _masked_latent(masked[0].name)
 
     def _step(self, step: Any, init: Any, row: Any) -> tuple[tuple[Leaf, ...], Any]:
         """Run the step, again if it turns out to promote a leaf that started as an integer."""
@@ -353,6 +363,13 @@ class _Recorder(Messenger):
             future = jnp.full((length - len(value), *value.shape[1:]), jnp.nan)
             value = jnp.concatenate([value, future])
         return self._row(time, value)
+
+
+def _masked_latent(name: str) -> ModelError:
+    return ModelError(
+        f"Latent site {name!r} is masked, which leaves it with no distribution. For a vague prior, "
+        "give it a large scale. To skip a step, mask its observation."
+    )
 
 
 def _observed_shape(

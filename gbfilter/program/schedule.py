@@ -10,6 +10,8 @@ from gbfilter.program.sites import Kind, Loop, Place, Site
 from gbfilter.program.timeline import Need, NoTimelineError, Program, Timeline, Timing, trace_back
 
 _NAMED = 6
+_INDEXING = ("gather", "take", "dynamic_slice", "slice")
+_LOOPING = ("polyval", "interp", "searchsorted", "piecewise", "sinc", "while")
 
 
 class StaticPathError(Exception):
@@ -177,6 +179,16 @@ def _refusal(program: Program, site: Site, length: int, error: NoTimelineError) 
     loop = error.culprit
     if isinstance(loop, Loop) and loop.path_axis is not None and 2 * loop.length <= length:
         return StaticPathError(loop.sites[-1])
+    if any(f"`{name}`" in str(error) for name in _INDEXING):
+        return ModelError(
+            f"Site {site.name!r} {error}. Observe the path at every step, with NaN where there is "
+            "no data. Inside a scan, take its rows through `xs`, not by index."
+        )
+    if any(f"`{name}`" in str(error) for name in _LOOPING):
+        return ModelError(
+            f"Site {site.name!r} {error}, whose entries cannot be told apart. Apply that function "
+            f"inside the step of a scan:\n\n{SCAN_TEMPLATE}"
+        )
     return ModelError(
         f"Site {site.name!r} {error}, so the model is no state-space model. Each observation may "
         "use only the present and the recent past. Put what it needs in the state, or make that a "

@@ -12,6 +12,7 @@ from jax import Array, lax
 from gbfilter.program.graph import Values, Var, trace
 from gbfilter.program.holes import hole, opened
 from gbfilter.program.model import StateSpaceModel, structure_of
+from gbfilter.program.overruns import unguarded
 from gbfilter.program.rowwise import rowwise
 from gbfilter.program.sites import Kind, Leaf, Loop, Recording, Row, Site
 from gbfilter.program.structure import Structure
@@ -98,8 +99,8 @@ def _followed(structure: Structure, known: dict[Var, int], root: Var, axis: int)
             pending += [(leaf.initial, own), (leaf.after, own)]
         elif var in sites and (thin := thinned(structure.traced, sites[var], own)):
             pending += [(part.var, part.axis if part.varies else None) for part in thin.parts]
-        elif rule := rowwise(graph, graph.producers[var], own):
-            pending += zip(graph.producers[var].inputs, rule.axes, strict=True)
+        elif rule := rowwise(graph, op := unguarded(graph.producers[var]), own):
+            pending += zip(op.inputs, rule.axes, strict=True)
         else:
             raise _CoupledError
     return axes
@@ -150,12 +151,9 @@ class _Writer:
                 like = graph.types[op.outputs[0]]
                 shape = (*like.shape[:axis], 1, *like.shape[axis + 1 :])
                 rows[op.outputs[0]] = hole(jax.ShapeDtypeStruct(shape, like.dtype), self.anchor)
-            elif axis is not None and (rule := rowwise(graph, op, axis)):
-                rows.update(
-                    zip(
-                        op.outputs, rule.apply(*map(self._fetch, op.inputs, rule.axes)), strict=True
-                    )
-                )
+            elif axis is not None and (rule := rowwise(graph, unguarded(op), axis)):
+                inputs = map(self._fetch, op.inputs, rule.axes)  # the new graph gets new guards
+                rows.update(zip(op.outputs, rule.apply(*inputs), strict=True))
             if not op.outputs or any(map(structure.is_random, op.outputs)):
                 continue
             if op.name == "hole":

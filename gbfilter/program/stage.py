@@ -12,6 +12,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from gbfilter.numerics.innovation import Innovation, Noise, noise_root
+from gbfilter.numerics.normals import standard_normal
 from gbfilter.program.graph import Values, Var
 from gbfilter.program.laws import GaussianLaw, Law, MixtureLaw
 from gbfilter.program.layout import Layout, pack
@@ -31,9 +32,8 @@ class Affine(NamedTuple):
         Taken at zero, the result does not depend on the belief, so it leaves the time loop
         whenever the model is the same at every step.
         """
-        origin = jnp.zeros(size)
-        offset, linear = jax.linearize(fn, origin)
-        return cls(offset, jax.vmap(linear, out_axes=1)(jnp.eye(size)))
+        along = partial(jax.jvp, fn, (jnp.zeros(size),))
+        return cls(*jax.vmap(along, out_axes=(None, 1))((jnp.eye(size),)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class Stage:
     ) -> Float[Array, "count n"]:
         """One draw of the next state from each row of `carried`."""
         noise_key, other_key = jax.random.split(key)
-        noise = jax.random.normal(noise_key, (len(carried), self.noise_size))
+        noise = standard_normal(noise_key, (len(carried), self.noise_size))
         return jax.vmap(self.transition)(carried, noise, jax.random.split(other_key, len(carried)))
 
     def transition_log_prob(self, carried: Array, state: Array) -> Float[Array, ""]:

@@ -58,9 +58,19 @@ class Structure:
             if s.is_factor and not random[s.params[0]].sources
         ]
 
+    @cached_property
+    def constants(self) -> list[Site]:
+        """The observed sites and factors outside the loop, which no draw reaches.
+
+        A later piece of a stream counts only those that have a row for each of its own steps.
+        """
+        sites = self.sites(Place.BEFORE, Kind.OBSERVED) + self.sites(Place.AFTER, Kind.OBSERVED)
+        length = self.recording.loop.length
+        return [s for s in sites if not self.resumed or length in s.distribution.shape]
+
     @property
     def observed_names(self) -> frozenset[str]:
-        """Their names."""
+        """The names of the `observations`."""
         return frozenset(site.name for site in self.observations)
 
     @property

@@ -92,7 +92,9 @@ def _thin_distribution(whole: Any, depth: int) -> Any:
         def visit(part: Any, name: str = name) -> Any:
             if isinstance(part, dist.Distribution):
                 return _thin_distribution(part, depth + _more_axes(whole, name, part))
-            constraint = whole.arg_constraints.get(name)
+            # A subclass may be built from other arguments than the fields that it keeps.
+            tables = [getattr(x, "arg_constraints", None) for x in (whole, *type(whole).__mro__)]
+            constraint = next((x[name] for x in tables if isinstance(x, dict) and name in x), None)
             known = constraint is not None and not dist.constraints.is_dependent(constraint)
             return _Blank(depth + (constraint.event_dim if known else whole.event_dim))
 

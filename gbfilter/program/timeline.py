@@ -179,12 +179,12 @@ def trace_back(program: Program, roots: Iterable[Need], loops: dict[Var, int]) -
     rows = {row.current for loop in program.recording.loops for row in loop.rows}
     found.whole = graph.ancestors(wholes, stop=rows)
     for var in sorted(found.whole):
-        if var in program.loop_of:
+        if var in program.loop_of or (var in found.timed and var in program.outside):
+            reads = {op.inputs[0] for op in graph.ops if op.name in ("gather", "dynamic_slice")}
+            how = ", through `take`" if var in reads else ""
             raise NoTimelineError(
-                f"depends on the whole path of {_name(program, var)}", program.loop_of[var]
+                f"depends on the whole path of {_name(program, var)}{how}", program.loop_of.get(var)
             )
-        if var in found.timed and var in program.outside:
-            raise NoTimelineError(f"depends on the whole path of {_name(program, var)}")
     return found
 
 

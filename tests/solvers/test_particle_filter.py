@@ -105,10 +105,10 @@ def test_resamples_only_when_the_weights_are_uneven():
 
 def test_an_impossible_observation_is_skipped_with_a_warning():
     flt = gb.Filter(
-        one_state(observe=lambda x: dist.Poisson(jnp.exp(x))), solver=gb.ParticleFilter(500)
+        one_state(observe=lambda x: dist.Uniform(x - 2, x + 2)), solver=gb.ParticleFilter(500)
     )
     with pytest.warns(gb.FilterWarning, match="'y' at step 1 has log density -inf"):
-        result = flt.run(KEY, [1, -2, 1])
+        result = flt.run(KEY, [1, -200, 1])
     assert np.isfinite(result.mean["x"]).all()
 
 

@@ -113,15 +113,15 @@ class ParticleFilter(Smoother):
                 judge_key, stage, predicted, scoring.divergence, carried, proposal == "optimal"
             )
 
-        log_weights = log_prior - verdict.loss.values
-        hopeless = jnp.max(log_weights) == -jnp.inf  # no particle allows the observation: skip it
-        log_weights = jax.nn.log_softmax(jnp.where(hopeless, log_prior, log_weights))
-        states, weights = verdict.states, jnp.exp(log_weights)
+        states = verdict.states
+        log_weights, weights, evidence = _reweighted(log_prior, -verdict.loss.values)
+        if not scoring.divergence.ordinary:
+            evidence = jax.nn.logsumexp(log_prior + verdict.log_probs)
         diagnostics = {name: jnp.tensordot(weights, x, 1) for name, x in verdict.findings.items()}
         diagnostics |= weight_diagnostics(
             diagnostics.get("weight", verdict.loss.weight), stage.observed
         )
-        diagnostics["log_predictive"] = jax.nn.logsumexp(log_prior + verdict.log_probs)
+        diagnostics["log_predictive"] = evidence
         diagnostics["ess"] = effective_size(weights)
         # Under a noise rule a particle's memory is part of its past, which must then stay its own.
         revisable = self._samples_backwards(stage.layout) and not jax.tree.leaves(scoring.memory)
@@ -196,3 +196,12 @@ class ParticleFilter(Smoother):
 
     def _everyone(self) -> Array:
         return jnp.arange(self.num_particles, dtype=jnp.int32)
+
+
+def _reweighted(log_prior: Array, gains: Array) -> tuple[Array, Array, Array]:
+    """Normalized log weights, the weights themselves, and the log of what they summed to."""
+    top = jnp.max(log_prior + gains)
+    hopeless = top == -jnp.inf  # no particle allows the observation: skip it
+    shifted = log_prior + jnp.where(hopeless, 0.0, gains) - jnp.where(hopeless, 0.0, top)
+    total = jnp.sum(shares := jnp.exp(shifted))
+    return shifted - jnp.log(total), shares / total, top + jnp.log(total)
