@@ -15,7 +15,7 @@ from gbfilter.divergences import Divergence, resolve
 from gbfilter.engine import outputs, tuning
 from gbfilter.engine.batch import Batch
 from gbfilter.engine.dispatch import dispatch
-from gbfilter.engine.execution import execute
+from gbfilter.engine.execution import execute, is_short
 from gbfilter.engine.horizon import lengthened
 from gbfilter.engine.passes import Job
 from gbfilter.engine.plan import Plan
@@ -154,9 +154,11 @@ class Filter:
 
     def log_likelihood(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """The sum of the one-step log predictive densities, in memory that does not grow."""
-        job = self._job(rng_key, convert_call(args, kwargs), record=False)
+        arguments = convert_call(args, kwargs)
+        job = self._job(rng_key, arguments, record=False)
         total, _ = execute(outputs.log_likelihood, job, self._setup.progress_bar)
         if not inside_transformation() and not np.isfinite(total):
+            job = self._job(rng_key, arguments, record=is_short(job))
             review(job, compute(outputs.summary, job))  # to say where it went wrong
         return total
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gbfilter.diagnostics.result import Result, build_result
+from gbfilter.diagnostics.time import last_time
 from gbfilter.engine.batch import Batch
 from gbfilter.engine.faults import check_finite
 from gbfilter.engine.outputs import Summary
@@ -34,7 +35,7 @@ class Results(Result):
             raise ValueError("These results were pickled, so they hold only their arrays.")
         (batch, summary), index = self._source, range(len(self))[operator.index(index)]
         job, own = batch.job_of(index), jax.tree.map(lambda x: x[index], summary)
-        last = self.time[-1] if isinstance(self.time, pd.DatetimeIndex) else None
+        last = last_time(None, self.time)
         state = State(len(self.time), job.key, own.end, Description.of(job), last)
         runs = Runs((job,))
         return build_result(runs, runs.pooled([own]), self.time, math.nan, state)

@@ -12,13 +12,12 @@ import pandas as pd
 from gbfilter.diagnostics import export, plots
 from gbfilter.diagnostics.named import Named
 from gbfilter.diagnostics.record import Record
-from gbfilter.diagnostics.time import time_index
+from gbfilter.diagnostics.time import last_time, time_index
 from gbfilter.engine import outputs
 from gbfilter.engine.passes import Job
 from gbfilter.engine.review import Unjudged, review
 from gbfilter.engine.runs import Runs
 from gbfilter.engine.state import Description, State
-from gbfilter.engine.stream import last_time
 from gbfilter.program.arguments import Arguments
 from gbfilter.program.tracing import inside_transformation
 
@@ -171,7 +170,7 @@ def finished(
             job.key,
             summary.end,
             Description.of(job),
-            last_time(after, time),
+            last_time(after._last_time if after else None, time),
             unjudged,
             pieces,
         )

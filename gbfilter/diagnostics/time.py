@@ -1,11 +1,13 @@
 """Find the time coordinate of a run among the indexes of its arguments."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gbfilter.errors import warn
+from gbfilter.engine.state import Moment
+from gbfilter.errors import DataError, warn
 from gbfilter.program.arguments import Labelled, is_time
 
 
@@ -64,3 +66,30 @@ def _continued(index: pd.Index, start: int, length: int) -> pd.Index | None:
             values = index.to_numpy()[0] + spacing[0] * np.arange(start, start + length)
             return pd.Index(values, name=index.name)
     return None
+
+
+def last_time(before: Moment | None, index: pd.Index) -> Moment | None:
+    """The end of a piece's times, which must follow the end of those `before`."""
+    if not is_time(index):
+        return before
+    first, last = _moment(index[0]), _moment(index[-1])
+    if before is not None:
+        try:
+            later = first > before
+        except TypeError:
+            raise DataError(
+                f"The new data starts at {first}, and the state ends at {before}. Give every piece "
+                "the same kind of time index, and the same time zone or none."
+            ) from None
+        if not later:
+            raise DataError(
+                f"The new data starts at {first}, and the state has already seen {before}. Pass "
+                "only the later rows."
+            )
+    return last
+
+
+def _moment(value: Any) -> Moment:
+    if isinstance(value, pd.Period | pd.Timestamp):
+        return getattr(value, "start_time", value)
+    return value.total_seconds() if isinstance(value, pd.Timedelta) else float(value)

@@ -34,7 +34,7 @@ def save(value: State | RKFNet, path: str | os.PathLike[str]) -> None:
             "`save` takes `result.state` or a trained gb.RKFNet, and then a path; got "
             f"{type(value).__name__}. Store a whole result with `to_frame` or `to_arviz`."
         )
-    text = json.dumps({"format": "gbfilter", "version": VERSION, **header})
+    text = json.dumps({"format": "gbfilter", "version": VERSION, "arrays": [*arrays], **header})
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(
@@ -63,6 +63,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             if header["format"] != "gbfilter":
                 raise KeyError("format")
             if header["version"] <= VERSION:
+                arrays = {name: arrays[name] for name in header.get("arrays", arrays)}
                 return {"state": _to_state, "RKFNet": _to_network}[header["kind"]](header, arrays)
         except (*_UNREADABLE, AttributeError) as error:
             raise DataError(
@@ -81,7 +82,7 @@ def _from_state(state: State) -> tuple[dict[str, Any], dict[str, Any]]:
     header = {
         "kind": "state",
         "steps": int(state.steps),
-        "last_time": None if time is None else time.isoformat(),
+        "last_time": time.isoformat() if isinstance(time, pd.Timestamp) else time,
         "generator": str(jax.random.key_impl(key)),
         **state._description._asdict(),
     }
@@ -93,7 +94,8 @@ def _to_state(header: dict[str, Any], arrays: dict[str, Any]) -> State:
     description = Description(
         tuple(header["sites"]), header["solver"], header["noise"], header["gaps"]
     )
-    time = header["last_time"] and pd.Timestamp(header["last_time"])
+    if isinstance(time := header["last_time"], str):
+        time = pd.Timestamp(time)
     return State(int(header["steps"]), key, arrays, description, time)
 
 

@@ -6,24 +6,34 @@ from typing import Any
 import jax
 
 from gbfilter.engine.memory import check_compiled, check_traced
+from gbfilter.engine.passes import Job
+
+# XLA hands long sums to a library, whose threads cost a particle filter more than the sums do.
+_OWN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def executable(fn: Any, /, *args: Any, **static: Any) -> Any:
     """`fn`, compiled for arguments like these. Use it in the working precision."""
     leaves, tree = jax.tree.flatten(args)
-    return _compile(fn, tree, tuple(map(jax.typeof, leaves)), tuple(static.items()))
+    sums = any(isinstance(arg, Job) and arg.solver.mostly_sums for arg in args)
+    return _compile(fn, tree, tuple(map(jax.typeof, leaves)), tuple(static.items()), sums)
 
 
 # Each executable takes hundreds of memory maps, and XLA aborts the process when they run out.
 @lru_cache(maxsize=48)
-def _compile(fn: Any, tree: Any, types: tuple[Any, ...], static: tuple[Any, ...]) -> Any:
+def _compile(
+    fn: Any, tree: Any, types: tuple[Any, ...], static: tuple[Any, ...], mostly_sums: bool
+) -> Any:
     blanks = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
     # Through a function of its own, so that JAX's caches let go of the code when this one does.
     traced = jax.jit(lambda *args: fn(*args, **dict(static))).trace(*tree.unflatten(blanks))
-    on_host = jax.default_backend() == "cpu"
-    if on_host:
-        check_traced(traced.jaxpr)
-    compiled = traced.lower().compile()
-    if on_host:
-        check_compiled(compiled)
+    if jax.default_backend() != "cpu":
+        return traced.lower().compile()
+    check_traced(traced.jaxpr)
+    lowered = traced.lower()
+    try:
+        compiled = lowered.compile(_OWN_SUMS if mostly_sums else None)
+    except jax.errors.JaxRuntimeError:  # another XLA may lack the option
+        compiled = lowered.compile()
+    check_compiled(compiled)
     return compiled

@@ -57,14 +57,13 @@ _FAULTS: dict[str, tuple[type[ValueError], str]] = {
 def check_finite(job: Job, summary: Summary, where: str = "") -> None:
     """Raise if bad input broke the run; otherwise warn of where it broke."""
     model, first = job.model, job.first_step
-    timed = {site.name: summary.mean[site.name] for site in model.layout.sites}
-    scores = summary.diagnostics["log_predictive"]
-    if math.isfinite(sum(x.sum() for x in (scores, *timed.values(), *summary.std.values()))):
+    scores, names = summary.diagnostics["log_predictive"], [s.name for s in model.layout.sites]
+    mean, std = summary.mean, summary.std
+    if math.isfinite(sum(x.sum() for x in (scores, *map(mean.__getitem__, names), *std.values()))):
         return
-    fine = {
-        name: np.isfinite(x + summary.std[name]).reshape(len(x), -1).all(1)
-        for name, x in timed.items()
-    }
+    if job.smoothing and not np.isfinite(scores).all():  # the way back spreads it to every step
+        mean, std = summary.predicted_mean, summary.predicted_std
+    fine = {x: np.isfinite(mean[x] + std[x]).reshape(len(scores), -1).all(1) for x in names}
     broken = ~np.all([np.isfinite(scores), *fine.values()], axis=0)
     if not broken.any():
         return
@@ -77,10 +76,11 @@ def check_finite(job: Job, summary: Summary, where: str = "") -> None:
             "cannot be missing if it is fed back: start at the first reading, or use `obs_mask=`."
         )
     observed = quoted(site.name for site in model.structure.observations)
-    if sites := [name for name in fine if not fine[name][step]]:
+    if (sites := [name for name in fine if not fine[name][step]]) or np.isnan(scores[step]):
+        kept = "`run` keeps the steps before it" if job.smoothing else "the steps before it stand"
         warn(
-            f"{where}The result for {quoted(sites)} is not finite at step {first + step}; the "
-            "steps before it stand. Check that the step is stable, and that its functions and "
+            f"{where}The result for {quoted(sites) or observed} is not finite at step "
+            f"{first + step}; {kept}. Check that the step is stable, and that its functions and "
             "distributions are defined for every value that the state can take. A linear update or "
             "jitter can take a positive state below zero: filter its logarithm."
         )
@@ -132,7 +132,7 @@ def raise_for_bad_input(job: Job, last: int, exact_readings: bool = True, where:
             names = []
         known = [job.start.arrays[name] for name in names] or None
     static, timed = compute(_audit, job.model, known)
-    found = [(-1, key) for key, flag in static.items() if flag]
+    found = [(-1, key) for key, flag in static.items() if flag and job.start is None]
     found += [(int(flags.argmax()), key) for key, flags in timed.items() if flags[: last + 1].any()]
     if found := [fault for fault in found if not (exact_readings and fault[1][2] == "exact")]:
         step, (_, name, fault) = min(found, key=lambda fault: (fault[1][2] == "exact", fault))

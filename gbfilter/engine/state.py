@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import pandas as pd
@@ -10,6 +10,9 @@ import pandas as pd
 from gbfilter.engine.passes import Job
 from gbfilter.engine.review import Unjudged
 from gbfilter.program.sites import Kind, Place
+
+Moment: TypeAlias = pd.Timestamp | float
+"""A place on a time index. A span of time is in seconds."""
 
 
 class Description(NamedTuple):
@@ -53,7 +56,7 @@ class State:
     _key: Any
     _arrays: dict[str, Any]
     _description: Description
-    _last_time: pd.Timestamp | None = None
+    _last_time: Moment | None = None
     _unjudged: Unjudged = ()
     _pieces: dict[Any, Any] = field(default_factory=dict)
     """The code for each shape of piece that this stream has met."""

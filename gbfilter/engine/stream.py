@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from gbfilter.engine import outputs
 from gbfilter.engine.carry import Start
@@ -21,10 +20,12 @@ from gbfilter.engine.state import Description, State
 from gbfilter.engine.widening import widened
 from gbfilter.errors import DataError, ModelError
 from gbfilter.program.arguments import Arguments
+from gbfilter.program.model import read
 from gbfilter.program.pieces import check_splittable
 from gbfilter.program.tracing import inside_transformation
 
 _MOST_SHAPES = 16
+_PROBE_ROWS = 17
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,12 @@ def go_on(setup: Setup, state: State, arguments: Arguments) -> tuple[Job, Summar
         )
     leaves, tree = jax.tree.flatten((arguments.args, arguments.kwargs))
     shape = None if inside_transformation() else _shape_of(tree, leaves, state)
+    if not inside_transformation() and any(
+        np.isnan(x).any() for name, x in state._arrays.items() if name.startswith("belief")
+    ):
+        raise DataError(
+            "The state is not finite, since its run broke down. Resume from an earlier one."
+        )
     piece = state._pieces.get(shape)
     if piece is None or not piece.fits(setup, leaves):
         job = _job(setup, state, arguments, leaves)
@@ -83,28 +90,7 @@ def go_on(setup: Setup, state: State, arguments: Arguments) -> tuple[Job, Summar
     return job, piece.summary(job), time.perf_counter() - began
 
 
-def last_time(state: State | None, index: pd.Index) -> pd.Timestamp | None:
-    """The end of a piece's dates, which must follow those of the state."""
-    before = None if state is None else state._last_time
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return before
-    first, last = (pd.Timestamp(getattr(x, "start_time", x)) for x in (index[0], index[-1]))
-    if before is not None and (before.tz is None) == (first.tz is None) and first <= before:
-        raise DataError(
-            f"The new data starts at {first}, and the state has already seen {before}. Pass only "
-            "the later rows."
-        )
-    return last
-
-
 def _job(setup: Setup, state: State, arguments: Arguments, leaves: list[Any]) -> Job:
-    concrete = not inside_transformation()
-    if concrete and any(
-        np.isnan(x).any() for name, x in state._arrays.items() if name.startswith("belief")
-    ):
-        raise DataError(
-            "The state is not finite, since its run broke down. Resume from an earlier one."
-        )
     with working_precision():
         job = setup.job(state._key, arguments, after=state, screened=False)
     ours, theirs, arrays = Description.of(job), state._description, state._arrays
@@ -115,13 +101,34 @@ def _job(setup: Setup, state: State, arguments: Arguments, leaves: list[Any]) ->
             raise ModelError(
                 f"The state is not this filter's: it has the {part} {getattr(theirs, part)}, and "
                 f"this filter {getattr(ours, part)}. Resume with the model and the settings that "
-                "made it; only `params`, `keep` and the divergence may change."
+                "made it; `params` and `keep` may change, and the divergence if the solver stays."
             )
     check_splittable(job.model, leaves)
     job = replace(job, start=Start(state.steps, arrays))
-    if concrete:
+    if not inside_transformation():
+        if job.model.length == 1:
+            _check_longer_piece(setup, arguments)
         screen(job)
     return job
+
+
+def _check_longer_piece(setup: Setup, arguments: Arguments) -> None:
+    """One row hides a time index of the program's own, so try the program on more."""
+
+    def stretched(x: Any) -> Any:
+        if not (isinstance(x, np.ndarray) and x.shape[:1] == (1,)):
+            return x
+        rows = np.repeat(x, _PROBE_ROWS, 0)
+        return np.random.default_rng(0).random(rows.shape) if x.dtype.kind == "f" else rows
+
+    call = jax.tree.map(stretched, (arguments.args, arguments.kwargs))
+    with working_precision():
+        try:
+            model = read(setup.program, Arguments(*call, (), call), setup.params)
+        except (TypeError, ValueError, LookupError, AttributeError):
+            return  # some argument of length 1 is no series
+    if model.length == _PROBE_ROWS:
+        check_splittable(model, jax.tree.leaves(call))
 
 
 def _is_data(leaf: Any) -> bool:

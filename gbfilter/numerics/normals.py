@@ -22,7 +22,9 @@ def standard_normal(key: Array, shape: tuple[int, ...]) -> Array:
     bits = _split_mix(key, (size + 1) // 2)
     radius = jnp.sqrt(-2 * jnp.log(((bits >> 24).astype(jnp.float32) + 0.5) * 2.0**-40))
     angle = (bits & 0xFFFFFF).astype(jnp.float32) * (2 * math.pi * 2.0**-24)
-    pairs = jnp.concatenate([radius * jnp.cos(angle), radius * jnp.sin(angle)])
+    halves = radius * jnp.cos(angle), radius * jnp.sin(angle)
+    # Fused into the concatenation, the sines would be computed one at a time.
+    pairs = jnp.concatenate(jax.lax.optimization_barrier(halves))
     return pairs[:size].astype(float).reshape(shape)
 
 

@@ -1,6 +1,9 @@
 """Turn whatever a user passes into arrays, and remember its time index."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
@@ -50,9 +53,14 @@ def convert_call(args: Sequence[Any], kwargs: Mapping[str, Any]) -> Arguments:
 
 def convert_params(params: Mapping[str, Any]) -> dict[str, Any]:
     """Float arrays, so that `1`, `1.0` and `np.float32(1)` all run the same compiled code."""
-    return jax.tree.map(
-        lambda x: x if isinstance(x, jax.core.Tracer) else _numeric(x, "`params`").astype(float),
-        convert(dict(params), "params"),
+
+    def leaf(path: Any, value: Any) -> Any:
+        if isinstance(value, jax.core.Tracer):
+            return value
+        return _numeric(value, f"`params{jax.tree_util.keystr(path)}`").astype(float)
+
+    return jax.tree.map_with_path(
+        leaf, convert(dict(params), "params"), is_leaf=lambda x: x is None
     )
 
 
@@ -97,7 +105,7 @@ def is_time(index: pd.Index) -> bool:
 
 
 def _check_order(name: str, index: pd.Index) -> None:
-    if len(index) < 2 or not is_time(index):
+    if len(index) < 2 or not is_time(index := _parsed(index)):
         return
     if not index.is_monotonic_increasing:
         raise DataError(f"The time index of {name} is out of order. Use `sort_index()`.")
@@ -108,6 +116,19 @@ def _check_order(name: str, index: pd.Index) -> None:
         )
 
 
+def _parsed(index: pd.Index) -> pd.Index:
+    """Dates that came as objects, as text under a time's name, or beside one constant label."""
+    if isinstance(index, pd.MultiIndex):
+        levels = map(index.get_level_values, range(index.nlevels))
+        varying = [level for level in levels if level.nunique() > 1]
+        return _parsed(varying[0]) if len(varying) == 1 else index
+    named = index.inferred_type == "string" and str(index.name).lower() in _TIME_NAMES
+    if named or index.inferred_type in ("date", "datetime"):
+        with suppress(ValueError):
+            return pd.to_datetime(index, format="ISO8601" if named else None, utc=True)
+    return index
+
+
 def _holds_numbers(items: Sequence[Any]) -> bool:
     """Whether a list is data: numbers and gaps, or rows of them that all have one length."""
     rows = [item for item in items if isinstance(item, list | tuple) or np.ndim(item) > 0]
@@ -115,14 +136,18 @@ def _holds_numbers(items: Sequence[Any]) -> bool:
         same_length = len(rows) == len(items) and len({len(row) for row in rows}) == 1
         return same_length and all(hasattr(row, "shape") or _holds_numbers(row) for row in rows)
     scalars = (int, float, np.number, np.bool_, np.ndarray, jax.Array, type(None), type(pd.NA))
-    return all(isinstance(item, scalars) for item in items)
+    numbers = sum(isinstance(item, scalars) for item in items)
+    stray = sum(isinstance(item, str) for item in items)  # such as "n/a", for `_numeric` to report
+    return numbers + stray == len(items) and numbers >= stray + bool(stray)
 
 
 def _numeric(value: Any, name: str) -> np.ndarray:
+    if isinstance(value, list) and any(isinstance(row, np.ma.MaskedArray) for row in value):
+        value = [_numeric(row, name) for row in value]
     array = np.array(value)  # a copy, so that a result does not change with the caller's array
     if array.dtype.kind == "O":
         missing = pd.isna(array)
-        if all(isinstance(x, int | float | np.number | np.bool_) for x in array[~missing]):
+        if all(isinstance(x, Real | Decimal | np.bool_) for x in array[~missing]):
             array = np.where(missing, np.nan, array).astype(float)
     if array.dtype.kind not in "biufc":
         columns = (

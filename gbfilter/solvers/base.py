@@ -55,6 +55,8 @@ class Solver(Options, ABC):
     unbiased: ClassVar[bool] = False
     """Whether its likelihood is an unbiased estimate of the model's own."""
     differentiable: ClassVar[bool] = True
+    mostly_sums: ClassVar[bool] = False
+    """Whether its time goes into long sums, and not into products of matrices."""
     accuracy: ClassVar[str]
     """What a plan says of the answer."""
 

@@ -58,6 +58,7 @@ class ParticleFilter(Smoother):
 
     differentiable = False
     unbiased = True
+    mostly_sums = True
     accuracy = "not exact: its Monte Carlo error shrinks as particles are added"
     _traced = ("resample_below",)
 
