@@ -1,9 +1,10 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
 VENV ?= .venv
+PEERS = $(VENV)-peers
 PYTEST = $(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow notebooks lint
+.PHONY: demo test test-slow notebooks lint bench
 
 demo: $(VENV)/.examples
 	$(VENV)/bin/python examples/quickstart.py
@@ -19,11 +20,21 @@ notebooks: $(VENV)/.notebooks
 	  PATH="$(abspath $(VENV))/bin:$$PATH" jupyter-execute --timeout 120 $$notebook || exit; \
 	done
 
+bench: $(VENV)/.bench $(PEERS)/.installed
+	PEER_PYTHON=$(PEERS)/bin/python $(VENV)/bin/python examples/benchmarks/peers.py $(JOBS)
+	$(if $(JOBS),,$(VENV)/bin/python examples/benchmarks/scaling.py)
+
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
+
+# These peers need NumPy 1.
+$(PEERS)/.installed:
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install --quiet "particles>=0.4" "dapper>=1.7"
+	touch $@
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

@@ -86,7 +86,7 @@ def filtering(name, system, target, y=None):
     peers = {"statsmodels": timed(lambda: peer.filter().filtered_state.T)}
     if not np.isnan(y).any():  # dynamax takes no gaps
         peers["dynamax"] = timed(lambda: compiled(params, y).filtered_means)
-    report(f"Kalman, {name}", target, timed(lambda: flt.run(KEY, y).mean["x"], 7), peers, 1e-5)
+    report(f"Kalman, {name}", target, timed(lambda: flt.run(KEY, y).mean["x"]), peers, 1e-5)
 
 
 def small():
@@ -137,11 +137,13 @@ def robust():
 
     def run(divergence):
         flt = gb.Filter(system.model, divergence=divergence)
-        return timed(lambda: flt.run(KEY, y).mean["x"], 7)
+        return timed(lambda: flt.run(KEY, y).mean["x"])
 
-    plain = run("kl")._replace(answer=None)  # another posterior
-    for name in ("DSM", "WoLF"):
-        report(f"{name}, 4 × 2", 0.5, run(name.lower()), {"our Kalman": plain})
+    for note in ("", ", 5% missing"):
+        plain = run("kl")._replace(answer=None)  # another posterior
+        for name in ("DSM", "WoLF"):
+            report(f"{name}, 4 × 2{note}", 0.5, run(name.lower()), {"our Kalman": plain})
+        y[::20] = np.nan
 
 
 def many():
@@ -177,7 +179,7 @@ print(answer, time.perf_counter() - began)
 def first_call():
     def fresh(**code):
         command = [sys.executable, "-c", FIRST_CALL.format(**code)]
-        runs = [Timed(*map(float, subprocess.check_output(command).split())) for _ in range(3)]
+        runs = [Timed(*map(float, subprocess.check_output(command).split())) for _ in range(5)]
         return min(runs, key=lambda run: run.seconds)
 
     ours = fresh(

@@ -70,12 +70,12 @@ def unscented():
     # dynamax starts a step later, which is soon forgotten, and filterpy's gain leaves Q out.
     peers = {
         "dynamax": timed(lambda: compiled(y).filtered_means[500:]),
-        "filterpy": timed(with_filterpy, 0),
+        "filterpy": timed(with_filterpy),
     }
     report(
         "UKF, Lorenz-63",
         3,
-        timed(lambda: flt.run(KEY, y, **settings).mean["x"][500:], 7),
+        timed(lambda: flt.run(KEY, y, **settings).mean["x"][500:]),
         peers,
         5e-3,
     )

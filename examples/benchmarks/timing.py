@@ -15,15 +15,13 @@ class Timed(NamedTuple):
     compiling: float = 0.0
 
 
-def timed(call, repeats=3):
-    """The best of several calls. What the first took beyond that counts as compilation."""
+def timed(call, seconds=2.0):
+    """The best of the calls that fill this long. The first one's excess counts as compilation."""
     times = []
-    for _ in range(repeats + 1):
+    while len(times) < 2 or sum(times[1:]) < seconds:
         began = time.perf_counter()
         answer = jax.block_until_ready(call())
         times.append(time.perf_counter() - began)
-        if sum(times[1:]) > 2:
-            break
     return Timed(answer, min(times), times[0] - min(times))
 
 

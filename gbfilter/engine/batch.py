@@ -26,8 +26,8 @@ from gbfilter.program.arguments import Arguments
 from gbfilter.program.model import series_count
 from gbfilter.program.params import ParamShapeError
 
-# The work in a batch, which is to stay in the cache.
-_WORK = 1_000_000
+# The work in a batch: enough to repay a call, and too little to need much memory.
+_WORK = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -38,15 +38,15 @@ class Batch:
     keys: Array
     inputs: dict[int, Any]
     """Those of the model's inputs that have a first axis over the series, by position."""
+    gapped: bool
 
     @classmethod
     def of(cls, setup: Setup, key: Array, arguments: Arguments) -> "Batch":
         """Split the positional arguments, and the parameters that have an axis too many."""
         leaves, tree = jax.tree.flatten(arguments.args)
         count = series_count(arguments)
-        gapped = sum(
-            np.isnan(x).reshape(count, -1).any(1) for x in leaves if isinstance(x, np.ndarray)
-        )
+        arrays = [x.reshape(count, -1) for x in leaves if isinstance(x, np.ndarray)]
+        gapped = sum(np.isnan(x.max(1, initial=0)) for x in arrays)
         sample = int(np.argmax(gapped))  # if any series has a gap, so has the one read
         own: dict[str, Any] = {}
         rows = [x[sample, ...] for x in leaves]
@@ -73,7 +73,7 @@ class Batch:
                 "The model uses NumPy or Python's `if` on its arguments, so it cannot be mapped "
                 "over series. Use `jax.numpy`, or pass what the series share by keyword."
             )
-        return cls(replace(job, batched=True), keys, inputs)
+        return cls(replace(job, batched=True), keys, inputs, bool(np.any(gapped)))
 
     def job_of(self, index: int) -> Job:
         """The job of one series."""
@@ -88,11 +88,7 @@ class Batch:
         """Each series' summary, on a first axis. What they share is held once, and broadcast."""
         structure = self.job.model.structure
         # Without gaps, a Kalman filter's covariances are the same for all, and computed once.
-        if (
-            self.job.ignores_values
-            and not structure.recording.incomplete
-            and not any(np.isnan(np.sum(x)) for x in self.inputs.values())
-        ):
+        if self.job.ignores_values and not (self.gapped or structure.recording.incomplete):
             found = self._run(replace(self.job, complete=True), progress_bar)
             if np.isfinite(found.log_likelihood).all():  # or else the program makes gaps
                 return found
@@ -116,13 +112,17 @@ class Batch:
             types = jax.eval_shape(_side_by_side, job, *pair)
             shapes = jax.tree.map(lambda x: _widened(x, count), types)
             check_arrays(jax.tree.leaves(shapes))
-            compiled = None if mesh else executable(_side_by_side, *arguments(0))
-        whole = jax.tree.map(lambda x: np.empty(x.shape, x.dtype), shapes)
+            compiled = None if mesh else executable(_time_first, *arguments(0))
+        whole = jax.tree.map(
+            lambda x: _swapped(np.empty((*x.shape[1::-1], *x.shape[2:]), x.dtype)), shapes
+        )
 
         def fill(start: int) -> None:
             with jax.enable_x64(True):
                 if compiled is not None:
-                    found = compiled(*arguments(start))
+                    found = jax.tree.map(
+                        lambda x: _swapped(on_host(x)), compiled(*arguments(start))
+                    )
                 else:
                     leaves, tree = jax.tree.flatten(arguments(start))
                     shared = len(jax.tree.leaves(job))
@@ -169,6 +169,16 @@ def _side_by_side(job: Job, keys: Array, inputs: dict[int, Any]) -> Summary:
     return jax.tree.unflatten(
         tree, [x if varies else x[:1] for x, varies in zip(leaves, own, strict=False)]
     )
+
+
+@jax.jit
+def _time_first(job: Job, keys: Array, inputs: dict[int, Any]) -> Summary:
+    """The same as the loop writes it. The results are views, so nothing is ever transposed."""
+    return jax.tree.map(_swapped, _side_by_side(job, keys, inputs))
+
+
+def _swapped(array: Any) -> Any:
+    return array.swapaxes(0, 1) if array.ndim > 1 else array
 
 
 def _widened(pair: Any, count: int) -> jax.ShapeDtypeStruct:

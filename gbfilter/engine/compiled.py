@@ -8,21 +8,30 @@ import jax
 from gbfilter.engine.memory import check_compiled, check_traced
 from gbfilter.engine.passes import Job
 
-# XLA hands long sums to a library, whose threads cost a particle filter more than the sums do.
-_OWN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+Options = tuple[tuple[str, Any], ...]
+
+_TINY = 200_000  # a Gaussian filter does this much work in far less time than it takes to compile
 
 
 def executable(fn: Any, /, *args: Any, **static: Any) -> Any:
     """`fn`, compiled for arguments like these. Use it in the working precision."""
     leaves, tree = jax.tree.flatten(args)
-    sums = any(isinstance(arg, Job) and arg.solver.mostly_sums for arg in args)
-    return _compile(fn, tree, tuple(map(jax.typeof, leaves)), tuple(static.items()), sums)
+    options = _cpu_options(args[0]) if isinstance(args[0], Job) else ()
+    return _compile(fn, tree, tuple(map(jax.typeof, leaves)), tuple(static.items()), options)
+
+
+def _cpu_options(job: Job) -> Options:
+    if job.solver.mostly_sums:  # XLA's library for long sums spends more on threads than it gains
+        return (("xla_cpu_experimental_ynn_fusion_type", ""),)
+    if job.solver.gaussian and job.work <= _TINY and not job.batched:
+        return (("xla_backend_optimization_level", 1),)
+    return ()
 
 
 # Each executable takes hundreds of memory maps, and XLA aborts the process when they run out.
 @lru_cache(maxsize=48)
 def _compile(
-    fn: Any, tree: Any, types: tuple[Any, ...], static: tuple[Any, ...], mostly_sums: bool
+    fn: Any, tree: Any, types: tuple[Any, ...], static: tuple[Any, ...], options: Options
 ) -> Any:
     blanks = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
     # Through a function of its own, so that JAX's caches let go of the code when this one does.
@@ -32,7 +41,7 @@ def _compile(
     check_traced(traced.jaxpr)
     lowered = traced.lower()
     try:
-        compiled = lowered.compile(_OWN_SUMS if mostly_sums else None)
+        compiled = lowered.compile(dict(options))
     except jax.errors.JaxRuntimeError:  # another XLA may lack the option
         compiled = lowered.compile()
     check_compiled(compiled)

@@ -15,16 +15,19 @@ from gbfilter.engine.precision import compute, in_float64, working_precision
 from gbfilter.engine.progress import paced
 from gbfilter.program.tracing import inside_transformation
 from gbfilter.solvers.ensemble.members import MemberSolver
+from gbfilter.solvers.gaussian.kalman import Kalman
 
-# With the dearest noise rule, this much work takes about a second.
+# The work that takes up to a second: with the dearest noise rule, and with none.
 _SHORT = 200_000
+_SHORT_FOR_KALMAN = 20_000_000
 # Members times their entries. With fewer, devices would mostly wait for each other.
 _LARGE_ENSEMBLE = 100_000
 
 
 def is_short(job: Job) -> bool:
     """Whether a job is too quick to be worth interrupting."""
-    return job.work <= _SHORT
+    plain = type(job.solver) is Kalman and job.noise is None
+    return job.work <= (_SHORT_FOR_KALMAN if plain else _SHORT)
 
 
 def _is_large_ensemble(job: Job) -> bool:

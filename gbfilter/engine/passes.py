@@ -123,7 +123,7 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
             info.diagnostics["log_predictive"] += stage.log_offset()
         total += info.diagnostics["log_predictive"]
         readings = jnp.where(stage.observed, 2 * jnp.abs(stage.data) + stage.data, 0.0)
-        checksum += jnp.sum(readings) * (time % 1024 + 1)
+        checksum += jnp.sum(readings) * ((time & 1023) + 1)
         carry = Carry(model.advance(stage), state, info.memory)
         return Progress(time + 1, carry, total, checksum), record(time, info, stage, known)
 

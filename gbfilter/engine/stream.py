@@ -121,10 +121,10 @@ def _check_longer_piece(setup: Setup, arguments: Arguments) -> None:
         rows = np.repeat(x, _PROBE_ROWS, 0)
         return np.random.default_rng(0).random(rows.shape) if x.dtype.kind == "f" else rows
 
-    call = jax.tree.map(stretched, (arguments.args, arguments.kwargs))
+    args, kwargs = call = jax.tree.map(stretched, (arguments.args, arguments.kwargs))
     with working_precision():
         try:
-            model = read(setup.program, Arguments(*call, (), call), setup.params)
+            model = read(setup.program, Arguments(args, kwargs, (), call), setup.params)
         except (TypeError, ValueError, LookupError, AttributeError):
             return  # some argument of length 1 is no series
     if model.length == _PROBE_ROWS:

@@ -63,6 +63,7 @@ class Explanation(NamedTuple):
     error: Float[Array, " p"]
     """The error's posterior mean, `R S⁻¹e`."""
     distance: Float[Array, ""]
+    log_density: Float[Array, ""]
 
 
 class Innovation(NamedTuple):
@@ -181,7 +182,7 @@ class Innovation(NamedTuple):
     def explain(self) -> Explanation:
         """Share the residual between the forecast and the observation's error."""
         analysis = self.analyse(self.spread)
-        return Explanation(self.residual - analysis.shift, analysis.distance)
+        return Explanation(self.residual - analysis.shift, analysis.distance, analysis.log_density)
 
     def _in_observation_space(self, targets: Array) -> Analysis:
         """Orthogonalize the joint root of observation and targets: Joseph's update, on roots."""

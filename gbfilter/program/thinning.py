@@ -95,8 +95,9 @@ def _thin_distribution(whole: Any, depth: int) -> Any:
             # A subclass may be built from other arguments than the fields that it keeps.
             tables = [getattr(x, "arg_constraints", None) for x in (whole, *type(whole).__mro__)]
             constraint = next((x[name] for x in tables if isinstance(x, dict) and name in x), None)
-            known = constraint is not None and not dist.constraints.is_dependent(constraint)
-            return _Blank(depth + (constraint.event_dim if known else whole.event_dim))
+            if constraint is None or dist.constraints.is_dependent(constraint):
+                return _Blank(depth + whole.event_dim)
+            return _Blank(depth + constraint.event_dim)
 
         if name in vars(whole):
             vars(thin)[name] = jax.tree.map(

@@ -51,8 +51,8 @@ def assess(
         analysis = effective.analyse(targets)
         if context.local:  # a few members' joint covariance would make all data look impossible
             score = jnp.sum(jax.vmap(Innovation.analyse)(innovation.entrywise()).log_density)
-        else:
-            score = (analysis if divergence.ordinary else innovation.analyse()).log_density
+        else:  # DSM explains it too, and XLA does that once
+            score = (analysis if divergence.ordinary else innovation.explain()).log_density
     else:
         context = context._replace(robust=not divergence.ordinary)
         adjustment, memory, score, diagnostics, variance, large = rule.infer(

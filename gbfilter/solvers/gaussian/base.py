@@ -29,6 +29,7 @@ class Link(NamedTuple):
     """A step's state above the white vector that it started from, given the one it ends with."""
 
     state: Gaussian
+    """Its root lacks the rows of the carried entries, which the gain explains in full."""
     state_gain: Float[Array, "n d"]
     earlier: Gaussian
     earlier_gain: Float[Array, "previous d"]
@@ -96,13 +97,14 @@ class GaussianSolver(Smoother):
     def backward(
         self, key: Array, message: Gaussian | Particles, link: Link, stage: Stage
     ) -> tuple[Gaussian | Particles, Belief, Diagnostics]:
+        own = link.state._replace(root=jnp.pad(link.state.root, ((stage.carried_size, 0), (0, 0))))
         if isinstance(message, Particles):
             noise = jax.random.normal(key, (len(message.states), link.state.root.shape[1]))
 
             def draw(part: Gaussian, gain: Array) -> Particles:
                 return Particles(part.mean + message.states @ gain.T + noise @ part.root.T)
 
-            return draw(link.earlier, link.earlier_gain), draw(link.state, link.state_gain), {}
+            return draw(link.earlier, link.earlier_gain), draw(own, link.state_gain), {}
 
         def marginal(part: Gaussian, gain: Array) -> Gaussian:
             root = jnp.hstack([gain @ message.root, part.root])
@@ -110,7 +112,7 @@ class GaussianSolver(Smoother):
 
         earlier = marginal(link.earlier, link.earlier_gain)
         earlier = Gaussian(earlier.mean, compress(earlier.root, len(earlier.mean)).loadings)
-        return earlier, marginal(link.state, link.state_gain), {}
+        return earlier, marginal(own, link.state_gain), {}
 
 
 def with_noise(carried: Gaussian, stage: Stage) -> Gaussian:
@@ -126,7 +128,6 @@ def _hand_on(posterior: Gaussian, stage: Stage, smoothing: bool) -> tuple[Gaussi
     state = Gaussian(posterior.mean[:size], gain[:size])
     if not smoothing:
         return state, None
-    rest = Gaussian(posterior.mean, remainder)
-    return state, Link(
-        rest.rows(slice(whole)), gain[:whole], rest.rows(slice(whole, None)), gain[whole:]
-    )
+    own = Gaussian(posterior.mean[:whole], remainder[size:whole])
+    earlier = Gaussian(posterior.mean[whole:], remainder[whole:])
+    return state, Link(own, gain[:whole], earlier, gain[whole:])
