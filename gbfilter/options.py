@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Collection
+from functools import cached_property
 from typing import Any, ClassVar
 
 import jax
@@ -37,6 +38,10 @@ class Options:
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
     def __str__(self) -> str:
+        return self._text
+
+    @cached_property
+    def _text(self) -> str:
         """The call that builds this object, without the settings left at their defaults."""
         settings = [
             f"{field.name}={_brief(getattr(self, field.name))}"

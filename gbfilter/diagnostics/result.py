@@ -159,7 +159,7 @@ def finished(
     if inside_transformation():
         time = pd.RangeIndex(length)
     else:
-        worst = int(np.argmin([summary.log_likelihood for summary in summaries]))
+        worst = int(np.array([summary.log_likelihood for summary in summaries]).argmin())
         time = time_index(arguments.labelled, summaries[0].observed, length, job.first_step)
         unjudged = review(runs.jobs[worst], summaries[worst], after._unjudged if after else ())
     summary, state = runs.pooled(summaries), None

@@ -21,9 +21,10 @@ def executable(fn: Any, /, *args: Any, **static: Any) -> Any:
 
 
 def _cpu_options(job: Job) -> Options:
-    if job.solver.mostly_sums:  # XLA's library for long sums spends more on threads than it gains
+    # XLA's library for long sums spends more on its threads than it gains.
+    if job.solver.mostly_sums or (job.batched and job.solver.gaussian):
         return (("xla_cpu_experimental_ynn_fusion_type", ""),)
-    if job.solver.gaussian and job.work <= _TINY and not job.batched:
+    if job.solver.gaussian and job.work <= _TINY:
         return (("xla_backend_optimization_level", 1),)
     return ()
 

@@ -126,6 +126,8 @@ class Runs:
         return found
 
     def _cut_summary(self, summary: Summary) -> Summary:
+        if not (self.first or self.jobs[0].model.structure.recording.windows):
+            return summary
         *sites, checksum, diagnostics, total, end = summary
         cut: Any = [self.cut(part, move=part is not summary.cov) for part in sites]
         if self.first:

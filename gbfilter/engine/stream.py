@@ -63,8 +63,9 @@ def go_on(setup: Setup, state: State, arguments: Arguments) -> tuple[Job, Summar
             f"`flt.resume(result.state, y_new)`; got {type(state).__name__}."
         )
     leaves, tree = jax.tree.flatten((arguments.args, arguments.kwargs))
-    shape = None if inside_transformation() else _shape_of(tree, leaves, state)
-    if not inside_transformation() and any(
+    concrete = not inside_transformation()
+    shape = _shape_of(tree, leaves, state) if concrete else None
+    if concrete and any(
         np.isnan(x).any() for name, x in state._arrays.items() if name.startswith("belief")
     ):
         raise DataError(

@@ -104,6 +104,7 @@ def test_psmf_ranks_ahead_of_the_enkf_on_the_growth_model():
     assert (scores.iloc[0] < scores.iloc[1]).all()
 
 
+@pytest.mark.slow
 def test_the_reference_declares_itself_unfit_on_lorenz96():
     y, flt = simulate(lorenz96, KEY, 100)["y"], gb.Filter(lorenz96, solver=gb.ESRF(24, 1.02))
     with pytest.warns(gb.FilterWarning, match="cannot be trusted with 200 particles"):

@@ -27,6 +27,7 @@ def test_each_series_gets_its_own_run(gaps):
     assert (results.std["x"].strides[0] == 0) == (not gaps)  # a shared covariance is held once
 
 
+@pytest.mark.slow
 def test_a_random_solver_gives_each_series_its_own_key_and_goes_on():
     flt, ys = gb.Filter(walk, solver=gb.EnKF(10)), series(3, 2)
     results, keys = flt.run_many(KEY, ys[:, :1]), jax.random.split(KEY, 3)

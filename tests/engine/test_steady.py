@@ -47,6 +47,7 @@ def test_it_equals_the_filter_that_never_stops(model, y, settles, monkeypatch):
     assert_allclose(found.log_likelihood, expected.log_likelihood, **ROUNDING)
 
 
+@pytest.mark.slow
 def test_so_does_its_gradient_even_from_the_limit_itself():
     def slope(solver):
         def evidence(q, first, y):

@@ -75,12 +75,14 @@ def autoregression(y, x):
     [counted, with_index(lambda t, x: x[t]), vectorised, panel, moving_average, autoregression],
     ids=lambda model: model.__name__,
 )
+@pytest.mark.slow
 def test_each_idiom_goes_on(model):
     assert_splits(gb.Filter(model), [3, 4, 5, 6], series(9, gaps=[4]), series(9, seed=1))
 
 
 @settings(max_examples=10)
 @given(st.sets(st.integers(1, 3)), st.integers(0, 99))
+@pytest.mark.slow
 def test_any_split_gives_the_same_random_numbers(cuts, seed):
     flt = gb.Filter(walk, solver=gb.ParticleFilter(500, proposal="bootstrap"), divergence="robust")
     assert_splits(flt, sorted(cuts), series(4, seed=seed), key=jax.random.key(seed))

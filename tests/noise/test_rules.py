@@ -118,6 +118,7 @@ def constant_level(y):
     return walk(y, q=0.0)
 
 
+@pytest.mark.slow
 def test_particles_sample_the_hierarchical_model():
     y, variance = np.array([2.0, np.nan, -1.0, 4.0, 0.5]), np.geomspace(0.01, 300, 600)[:, None]
     prior = stats.norm.pdf(GRID) * stats.invgamma.pdf(variance, 3, scale=2) * variance
@@ -198,6 +199,7 @@ def test_the_chosen_memory_is_short_only_if_the_noise_changes():
     assert changing < 50 < 200 < steady
 
 
+@pytest.mark.slow
 def test_a_local_ensemble_learns_each_sensors_variance():
     scales = np.tile([1.0, 2.0], 20)
     y = gb.models.simulate(gb.models.lorenz96, KEY, 400, noise=scales)["y"]
@@ -214,6 +216,7 @@ def test_a_local_ensemble_learns_each_sensors_variance():
     [(gb.AdaptiveCovariance(**TIGHT), None), (gb.SwitchingOutliers(**TIGHT), gb.ESRF(4))],
     ids=["adaptive", "switching"],
 )
+@pytest.mark.slow
 def test_the_gradient_passes_through_the_iterations_and_gaps(noise, solver):
     y, flt = (
         np.array([[0.5, 1.0], [np.nan, 6.0], [np.nan, np.nan], [1.0, 0.0]]),
@@ -253,6 +256,7 @@ def test_what_makes_no_sense_is_refused(model, options, message):
         gb.Filter(model, **options).explain(Y)
 
 
+@pytest.mark.slow
 def test_a_trained_rkfnet_rivals_the_filter_that_knows_the_noise():
     rng = np.random.default_rng(0)
     truth = rng.normal(size=(300, 40)).cumsum(1)

@@ -80,12 +80,14 @@ def clean():
     [(gb.ESRF(24, 1.02), 0.18), (gb.EnKF(40, 1.06), 0.22), (gb.ESRF(10, 1.04, RING), 0.21)],
     ids=str,
 )
+@pytest.mark.slow
 def test_lorenz96_scores_are_dappers(clean, solver, published):
     assert_allclose(
         rmse(gb.Filter(lorenz96, solver=solver).run(KEY, clean["y"]), clean), published, rtol=0.1
     )
 
 
+@pytest.mark.slow
 def test_robust_letkf_ignores_bad_sensors_and_smooths(clean):
     flt = gb.Filter(lorenz96, solver=gb.LETKF(10, 1.04, RING), divergence="robust")
     dirty = simulate(lorenz96, KEY, 4000, outliers=0.05, per_entry=True)
@@ -125,6 +127,7 @@ def test_a_non_gaussian_transition_and_a_noiseless_sensor():
     assert_allclose(result.std["x"], [0, 2**0.5, 0], atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_gradient_matches_differences():
     flt = gb.Filter(walk, solver=gb.ESRF(3))
     y = series(3, 5, gaps=[(1, 2)])
@@ -156,6 +159,7 @@ def test_a_discrete_state_is_refused():
 
 
 @pytest.mark.parametrize("kind", [gb.ESRF, gb.LETKF])
+@pytest.mark.slow
 def test_a_localized_filter_learns_a_global_coefficient_and_scores_sanely(kind):
     def model(y):
         push = numpyro.sample("push", dist.Normal(0.0, 2.0))

@@ -31,6 +31,7 @@ def test_both_branches_equalise_the_weights(ratio, offset):
 
 
 @pytest.mark.parametrize("method", ["bias", "branch"])
+@pytest.mark.slow
 def test_the_tuning_free_forms_find_the_riccati_variance(method):
     model = one_state(lambda x: dist.Normal(x, 0.2), lambda x: dist.Normal(x, 0.1), jnp.zeros(500))
     truth = 0.2 * series(60, 500).cumsum(0)
@@ -42,6 +43,7 @@ def test_the_tuning_free_forms_find_the_riccati_variance(method):
     assert_allclose(np.mean((result.mean["x"] - truth)[10:] ** 2), riccati, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_nudging_follows_a_jump_in_the_parameters_sooner():
     model, theta = gb.models.forced_lorenz96, np.repeat([1.0, 1.3], [40, 260])[:, None] * np.ones(3)
     y = gb.models.simulate(model, KEY, 300, size=200, theta=theta)["y"]

@@ -91,6 +91,7 @@ def test_reverse_kl_keeps_the_conditional_variances():
     assert_allclose(result.std["theta"] ** -2, 1 + 10 * np.sum(x[0] ** 2, axis=0))
 
 
+@pytest.mark.slow
 def test_the_correction_trades_accuracy_for_honesty():
     rng = np.random.default_rng(0)
     theta, x = rng.normal(size=64), rng.normal(rng.normal(size=64), 0.5**0.5, (1000, 64))
@@ -158,6 +159,7 @@ def test_a_huge_state_dispatches_here_and_stays_linear():
         flt.smooth(KEY, np.ones(3))
 
 
+@pytest.mark.slow
 def test_a_small_network_is_learned_online():
     start = series(3, 8, seed=1)
 

@@ -63,6 +63,7 @@ def test_psmf_takes_a_gaussian_mixture_observation():
     )
 
 
+@pytest.mark.slow
 def test_psmf_beats_the_enkf_on_the_growth_model():
     truth = gb.models.simulate(gb.models.growth, KEY, 2000)
     errors = [
