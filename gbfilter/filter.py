@@ -30,7 +30,7 @@ from gbfilter.noise.adaptive import AdaptiveCovariance
 from gbfilter.noise.base import NoiseRule
 from gbfilter.noise.rkfnet import RKFNet
 from gbfilter.program.arguments import Arguments, convert_call, convert_params
-from gbfilter.program.model import read_many
+from gbfilter.program.reading import read_many
 from gbfilter.program.tracing import inside_transformation
 from gbfilter.solvers.base import Scoring, Solver
 from gbfilter.solvers.mean_field.solver import MeanField

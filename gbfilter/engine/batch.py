@@ -23,8 +23,8 @@ from gbfilter.engine.progress import counted
 from gbfilter.engine.setup import Setup
 from gbfilter.errors import ModelError
 from gbfilter.program.arguments import Arguments
-from gbfilter.program.model import series_count
 from gbfilter.program.params import ParamShapeError
+from gbfilter.program.reading import series_count
 
 # The work in a batch: enough to repay a call, and too little to need much memory.
 _WORK = 5_000_000

@@ -11,7 +11,8 @@ from gbfilter.engine.faults import last_observed, missing_input
 from gbfilter.engine.setup import Setup
 from gbfilter.errors import DataError
 from gbfilter.program.arguments import Arguments
-from gbfilter.program.model import StateSpaceModel, read
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.reading import read
 
 _BROKEN = (TypeError, ValueError, IndexError)  # by a shape or an index
 

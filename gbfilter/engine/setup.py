@@ -16,7 +16,8 @@ from gbfilter.errors import ModelError, warn
 from gbfilter.noise.adaptive import AdaptiveCovariance
 from gbfilter.noise.rkfnet import RKFNet
 from gbfilter.program.arguments import Arguments, is_key
-from gbfilter.program.model import StateSpaceModel, read, resumed
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.reading import read, resumed
 from gbfilter.program.series import Series, split
 from gbfilter.program.tracing import inside_transformation
 from gbfilter.solvers.base import Scoring, Smoother, Solver

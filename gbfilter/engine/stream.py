@@ -20,8 +20,8 @@ from gbfilter.engine.state import Description, State
 from gbfilter.engine.widening import widened
 from gbfilter.errors import DataError, ModelError
 from gbfilter.program.arguments import Arguments
-from gbfilter.program.model import read
 from gbfilter.program.pieces import check_splittable
+from gbfilter.program.reading import read
 from gbfilter.program.tracing import inside_transformation
 
 _MOST_SHAPES = 16

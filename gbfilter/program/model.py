@@ -1,9 +1,6 @@
-"""Read a NumPyro program, with its arguments, into a state-space model."""
+"""A state-space model: a proven structure, and the arrays that fill it."""
 
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -11,26 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gbfilter.errors import DataError, ModelError
-from gbfilter.program.arguments import Arguments
-from gbfilter.program.findings import findings
-from gbfilter.program.graph import Graph, Values, trace
-from gbfilter.program.layout import Layout, check_keep, final_layout, origin_layout, step_layout
-from gbfilter.program.lowering import lower
-from gbfilter.program.overruns import may_overrun
-from gbfilter.program.params import Params
-from gbfilter.program.recorder import record
-from gbfilter.program.schedule import StaticPathError
-from gbfilter.program.sites import Recording, Row
+from gbfilter.program.graph import Values
+from gbfilter.program.layout import Layout, final_layout, origin_layout, step_layout
+from gbfilter.program.sites import Row
 from gbfilter.program.stage import Stage
 from gbfilter.program.structure import Structure
-
-_NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 
 
 @jax.tree_util.register_dataclass
@@ -107,161 +89,3 @@ class StateSpaceModel:
     def _known_rows(self) -> list[Row]:
         rows = self.structure.recording.loop.rows
         return [row for row in rows if not self.structure.is_random(row.series)]
-
-
-def read(
-    program: Callable[..., Any],
-    arguments: Arguments,
-    params: Mapping[str, Any],
-    keep: frozenset[str] | None = None,
-) -> StateSpaceModel:
-    """Lower `program`. It is traced on every call, so a change to its globals is never missed."""
-    model = survey(program, arguments, params)
-    model.structure.check()
-    check_keep(model.structure, keep or ())
-    return replace(model, keep=keep)
-
-
-def resumed(model: StateSpaceModel, gaps: bool) -> StateSpaceModel:
-    """The model as a later piece. Once fed-back observations have had `gaps`, they stay latent."""
-    structure = model.structure
-    gaps = structure.gaps or (gaps and bool(structure.fed_back))
-    return replace(model, structure=_analysed(replace(structure, gaps=gaps, resumed=True)))
-
-
-def survey(
-    program: Callable[..., Any],
-    arguments: Arguments,
-    params: Mapping[str, Any],
-    fixed: frozenset[str] = frozenset(),
-) -> StateSpaceModel:
-    """The same with no check. The sites in `fixed` are parameters, which are yet to get values."""
-    static_paths: frozenset[str] = frozenset()
-    while True:
-        graph, inputs, recording = _trace_leniently(program, arguments, params, static_paths)
-        try:
-            structure, constants = _lowered(
-                structure_of(graph, recording), fixed, arguments.horizon
-            )
-        except StaticPathError as error:
-            static_paths |= set(error.args)
-        else:
-            inputs += constants
-            return StateSpaceModel(tuple(inputs), _with_gaps(structure, inputs), None)
-
-
-def series_count(arguments: Arguments) -> int:
-    """The length of the first axis, which all positional arguments must share."""
-    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(arguments.args)]
-    if len({shape[:1] for shape in shapes}) != 1 or max(map(len, shapes)) < 2 or not shapes[0][0]:
-        raise DataError(
-            f"Each positional argument needs a first axis over the series; got shapes {shapes}. "
-            "Pad short series with NaN, or cut a long one with `reshape`, and pass shared values "
-            "by keyword."
-        )
-    return shapes[0][0]
-
-
-def read_many(
-    program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any]
-) -> StateSpaceModel:
-    """One model for each series on the positional arguments' first axis, stacked."""
-    series_count(arguments)
-
-    def one(args: tuple[Any, ...]) -> StateSpaceModel:
-        return read(program, arguments._replace(args=args, labelled=()), params, frozenset())
-
-    return jax.vmap(one)(arguments.args)
-
-
-def _trace_leniently(
-    program: Callable[..., Any],
-    arguments: Arguments,
-    params: Mapping[str, Any],
-    static_paths: frozenset[str],
-) -> tuple[Graph, list[Any], Recording]:
-    """Give the program its data as tracers; or as values, or as it came, if it needs that."""
-    call = (arguments.args, arguments.kwargs)
-    attempt = partial(_trace, program, params=params, static_paths=static_paths)
-    try:
-        try:
-            return attempt(call, concrete=False)
-        except _NEEDS_VALUES:  # it uses NumPy or `if` on its data
-            return attempt(call, concrete=True)
-        except (TypeError, AttributeError):  # perhaps it selects a column, or reads the index
-            if not arguments.labelled:
-                raise
-            return attempt(arguments.original, concrete=True)
-    except _NEEDS_VALUES as error:
-        raise ModelError(
-            "The model needs the value of something that is only known as the filter runs: a site, "
-            "the carry or a row of the scan. Use `jnp.where` in place of `if`, and `jax.numpy` in "
-            "place of NumPy. The error above shows the line."
-        ) from error
-
-
-def _trace(
-    program: Callable[..., Any],
-    arguments: Any,
-    params: Mapping[str, Any],
-    static_paths: frozenset[str],
-    concrete: bool,
-) -> tuple[Graph, list[Any], Recording]:
-    leaves, tree = jax.tree.flatten(arguments)
-    kinds = jax.core.Tracer if concrete else (jax.Array, np.ndarray, float)
-    traced = {index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, kinds)}
-
-    def run(anchor: Array, traced: dict[int, Any], values: dict[str, Any]) -> Recording:
-        def call() -> Any:
-            given = [traced.get(index, leaf) for index, leaf in enumerate(leaves)]
-            given = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in given]
-            args, kwargs = jax.tree.unflatten(tree, given)
-            return program(*args, **kwargs)
-
-        with jax.ensure_compile_time_eval() if concrete else nullcontext():
-            return record(call, Params(values, params), anchor, static_paths)
-
-    inputs = (False, traced, dict(params))
-    graph, constants, recording = trace(run, *inputs)
-    # Copies, so that a result does not change with the program's globals.
-    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in constants]
-    return graph, jax.tree.leaves(inputs) + constants, recording
-
-
-def structure_of(graph: Graph, recording: Recording) -> Structure:
-    """The structure in which no fed-back observation is missing."""
-    key = (graph.fingerprint, jax.tree.structure(recording))
-    return Structure(key, graph, recording, gaps=False)
-
-
-@lru_cache(maxsize=256)
-def _lowered(raw: Structure, fixed: frozenset[str], horizon: int) -> tuple[Structure, list[Any]]:
-    graph, constants, recording = lower(raw.traced, raw.recording, fixed, horizon)
-    return _analysed(structure_of(graph, recording)), constants
-
-
-@lru_cache(maxsize=256)
-def _analysed(structure: Structure) -> Structure:
-    """The first of all equal structures, which holds the analysis for them all."""
-    return structure
-
-
-def _with_gaps(complete: Structure, inputs: list[Any]) -> Structure:
-    """Make fed-back observations latent where the data may lack them."""
-    if not complete.fed_back:
-        return complete
-    graph, length = complete.graph, complete.recording.loop.length
-    behind = graph.ancestors(site.data for site in complete.fed_back)
-    data = [value for var, value in zip(graph.inputs, inputs, strict=True) if var in behind]
-    hidden = [isinstance(value, jax.core.Tracer) for value in data]
-    missing = (
-        complete.recording.incomplete
-        or may_overrun(graph, behind, length)
-        or any(np.isnan(x).any() for x, hides in zip(data, hidden, strict=True) if not hides)
-    )
-    if not missing and not any(hidden):
-        return complete
-    gapped = _analysed(replace(complete, gaps=True))
-    # Traced data cannot be inspected. Allow for gaps unless that alone would rule out the exact
-    # solver; then a gap gives NaN.
-    return gapped if missing or findings(complete) or not findings(gapped) else complete

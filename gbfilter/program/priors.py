@@ -10,7 +10,8 @@ from jax import Array
 
 from gbfilter.program.arguments import Arguments
 from gbfilter.program.findings import parameters
-from gbfilter.program.model import StateSpaceModel, survey
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.reading import survey
 from gbfilter.program.sites import Kind, Place, Site
 from gbfilter.program.structure import Structure
 

@@ -25,6 +25,7 @@ from gbfilter.program.families import classify, unwrap
 from gbfilter.program.holes import array_type, hole, opened, row_at
 from gbfilter.program.params import Params, ParamShapeError
 from gbfilter.program.paths import Path, as_one_draw, as_path
+from gbfilter.program.powers import completing_factor, sharpened
 from gbfilter.program.scans import SCAN_TEMPLATE, next_carry, promote, scan_length, widen
 from gbfilter.program.sites import Kind, Leaf, Loop, Place, Recording, Row, Site
 
@@ -151,14 +152,17 @@ class _Recorder(Messenger):
             return msg["value"]
         if mask is not None and not name.endswith("_unobserved"):
             self.masked.add(name)
-        sharpened = power is not None and type(base) is dist.Normal
-        drawn = dist.Normal(base.loc, base.scale / jnp.sqrt(power)) if sharpened else base
+        drawn = base if power is None else sharpened(base, power)
         if msg["is_observed"]:
             value = self._observe(msg, drawn, shape, mask)
         else:
             value = self._latent(name, drawn, shape, mask)
         if power is not None:
-            self._raise_to(power, self.sites[name], base, sharpened)
+            if self.sites[name].place is not self.place:
+                raise ModelError(
+                    f"The path {name!r} is under `handlers.scale`. Change its scale instead."
+                )
+            self._add(opened(completing_factor(self.sites[name], base, power), self.anchor))
         return value
 
     def _latent(self, name: str, base: Any, shape: tuple[int, ...], mask: Any = None) -> Array:
@@ -205,42 +209,6 @@ class _Recorder(Messenger):
             hidden = mask is not None and jnp.issubdtype(given.dtype, jnp.floating)
             return data.reshape(given.shape) if hidden else given
         return site.value if shape == given.shape else site.value.reshape(given.shape)
-
-    def _raise_to(self, power: Any, site: Site, base: Any, sharpened: bool) -> None:
-        """The factor that completes `density ** power`: for a `sharpened` Normal, a constant."""
-        if site.place is not self.place:
-            raise ModelError(
-                f"The path {site.name!r} is under `handlers.scale`. Change its scale instead."
-            )
-        value = site.value if site.data is None else site.data
-        gaps = jnp.isnan(value)
-        if sharpened:
-            log_factor = (1 - power) * jnp.log(base.scale * math.sqrt(2 * math.pi)) - jnp.log(
-                power
-            ) / 2
-        else:
-            filled = jnp.where(gaps, base.support.feasible_like(value), value).astype(
-                site.value.dtype
-            )
-            log_factor = (power - 1) * base.log_prob(filled)
-        gaps = (
-            jnp.any(gaps, tuple(range(-base.event_dim, 0)))
-            if site.kind is Kind.OBSERVED
-            else jnp.zeros(value.shape[: value.ndim - base.event_dim], bool)
-        )
-        unit = dist.Unit(jnp.where(gaps, 0.0, log_factor))
-        family, params = classify(unit, unit.shape(), observed=True)
-        factor = Site(
-            f"{site.name}'s scale",
-            Kind.OBSERVED,
-            self.place,
-            None,
-            family,
-            tuple(params),
-            jnp.zeros(unit.shape()),
-            site.plates,
-        )
-        self._add(opened(factor, self.anchor))
 
     def _path(self, name: str, path: Path, shape: tuple[int, ...]) -> Array:
         start = path.start

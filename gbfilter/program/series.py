@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from gbfilter.program.graph import Values, Var, trace
 from gbfilter.program.holes import hole, opened
-from gbfilter.program.model import StateSpaceModel, structure_of
+from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.overruns import unguarded
+from gbfilter.program.reading import structure_of
 from gbfilter.program.rowwise import rowwise
 from gbfilter.program.sites import Kind, Leaf, Loop, Recording, Row, Site
 from gbfilter.program.structure import Structure

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from gbfilter.program import loop
 from gbfilter.program.arguments import convert_call
-from gbfilter.program.model import read
+from gbfilter.program.reading import read
 from tests.support import F, H, Q, R, one_state, plane, series, traced_shapes
 
 
