@@ -16,7 +16,7 @@ from tests.support import (
 
 MODEL = one_state(start=np.zeros(2))
 SOLVERS = {"LETKF": gb.LETKF(20, 1.0, gb.GaspariCohn(2)), "ParticleFilter": gb.ParticleFilter(500)}
-QUICK = [("Kalman", "AdaptiveCovariance+robust"), ("LETKF", "wolf")]
+QUICK = [("Kalman", "robust"), ("LETKF", "wolf")]
 CASES = [(solver, choice) for solver, choice, allowed in allowed_by_the_docs() if allowed]
 
 

@@ -23,6 +23,13 @@ def time_index(
                 f"The indexes of {whole[0].name} and {other.name} differ. Rows were paired by "
                 "position; if that is wrong, align them first with `reindex`."
             )
+    for given in whole:
+        for site, data in observed.items() if given.time_column else ():
+            if np.array_equal(given.values, data, equal_nan=True) and data.shape[1] > 1:
+                warn(
+                    f"Site {site!r} observes the column {given.time_column!r} of {given.name}. If "
+                    f"that holds the times, use `set_index({given.time_column!r})`."
+                )
     if whole:
         return whole[0].index
     for given in labelled:

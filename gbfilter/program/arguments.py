@@ -27,6 +27,8 @@ class Labelled(NamedTuple):
     values: np.ndarray
     columns: pd.Index | None = None
     """The index of its second axis, if that holds times."""
+    time_column: str | None = None
+    """A column that is named like a time, and so was perhaps meant for the index."""
 
 
 class Arguments(NamedTuple):
@@ -79,7 +81,9 @@ def convert(tree: Any, name: str, labelled: list[Labelled] | None = None) -> Any
         array = _numeric(value, label)
         if labelled is not None and (index := _index(value)) is not None:
             _check_order(label, index)
-            labelled.append(Labelled(label, index, array, _times_across(value)))
+            labelled.append(
+                Labelled(label, index, array, _times_across(value), _time_column(value))
+            )
         return array
 
     return jax.tree.map_with_path(
@@ -168,6 +172,11 @@ def _times_across(value: Any) -> pd.Index | None:
         return None
     index = value.indexes.get(value.dims[1]) if isinstance(value, xr.DataArray) else value.columns
     return index if index is not None and is_time(index) else None
+
+
+def _time_column(value: Any) -> str | None:
+    names = map(str, value.columns) if isinstance(value, pd.DataFrame) else ()
+    return next((name for name in names if name.lower() in _TIME_NAMES and name != "T"), None)
 
 
 def _index(value: Any) -> pd.Index | None:

@@ -18,7 +18,7 @@ from numpyro import handlers, validation_enabled
 from numpyro.contrib.control_flow.scan import scan_wrapper
 from numpyro.primitives import _PYRO_STACK, Messenger
 
-from gbfilter.errors import DataError, ModelError, quoted, warn
+from gbfilter.errors import DataError, ModelError, quoted
 from gbfilter.program.arguments import as_array
 from gbfilter.program.branches import NO_SITES, Message, through_cond
 from gbfilter.program.families import classify, unwrap
@@ -185,12 +185,6 @@ class _Recorder(Messenger):
     def _observe(self, msg: Message, base: Any, shape: tuple[int, ...], mask: Any) -> Any:
         name = msg["name"]
         given = as_array(msg["value"], f"the data of {name!r}")
-        if self.place is Place.STEP and shape == () and given.size > 1:
-            warn(
-                f"Site {name!r} is one number, and is given {given.size} at each step, which count "
-                "as repeated readings. Pass one column, with time on the first axis; or, if they "
-                "are repeats, put the site in a `numpyro.plate`."
-            )
         shape = _observed_shape(name, shape, given.shape, base.event_shape)
         data = given.astype(float).reshape(shape)
         if mask is not None and type(base) is dist.Unit:

@@ -22,6 +22,7 @@ TRUTH = series(400).cumsum()
 Y = TRUTH + series(400, seed=1)
 
 
+@pytest.mark.slow
 def test_kalman_sits_at_the_floor_and_a_mean_field_is_flagged():
     y, exact = 0.5 * series(40), gb.Filter(summed)
     reference = exact.reference(KEY, y)

@@ -36,17 +36,24 @@ def binomial(y, prior):
 
 
 @pytest.mark.parametrize(
-    ("observe", "likelihood", "y"),
+    ("observe", "likelihood", "y", "count"),
     [
-        (dist.Normal, gaussian, [1, 50, None, 2]),
-        (lambda x: dist.Normal(0, jnp.exp(x / 2)), volatility, [1, 0.2, 3]),
-        (lambda x: dist.Binomial(20, logits=x), binomial, [12, 15, 0]),
+        (dist.Normal, gaussian, [1, 50, None, 2], 20_000),
+        (lambda x: dist.Normal(0, jnp.exp(x / 2)), volatility, [1, 0.2, 3], 20_000),
+        # The last posterior reaches far into the prior's tail, which takes many particles.
+        pytest.param(
+            lambda x: dist.Binomial(20, logits=x),
+            binomial,
+            [12, 15, 0],
+            400_000,
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["gaussian", "volatility", "binomial"],
 )
-def test_matches_a_grid(observe, likelihood, y):
+def test_matches_a_grid(observe, likelihood, y, count):
     flt = gb.Filter(
-        one_state(observe=observe), divergence=gb.Beta(BETA), solver=gb.ParticleFilter(20_000)
+        one_state(observe=observe), divergence=gb.Beta(BETA), solver=gb.ParticleFilter(count)
     )
     result, (mean, std, _) = flt.run(KEY, y), grid_filter(y, likelihood)
     assert_allclose(result.mean["x"], mean, atol=0.06)

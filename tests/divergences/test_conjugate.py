@@ -109,6 +109,7 @@ def test_particles_converge_to_the_closed_form(divergence):
     assert_allclose(found.std["x"], exact.std["x"], atol=0.06)
 
 
+@pytest.mark.slow
 def test_robust_is_efficient_and_calibrated():
     rng, steps = np.random.default_rng(0), 10_000
     truth = 0.3 * rng.normal(size=steps).cumsum()

@@ -77,8 +77,8 @@ def test_text_and_none_are_named():
 
 
 def test_a_stray_column_is_announced():
-    with pytest.warns(gb.FilterWarning, match="'y' is one number, and is given 2"):
-        gb.Filter(walk).explain(pd.DataFrame({"year": [2001, 2002], "y": [1.0, 2.0]}))
+    with pytest.warns(gb.FilterWarning, match="'y' observes the column 'year'"):
+        gb.Filter(walk).run(KEY, pd.DataFrame({"year": [2001, 2002], "y": [1.0, 2.0]}))
 
 
 @pytest.mark.parametrize("method", ["run", "smooth", "log_likelihood"])

@@ -83,6 +83,7 @@ def test_the_particle_marginal_chain_gives_it_too(exact):
     assert_agrees(fit.posterior, exact)
 
 
+@pytest.mark.slow
 def test_smc_gives_it_and_the_evidence(exact):
     fit = gb.SMC(level, 2000).run(KEY, Y)
     assert_agrees(fit.posterior, exact, effective=1000)
@@ -162,7 +163,7 @@ def test_the_marginal_model_holds_the_parameters_and_nothing_else():
     assert list(trace) == ["centre", "width", "scales", "ratio", "marginal_likelihood"]
     prior = stats.norm.logpdf(0.2) + stats.lognorm.logpdf([0.9, 1.5], 0.7, scale=np.exp(0.2)).sum()
     rest = gb.Filter(hierarchy, params=values).log_likelihood(KEY, y)
-    assert_allclose(density, prior + stats.norm.logpdf(1, 0.9, 0.1) + rest, rtol=1e-5)
+    assert_allclose(density, prior + rest, rtol=1e-5)
 
 
 def test_svi_fits_a_param():

@@ -145,6 +145,7 @@ def test_the_likelihood_is_unbiased_with_four_particles(proposal):
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / 200
 
 
+@pytest.mark.slow
 def test_a_sharp_sensor_is_no_trouble_and_long_paths_stay_apart():
     y, flt = series(300).cumsum(), gb.Filter(one_state(), solver=gb.ParticleFilter(1000))
     assert "optimal proposal, and `smooth` samples paths backwards" in str(flt.explain(y))

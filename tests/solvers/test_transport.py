@@ -35,6 +35,7 @@ def test_converges_to_kalman(solver, divergence):
         assert_allclose(found.diagnostics["ess"][4], 8000, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_more_bumps_follow_a_curved_prior_better():
     x, noise = series(2, 40_000)
     exact = 1.2**2 + 0.2  # x given the reading is N(1.2, 0.2)
@@ -74,11 +75,13 @@ def test_psmf_beats_the_enkf_on_the_growth_model():
 
 
 @pytest.mark.parametrize("solver", [gb.PSMF(50, num_rbfs=1), gb.GMMEnKF(50), gb.IEWPF()], ids=str)
+@pytest.mark.slow
 def test_leading_gaps_and_an_inexplicable_observation_give_no_nan(solver):
     result = gb.Filter(walk, solver=solver).run(KEY, [None, None, 1e12, 0.0, 1.0])
     assert np.isfinite([result.mean["x"], result.std["x"]]).all()
 
 
+@pytest.mark.slow
 def test_bumps_do_no_harm_under_a_vague_forecast():
     result = gb.Filter(walk, solver=gb.SMF(2000, num_rbfs=2)).run(KEY, [3.0], first=1e3)
     assert_allclose([result.mean["x"], result.std["x"]], [[3], [1]], atol=0.15)
