@@ -44,9 +44,14 @@ def runge_kutta(stack, x, dt=0.01):
 
 
 def unscented():
+    unscented_for(10_000)
+    unscented_for(100_000)
+
+
+def unscented_for(steps):
     start, eye = np.array([1.509, -1.531, 25.46]), np.eye(3)
     settings = {"substeps": 1, "process_noise": 0.1}
-    y = simulate(lorenz63, KEY, 10_000, **settings)["y"]
+    y = simulate(lorenz63, KEY, steps, **settings)["y"]
     flt = gb.Filter(lorenz63, solver=gb.UKF())
     params = dynamax.ParamsNLGSSM(
         start, 2 * eye, lambda x: runge_kutta(jnp.stack, x), 0.01 * eye, lambda x: x, 2 * eye
@@ -68,12 +73,11 @@ def unscented():
         return peer.batch_filter(y)[0][500:]
 
     # dynamax starts a step later, which is soon forgotten, and filterpy's gain leaves Q out.
-    peers = {
-        "dynamax": timed(lambda: compiled(y).filtered_means[500:]),
-        "filterpy": timed(with_filterpy),
-    }
+    peers = {"dynamax": timed(lambda: compiled(y).filtered_means[500:])}
+    if steps <= 10_000:  # filterpy is by far the slower
+        peers["filterpy"] = timed(with_filterpy)
     report(
-        "UKF, Lorenz-63",
+        f"UKF, Lorenz-63, {steps:,} steps",
         3,
         timed(lambda: flt.run(KEY, y, **settings).mean["x"][500:]),
         peers,

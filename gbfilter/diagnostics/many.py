@@ -1,8 +1,8 @@
 """What a filter returns for many series."""
 
 import math
-import operator
 from dataclasses import dataclass, fields, replace
+from numbers import Integral
 from typing import Any, NoReturn
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gbfilter.diagnostics.result import Result, build_result
-from gbfilter.diagnostics.time import last_time
+from gbfilter.diagnostics.time import last_time, time_index
 from gbfilter.engine.batch import Batch
 from gbfilter.engine.faults import check_finite
 from gbfilter.engine.outputs import Summary
@@ -18,7 +18,7 @@ from gbfilter.engine.review import doubts
 from gbfilter.engine.runs import Runs
 from gbfilter.engine.state import Description, State
 from gbfilter.errors import warn
-from gbfilter.program.arguments import Arguments
+from gbfilter.program.arguments import Arguments, Labelled, check_order, is_time
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +26,7 @@ class Results(Result):
     """A `Result` with a first axis over the series. `results[i]` is one series' own."""
 
     _source: tuple[Batch, Summary] | None = None
+    _labels: pd.Index | None = None
 
     def __len__(self) -> int:
         return len(self.log_likelihood)
@@ -33,7 +34,13 @@ class Results(Result):
     def __getitem__(self, index: int) -> Result:
         if self._source is None:
             raise ValueError("These results were pickled, so they hold only their arrays.")
-        (batch, summary), index = self._source, range(len(self))[operator.index(index)]
+        if not isinstance(index, Integral):
+            raise TypeError(
+                f"Choose one series by its position, as in `results[0]`; got {index!r}."
+            )
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"There is no series {index} among {len(self):,}.")
+        batch, summary = self._source
         job, own = batch.job_of(index), jax.tree.map(lambda x: x[index], summary)
         last = last_time(None, self.time)
         state = State(len(self.time), job.key, own.end, Description.of(job), last)
@@ -48,9 +55,9 @@ class Results(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """Each series' frame, under an outer index level, `series`."""
-        return pd.concat(
-            {index: self[index].to_frame() for index in range(len(self))}, names=["series"]
-        )
+        labels = range(len(self)) if self._labels is None else self._labels.to_flat_index()
+        frames = [self[index].to_frame() for index in range(len(self))]
+        return pd.concat(frames, keys=labels, names=["series"])
 
     def _one_at_a_time(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError("These are many series. Choose one first, as in `results[0].plot()`.")
@@ -70,18 +77,35 @@ def finished_many(batch: Batch, arguments: Arguments, summary: Summary) -> Resul
     _review_each(batch, summary)
     runs, length = Runs((batch.job,)), batch.job.model.length
     cut: Any = [runs.cut(part, axis=1, move=part is not summary.cov) for part in summary[:6]]
-    times = [
-        x.columns for x in arguments.labelled if x.columns is not None and len(x.columns) == length
-    ]
-    result = build_result(
-        runs,
-        Summary._make([*cut, *summary[6:]]),
-        times[0] if times else pd.RangeIndex(length),
-        math.nan,
-    )
+    labels, timed = _axes(arguments)
+    time = time_index(timed, {name: x[0] for name, x in summary.observed.items()}, length)
+    result = build_result(runs, Summary._make([*cut, *summary[6:]]), time, math.nan)
     arrays = {entry.name: getattr(result, entry.name) for entry in fields(result)}
     arrays["_runs"] = None
-    return Results(**arrays, _source=(batch, summary))
+    return Results(**arrays, _source=(batch, summary), _labels=labels)
+
+
+def _axes(arguments: Arguments) -> tuple[pd.Index | None, list[Labelled]]:
+    """The labels of the series, and the labelled arguments as the first series has them."""
+    positional = set(map(id, jax.tree.leaves(arguments.args)))
+    own = [given for given in arguments.labelled if id(given.values) in positional]
+    timed = []
+    for given in own:
+        if given.columns is not None:
+            check_order(given.name, given.columns)
+            timed.append(Labelled(given.name, given.columns, given.values[0]))
+        elif is_time(given.index) and given.values.ndim > 1:
+            warn(
+                f"The rows of {given.name} have times, and each was run as a series. If the series "
+                "are its columns, pass its transpose, `.T`; if not, pass `.to_numpy()`."
+            )
+        if not given.index.equals(own[0].index):
+            warn(
+                f"The series of {own[0].name} and {given.name} have different labels. They were "
+                "paired by position; if that is wrong, align them first with `reindex`."
+            )
+    shared = [given for given in arguments.labelled if id(given.values) not in positional]
+    return own[0].index if own else None, timed + shared
 
 
 def _review_each(batch: Batch, summary: Summary) -> None:

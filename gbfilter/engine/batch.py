@@ -45,11 +45,10 @@ class Batch:
         """Split the positional arguments, and the parameters that have an axis too many."""
         leaves, tree = jax.tree.flatten(arguments.args)
         count = series_count(arguments)
-        arrays = [x.reshape(count, -1) for x in leaves if isinstance(x, np.ndarray)]
-        gapped = sum(np.isnan(x.max(1, initial=0)) for x in arrays)
-        sample = int(np.argmax(gapped))  # if any series has a gap, so has the one read
+        gaps = [_gapped(x) for x in leaves]
+        # The program is read on rows that have a gap in each argument in which any series has one.
+        rows = [x[np.argmax(gapped), ...] for x, gapped in zip(leaves, gaps, strict=True)]
         own: dict[str, Any] = {}
-        rows = [x[sample, ...] for x in leaves]
         one = Arguments(jax.tree.unflatten(tree, rows), arguments.kwargs, (), ((), {}))
         with working_precision():
             while True:
@@ -58,8 +57,11 @@ class Batch:
                     break
                 except ParamShapeError as error:
                     if error.name in own or error.given[:1] != (count,):
-                        raise
-                    own[error.name] = setup.params[error.name][sample, ...]
+                        raise ModelError(
+                            f"{error} For a value in each series, add a first axis of {count}."
+                        ) from None
+                    error.check_rows(setup.params[error.name])
+                    own[error.name] = setup.params[error.name][0, ...]
             keys = jax.random.split(key, count)
         pairs = [
             *zip(rows, leaves, strict=True),
@@ -73,7 +75,7 @@ class Batch:
                 "The model uses NumPy or Python's `if` on its arguments, so it cannot be mapped "
                 "over series. Use `jax.numpy`, or pass what the series share by keyword."
             )
-        return cls(replace(job, batched=True), keys, inputs, bool(np.any(gapped)))
+        return cls(replace(job, batched=True), keys, inputs, bool(np.any(gaps)))
 
     def job_of(self, index: int) -> Job:
         """The job of one series."""
@@ -142,6 +144,13 @@ class Batch:
         return jax.tree.map(
             lambda x: x if len(x) == count else np.broadcast_to(x, (count, *x.shape[1:])), whole
         )
+
+
+def _gapped(data: Any) -> np.ndarray:
+    """Which series are known to have a gap."""
+    if not isinstance(data, np.ndarray):
+        return np.zeros(len(data), bool)
+    return np.isnan(data.reshape(len(data), -1).max(1, initial=0))
 
 
 def _filled(job: Job, key: Array, own: dict[int, Any]) -> Job:

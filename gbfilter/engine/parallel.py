@@ -20,7 +20,7 @@ def in_parallel(fn: Any, calls: Sequence[Sequence[Any]], **static: Any) -> list[
         if (mesh := all_devices()) is None:
             compiled = executable(fn, *calls[0], **static)
             return list(in_threads(lambda args: in_float64(compiled, *args), calls))
-        padded = [*calls, *[calls[-1]] * (-len(calls) % mesh.size)]
+        padded = [*calls, *[calls[-1]] * (calls_made(len(calls)) - len(calls))]
         columns = list(zip(*map(jax.tree.leaves, padded), strict=True))
         mapped = tuple(any(x is not column[0] for x in column) for column in columns)
         pairs = list(zip(columns, mapped, strict=True))
@@ -31,6 +31,11 @@ def in_parallel(fn: Any, calls: Sequence[Sequence[Any]], **static: Any) -> list[
         call = (fn, jax.tree.structure(tuple(calls[0])), tuple(static.items()))
         found = to_numpy(sharded(_in_turn, mesh, tree, leaves, split, call=call))
     return [jax.tree.map(lambda x, index=index: x[index], found) for index in range(len(calls))]
+
+
+def calls_made(count: int) -> int:
+    """The calls that `in_parallel` makes for this many: every device must make as many."""
+    return count + -count % jax.device_count()
 
 
 def in_threads(fn: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:

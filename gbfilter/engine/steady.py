@@ -1,7 +1,8 @@
 """Stop updating a Kalman filter's covariance once it has converged to rounding.
 
-The steps go in blocks. If the last block left the root as it was, a block with no gaps takes the
-root as a constant. The step is the ordinary one, and `scan` moves the root's share out of the loop.
+The steps go in blocks. If the last block left the root as it was, and the filter has forgotten its
+start, a block with no gaps takes the root as a constant. The step is the ordinary one, and `scan`
+moves the root's share out of the loop.
 """
 
 import math
@@ -30,11 +31,8 @@ Body = Callable[..., tuple[Progress, Any]]
 class _Blocks(NamedTuple):
     progress: Progress
     records: Any
-    moved: Array
-    """Whether the root has changed by far more than rounding, and so must have contracted since.
-
-    A root that merely starts at its limit has a derivative that is yet to converge.
-    """
+    quiet: Array
+    """The steps in the blocks since the last gap."""
     settled: Array
 
 
@@ -42,7 +40,7 @@ def can_settle(body: Body, first: Progress, model: StateSpaceModel) -> bool:
     """Whether the root moves the same way at every step that has no gap."""
 
     def next_root(progress: Progress, rows: Any) -> Array:
-        return _root(body(_with_root(progress, _root(first)), rows, complete=True)[0])
+        return _root(body(_with(progress, root=_root(first)), rows, complete=True)[0])
 
     varying = (first, [x[0] for x in model.series()])
     graph, _, result = trace(next_root, *varying)
@@ -67,11 +65,11 @@ def in_blocks(
 
     def steady(stop: Array, start: Progress, rows: Any) -> tuple[Progress, Any]:
         def step(progress: Progress, rows: Any) -> tuple[Progress, Any]:
-            moved, record = body(_with_root(progress, _root(start)), rows, complete=True)
-            return _with_root(moved, None), record
+            moved, record = body(_with(progress, root=_root(start)), rows, complete=True)
+            return _with(moved, root=None), record
 
-        end, records = scan(step, _with_root(start, None), rows, size)
-        return _with_root(end, _root(start)), records
+        end, records = scan(step, _with(start, root=None), rows, size)
+        return _with(end, root=_root(start)), records
 
     # A gradient keeps only each block's first belief, and nothing for the branch not taken.
     branches = [jax.checkpoint(branch, prevent_cse=False) for branch in (steady, general)]
@@ -82,16 +80,33 @@ def in_blocks(
         whole = (index > 0) & _has_no_gap(model, state.progress, rows, size)
         progress, records = lax.cond(state.settled & whole, *branches, stop, state.progress, rows)
         change = _change(_root(state.progress), _root(progress))
-        eps = jnp.finfo(change.dtype).eps
-        moved = state.moved | (change > eps**0.25)
-        settled = whole & moved & (change <= _ROUNDING * eps)
-        return _Blocks(progress, written(state.records, records, start), moved, settled), None
+        still = whole & (change <= _ROUNDING * jnp.finfo(change.dtype).eps)
+        quiet = jnp.where(whole, state.quiet + size, 0)
+        probe = lax.stop_gradient((progress, [x[0] for x in rows], quiet))
+        settled = lax.cond(
+            still & ~state.settled, partial(_forgets, body), lambda *_: still, *probe
+        )
+        return _Blocks(progress, written(state.records, records, start), quiet, settled), None
 
     records = buffers(jax.eval_shape(body, first, [x[0] for x in series])[1], model.length)
-    # A run in chunks has no derivative to wait for.
-    state = _Blocks(first, records, jnp.asarray(pause is not None), jnp.asarray(False))
+    state = _Blocks(first, records, jnp.zeros((), int), jnp.asarray(False))
     state, _ = scan(block, state, jnp.arange(count), count, pause=pause)
     return state.progress, state.records
+
+
+def _forgets(body: Body, progress: Progress, rows: Any, steps: Array) -> Array:
+    """Whether this many steps at the present gain wipe out a change in the mean.
+
+    If not, a root that looks still may be in a cycle, or have a derivative that is yet to converge.
+    Both decay with the square of that change.
+    """
+
+    def next_mean(mean: Array) -> Array:
+        return body(_with(progress, mean=mean), rows, complete=True)[0].carry.belief.mean
+
+    closed_loop = lax.stop_gradient(jax.jacfwd(next_mean)(progress.carry.belief.mean))
+    power = lax.fori_loop(0, jnp.log2(steps).astype(int), lambda _, x: x @ x, closed_loop)
+    return jnp.max(jnp.abs(power), initial=0) <= jnp.finfo(power.dtype).eps ** 0.5
 
 
 def _has_no_gap(model: StateSpaceModel, progress: Progress, rows: Any, size: int) -> Array:
@@ -113,6 +128,6 @@ def _root(progress: Progress) -> Array:
     return progress.carry.belief.root
 
 
-def _with_root(progress: Progress, root: Array | None) -> Progress:
+def _with(progress: Progress, **parts: Array | None) -> Progress:
     carry = progress.carry
-    return progress._replace(carry=carry._replace(belief=carry.belief._replace(root=root)))
+    return progress._replace(carry=carry._replace(belief=carry.belief._replace(**parts)))

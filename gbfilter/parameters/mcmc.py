@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpyro.diagnostics import split_gelman_rubin
 
-from gbfilter.engine.parallel import in_parallel
+from gbfilter.engine.parallel import calls_made, in_parallel
 from gbfilter.engine.precision import working_precision
 from gbfilter.engine.progress import progress_bar
 from gbfilter.engine.setup import check_key
@@ -83,7 +83,7 @@ class MCMC(Sampler):
         keys, seed = jax.random.split(key, self._chains), seed_of(key)
         sampler, settings = (chains.nuts, [self._target]) if smooth else (chains.metropolis, [])
         with progress_bar(
-            self._chains * (self._warmup + self._samples), self._show, "draw"
+            calls_made(self._chains) * (self._warmup + self._samples), self._show, "draw"
         ) as ticket:
             calls = [
                 (posterior.terms, key, chains.Point(start, seed), *settings, ticket)

@@ -80,7 +80,7 @@ def convert(tree: Any, name: str, labelled: list[Labelled] | None = None) -> Any
             return float(value) if isinstance(value, np.floating) else value
         array = _numeric(value, label)
         if labelled is not None and (index := _index(value)) is not None:
-            _check_order(label, index)
+            check_order(label, index)
             labelled.append(
                 Labelled(label, index, array, _times_across(value), _time_column(value))
             )
@@ -108,7 +108,8 @@ def is_time(index: pd.Index) -> bool:
     return index.dtype.kind in "iuf" and str(index.name).lower() in _TIME_NAMES
 
 
-def _check_order(name: str, index: pd.Index) -> None:
+def check_order(name: str, index: pd.Index) -> None:
+    """Raise if an index of times goes back or repeats."""
     if len(index) < 2 or not is_time(index := _parsed(index)):
         return
     if not index.is_monotonic_increasing:

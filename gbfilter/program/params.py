@@ -13,9 +13,21 @@ from gbfilter.errors import ModelError, suggest
 class ParamShapeError(ModelError):
     """A value has another shape than its site."""
 
-    def __init__(self, name: str, given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, name: str, given: tuple[int, ...], shape: tuple[int, ...], support: Any = None
+    ) -> None:
         super().__init__(name, given, shape)
-        self.name, self.given = name, given
+        self.name, self.given, self._shape, self._support = name, given, shape, support
+
+    def check_rows(self, values: Any) -> None:
+        """Raise if a row that the site could take is outside its support."""
+        if not isinstance(values, np.ndarray):
+            return
+        try:
+            last = np.broadcast_to(np.moveaxis(values, 0, -1), (*self._shape, len(values)))
+        except ValueError:
+            return
+        _check_support(self.name, np.moveaxis(last, -1, 0), self._support)
 
     def __str__(self) -> str:
         return "params[{!r}] has shape {}, and its site has shape {}.".format(*self.args)
@@ -43,7 +55,7 @@ class Params:
             try:
                 value = jnp.broadcast_to(value, shape)
             except (TypeError, ValueError):
-                raise ParamShapeError(name, np.shape(given), shape) from None
+                raise ParamShapeError(name, np.shape(given), shape, support) from None
             value = value.astype(int if support.is_discrete else float)
         if isinstance(given, np.ndarray):
             _check_support(name, np.broadcast_to(given, jnp.shape(value)), support)

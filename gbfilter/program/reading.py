@@ -80,8 +80,8 @@ def series_count(arguments: Arguments) -> int:
     if len({shape[:1] for shape in shapes}) != 1 or max(map(len, shapes)) < 2 or not shapes[0][0]:
         raise DataError(
             f"Each positional argument needs a first axis over the series; got shapes {shapes}. "
-            "Pad short series with NaN, or cut a long one with `reshape`, and pass shared values "
-            "by keyword."
+            "Pad short series with NaN, or cut a long one with `reshape`. Pass the series by "
+            "position, and only what they share by keyword."
         )
     return shapes[0][0]
 

@@ -2,9 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from numpyro.contrib.control_flow import scan
 
 import gbfilter as gb
 from tests.support import CLOSE, KEY, level, plane, series, walk
@@ -75,3 +77,40 @@ def test_a_fault_names_its_series():
         gb.Filter(walk).run_many(KEY, ys)
     with pytest.raises(gb.DataError, match="first axis over the series"):
         gb.Filter(walk).run_many(KEY, ys[0])
+
+
+def test_each_argument_may_have_its_gaps_in_another_series():
+    def model(y, z):
+        def step(carry, rows):
+            x = numpyro.sample("x", dist.Normal(carry[0]))
+            numpyro.sample("y", dist.Normal(x), obs=rows[0])
+            return (x, numpyro.sample("z", dist.Normal(x + carry[1] / 2), obs=rows[1])), None
+
+        scan(step, (0.0, 0.0), (y, z))
+
+    flt, ys, zs = gb.Filter(model), series(2, 5, gaps=[(0, 1)]), series(2, 5, gaps=[(1, 2)])
+    expected = [flt.log_likelihood(KEY, y, z) for y, z in zip(ys, zs, strict=True)]
+    assert_allclose(flt.run_many(KEY, ys, zs).log_likelihood, expected, **CLOSE)
+
+
+def test_labels_are_kept_and_checked():
+    frame = pd.DataFrame(series(4, 3), [*"abcd"], pd.date_range("2024", periods=3))
+    flt = gb.Filter(lambda y, bias=0.0: walk(y - bias))
+    assert_allclose(flt.run_many(KEY, frame).to_frame().loc["c", "y"], frame.loc["c"])
+    with pytest.raises(gb.DataError, match="out of order"):
+        flt.run_many(KEY, frame.iloc[:, ::-1])
+    for args, message in (
+        ([frame.T], "transpose"),
+        ([frame, frame[::-1]], "different labels"),
+        ([frame, frame.shift(7, freq="D", axis=1)], "indexes .* differ"),
+    ):
+        with pytest.warns(gb.FilterWarning, match=message):
+            flt.run_many(KEY, *args)
+
+
+@pytest.mark.parametrize(
+    ("q", "message"), [([1, -1, 1], "outside its site's support"), ([1, 1], "first axis of 3")]
+)
+def test_every_series_parameters_are_checked(q, message):
+    with pytest.raises(gb.ModelError, match=message):
+        gb.Filter(level, params={"q": q, "r": 1.0}).run_many(KEY, series(3, 4))

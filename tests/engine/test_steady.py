@@ -1,12 +1,14 @@
 """A covariance that has converged is held still, and nothing else changes."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
-from numpyro import sample
+from numpyro import deterministic, sample
 from numpyro.contrib.control_flow import scan
 
 import gbfilter as gb
@@ -67,3 +69,34 @@ def test_so_does_its_gradient_even_from_the_limit_itself():
                 rtol=1e-9,
                 atol=1e-12,
             )
+
+
+def test_an_unobserved_cycle_is_not_taken_for_a_limit():
+    def model(y):
+        def step(carry, y_t):
+            x, cycle = sample("x", dist.Normal(carry[0])), jnp.roll(carry[1], 1)
+            sample("y", dist.Normal(x), obs=y_t)
+            deterministic("phase", cycle[0])
+            return (x, cycle), None
+
+        scan(step, (0.0, sample("cycle", dist.Normal(0.0, jnp.array([1.0, 5.0])))), y)
+
+    result = gb.Filter(model).run(KEY, series(50**2))  # the period divides the blocks' length
+    assert_allclose(result.std["phase"], np.resize([5, 1], 50**2))
+
+
+@pytest.mark.slow
+def test_a_slow_component_at_its_limit_keeps_its_gradient_beside_a_fast_one():
+    def model(y, q):
+        def step(x, y_t):
+            x = sample("x", dist.Normal(x, jnp.array([0.3, q])))
+            sample("y", dist.Normal(x), obs=y_t)
+            return x, None
+
+        limit = (np.sqrt(0.002**4 + 4 * 0.002**2) - 0.002**2) / 2
+        scan(step, sample("x0", dist.Normal(0.0, jnp.array([10, limit**0.5]))), y)
+
+    evidence = partial(gb.Filter(model).log_likelihood, KEY, series(STEPS, 2))
+    with jax.enable_x64(True):
+        expected = (evidence(0.002 + 1e-7) - evidence(0.002 - 1e-7)) / 2e-7
+        assert_allclose(jax.grad(evidence)(0.002), expected, rtol=1e-6)
