@@ -52,7 +52,9 @@ def assert_smoothed_exactly(model, y):
     flt, exact = gb.Filter(model), posterior(model, y)
     result = flt.smooth(KEY, y)
     assert flt.explain(y).exact
-    assert_allclose(result.log_likelihood, exact.log_likelihood, rtol=1e-8)
+    assert_allclose(
+        result.log_likelihood, exact.log_likelihood, rtol=1e-8, atol=1e-13
+    )  # with no data, it is zero
     for name, mean in exact.mean.items():
         assert result.mean[name].shape == mean.shape, name
         assert_allclose(

@@ -88,7 +88,9 @@ def go_on(setup: Setup, state: State, arguments: Arguments) -> tuple[Job, Summar
             state._pieces.clear()
         piece = state._pieces[shape] = _Piece(setup, job, slots, Packed(outputs.summary, job))
     job, began = piece.job_for(state, leaves), time.perf_counter()
-    return job, piece.summary(job), time.perf_counter() - began
+    summary = piece.summary(job)
+    end = {name: x.copy() for name, x in summary.end.items()}  # a view would hold the whole result
+    return job, summary._replace(end=end), time.perf_counter() - began
 
 
 def _job(setup: Setup, state: State, arguments: Arguments, leaves: list[Any]) -> Job:

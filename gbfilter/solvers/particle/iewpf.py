@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
 from gbfilter.errors import ModelError, suggest
-from gbfilter.noise.base import Context
+from gbfilter.noise.base import Context, NoiseRule
 from gbfilter.numerics.innovation import Adjustment, Innovation, Noise, noise_variances
 from gbfilter.numerics.roots import variances
 from gbfilter.program.laws import GaussianLaw
@@ -133,6 +133,9 @@ class IEWPF(Solver):
         size = sum(site.distribution.noise_size for site in origin.layout.structure.step_draws)
         averages = jnp.zeros((count, size))
         return State(states, jnp.zeros(count), averages, averages, jnp.zeros((), bool)), None
+
+    def remember(self, noise: NoiseRule, first: Stage) -> Any:
+        return noise.init(first, local=True)
 
     def step(
         self, key: Array, state: State, stage: Stage, scoring: Scoring, smoothing: bool
