@@ -75,8 +75,10 @@ def test_importing_changes_no_setting():
 import os, jax, numpyro
 state = lambda: (dict(os.environ), dict(jax.config.values))
 before = state()
-import gbfilter
+import gbfilter.models
 assert state() == before
+numpyro.set_host_device_count(3)  # which does nothing once the backend has started
+assert jax.device_count() == 3
 """
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 

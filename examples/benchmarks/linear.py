@@ -13,12 +13,18 @@ import numpyro.distributions as dist
 import simdkalman
 from dynamax.linear_gaussian_ssm import inference as dynamax
 from numpyro.contrib.control_flow import scan
-from statsmodels.tsa.statespace import kalman_smoother
+from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
 from timing import KEY, Timed, report, timed
 
 import gbfilter as gb
 
 STEPS = 100_000
+# What our result does not hold. statsmodels is timed with and without storing it.
+UNREPORTED = (
+    kalman_filter.MEMORY_NO_GAIN
+    | kalman_filter.MEMORY_NO_SMOOTHING
+    | kalman_filter.MEMORY_NO_STD_FORECAST
+)
 
 
 class System(NamedTuple):
@@ -78,15 +84,43 @@ def seasonal():
     return System(F, np.diag([0.1, 0.001, 0.01] + [0] * 10), np.eye(13)[:1] + np.eye(13)[2])
 
 
+def moments(means, covariances):
+    return means, covariances.diagonal(axis1=-2, axis2=-1) ** 0.5
+
+
+def filter_moments(params, y):
+    """Under `jit`, dynamax then stores no more than it must."""
+    found = dynamax.lgssm_filter(params, y)
+    return moments(found.filtered_means, found.filtered_covariances)
+
+
+def smoother_moments(params, y):
+    found = dynamax.lgssm_smoother(params, y)
+    return moments(found.smoothed_means, found.smoothed_covariances)
+
+
+def timed_statsmodels(call, kind):
+    run = timed(call)
+    found = (getattr(run.answer, f"{kind}_{part}").T for part in ("state", "state_cov"))
+    return run._replace(answer=moments(*found))
+
+
+def timed_ours(method, y, site="x"):
+    return timed(lambda: ((result := method(KEY, y)).mean[site], result.std[site]))
+
+
 def filtering(name, system, target, y=None):
-    # At 64 states a peer's covariances for all the steps would take over 10 GB.
+    # At 64 states statsmodels' covariances for all the steps would take over 10 GB.
     y = system.data(STEPS if len(system.F) < 64 else STEPS // 5) if y is None else y
-    flt, peer = gb.Filter(system.model), system.for_statsmodels(y)
-    compiled, params = jax.jit(dynamax.lgssm_filter), system.for_dynamax()
-    peers = {"statsmodels": timed(lambda: peer.filter().filtered_state.T)}
+    peer = system.for_statsmodels(y)
+    runs = (
+        timed_statsmodels(partial(peer.filter, conserve_memory=flags), "filtered")
+        for flags in (0, UNREPORTED)
+    )
+    peers = {"statsmodels": min(runs, key=lambda run: run.seconds)}
     if not np.isnan(y).any():  # dynamax takes no gaps
-        peers["dynamax"] = timed(lambda: compiled(params, y).filtered_means)
-    report(f"Kalman, {name}", target, timed(lambda: flt.run(KEY, y).mean["x"]), peers, 1e-5)
+        peers["dynamax"] = timed(partial(jax.jit(filter_moments), system.for_dynamax(), y))
+    report(f"Kalman, {name}", target, timed_ours(gb.Filter(system.model).run, y), peers)
 
 
 def small():
@@ -109,13 +143,11 @@ def gaps():
 
 def smoother():
     y = (system := dense(4, 2)).data()
-    flt, peer = gb.Filter(system.model), system.for_statsmodels(y)
-    compiled, params = jax.jit(dynamax.lgssm_smoother), system.for_dynamax()
     peers = {
-        "statsmodels": timed(lambda: peer.smooth().smoothed_state.T),
-        "dynamax": timed(lambda: compiled(params, y).smoothed_means),
+        "statsmodels": timed_statsmodels(system.for_statsmodels(y).smooth, "smoothed"),
+        "dynamax": timed(partial(jax.jit(smoother_moments), system.for_dynamax(), y)),
     }
-    report("smoother, 4 × 2", 3, timed(lambda: flt.smooth(KEY, y).mean["x"]), peers, 1e-5)
+    report("smoother, 4 × 2", 3, timed_ours(gb.Filter(system.model).smooth, y), peers)
 
 
 def gradient():
@@ -129,7 +161,7 @@ def gradient():
 
     ours = timed_gradient(lambda s, y: gb.Filter(s.model).log_likelihood(KEY, y))
     peer = timed_gradient(lambda s, y: dynamax.lgssm_filter(s.for_dynamax(), y).marginal_loglik)
-    report("gradient, 4 × 2", 15, ours, {"dynamax": peer}, 1e-5)
+    report("gradient, 4 × 2", 15, ours, {"dynamax": peer}, rtol=1e-5)
 
 
 def robust():
@@ -150,19 +182,23 @@ def many():
     system, rng = System(np.eye(1), 0.09 * np.eye(1), np.eye(1)), np.random.default_rng(0)
     ys = rng.normal(0.3 * rng.normal(size=(10_000, 1000)).cumsum(1))
     flt = gb.Filter(partial(gb.models.local_level, start_scale=1.0), keep="level")
-    compiled, params = jax.jit(jax.vmap(dynamax.lgssm_filter, (None, 0))), system.for_dynamax()
-    peer = partial(
-        simdkalman.KalmanFilter(*system, np.eye(1)).compute, ys, 0, np.zeros(1), 1.09 * np.eye(1)
+    compiled, peer = (
+        jax.jit(jax.vmap(filter_moments, (None, 0))),
+        simdkalman.KalmanFilter(*system, np.eye(1)),
     )
-    peers = {
-        "simdkalman": timed(
-            lambda: peer(smoothed=False, filtered=True, observations=False).filtered.states.mean
-        ),
-        "dynamax": timed(lambda: compiled(params, ys[..., None]).filtered_means),
-    }
-    report(
-        "10,000 series of 1,000 steps", 3, timed(lambda: flt.run_many(KEY, ys).mean["level"]), peers
-    )
+
+    def with_simdkalman():
+        wanted = {"smoothed": False, "filtered": True, "observations": False}
+        found = peer.compute(ys, 0, np.zeros(1), 1.09 * np.eye(1), **wanted).filtered.states
+        return moments(found.mean, found.cov)
+
+    for note in ("", ", 5% missing"):
+        peers = {"simdkalman": timed(with_simdkalman)}
+        if not note:
+            peers["dynamax"] = timed(partial(compiled, system.for_dynamax(), ys[..., None]))
+        ours = timed_ours(flt.run_many, ys, "level")
+        report(f"10,000 series of 1,000 steps{note}", 3, ours, peers)
+        ys[rng.random(ys.shape) < 0.05] = np.nan
 
 
 FIRST_CALL = """

@@ -1,5 +1,9 @@
-"""Effective draws a second on a 1,000-step local level, compilation included."""
+"""Effective draws a second on a 1,000-step local level, compilation included.
 
+The argument is the level's true drift, beside observation noise of 1.
+"""
+
+import sys
 import time
 from functools import partial
 
@@ -39,5 +43,6 @@ def rate(sampler, y):
 
 
 if __name__ == "__main__":
-    y = simulate(local_level, KEY, 1000)["y"]
+    drift = float(sys.argv[1]) if sys.argv[1:] else 0.3
+    y = simulate(local_level, KEY, 1000, drift=drift)["y"]
     print(f"ratio     {rate(ours, y) / rate(numpyros, y):5.0f}")

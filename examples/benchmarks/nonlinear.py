@@ -57,7 +57,7 @@ def unscented_for(steps):
         start, 2 * eye, lambda x: runge_kutta(jnp.stack, x), 0.01 * eye, lambda x: x, 2 * eye
     )
     rule = dynamax.UKFHyperParams(1.0, 2.0, 0.0)
-    compiled = jax.jit(lambda y: dynamax.unscented_kalman_filter(params, y, rule))
+    compiled = jax.jit(lambda y: dynamax.unscented_kalman_filter(params, y, rule).filtered_means)
 
     def with_filterpy():
         points = filterpy.MerweScaledSigmaPoints(3, 1.0, 2.0, 0.0)
@@ -73,7 +73,7 @@ def unscented_for(steps):
         return peer.batch_filter(y)[0][500:]
 
     # dynamax starts a step later, which is soon forgotten, and filterpy's gain leaves Q out.
-    peers = {"dynamax": timed(lambda: compiled(y).filtered_means[500:])}
+    peers = {"dynamax": timed(lambda: compiled(y)[500:])}
     if steps <= 10_000:  # filterpy is by far the slower
         peers["filterpy"] = timed(with_filterpy)
     report(
@@ -81,7 +81,7 @@ def unscented_for(steps):
         3,
         timed(lambda: flt.run(KEY, y, **settings).mean["x"][500:]),
         peers,
-        5e-3,
+        atol=0.2,
     )
 
 
@@ -89,7 +89,9 @@ def bootstrap():
     y = simulate(stochastic_volatility, KEY, 500)["y"]
     flt = gb.Filter(stochastic_volatility, solver=gb.ParticleFilter(100_000))
     ours = timed(lambda: flt.run(KEY, y).mean["log_variance"])
-    report("bootstrap, 100,000 particles", 3, ours, {"particles": apart("bootstrap", y=y)}, 0.03)
+    report(
+        "bootstrap, 100,000 particles", 3, ours, {"particles": apart("bootstrap", y=y)}, atol=0.05
+    )
 
 
 def ensembles():
@@ -103,4 +105,4 @@ def ensembles():
         ours = timed(lambda flt=flt: flt.run(KEY, truth["y"]).mean["x"])
         error = np.sqrt(np.mean((ours.answer - truth["x"])[400:] ** 2, axis=1)).mean()
         peer = apart(name, y=truth["y"], x=np.vstack([truth["x0"], truth["x"]]))
-        report(f"{name}, Lorenz-96", 10, ours._replace(answer=error), {"DAPPER": peer}, 0.1)
+        report(f"{name}, Lorenz-96", 10, ours._replace(answer=error), {"DAPPER": peer}, rtol=0.1)

@@ -1,12 +1,11 @@
 """One Markov chain: NUTS on a smooth likelihood, or Metropolis–Hastings on an estimated one."""
 
 from functools import partial
+from importlib import import_module
 from typing import Any, NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import random_walk
 from jax import Array, lax
 
 from gbfilter.engine.progress import count_one
@@ -31,6 +30,12 @@ class Point(NamedTuple):
     seed: Array
 
 
+def blackjax() -> Any:
+    """The module. Importing it starts JAX's backend and so fixes the devices, hence the delay."""
+    with jax.ensure_compile_time_eval():  # it makes arrays, which must not belong to a trace
+        return import_module("blackjax")
+
+
 def log_density(terms: Frozen, point: Point) -> Array:
     """The log posterior of the unconstrained position."""
     return sum(terms(*point), jnp.zeros(()))
@@ -44,7 +49,7 @@ def random_walk_step(key: Array, state: Any, density: Any, root: Array) -> tuple
         move = root @ jax.random.normal(move_key, point.position.shape)
         return Point(point.position + move, seed_of(seed_key))
 
-    return random_walk.build_rmh()(key, state, density, propose)
+    return blackjax().mcmc.random_walk.build_rmh()(key, state, density, propose)
 
 
 @partial(jax.jit, static_argnames=("warmup", "samples"))
@@ -64,8 +69,8 @@ def nuts(
         return log_density(terms, Point(position, start.seed))
 
     warmup_key, sample_key = jax.random.split(key)
-    adaptation = blackjax.window_adaptation(
-        blackjax.nuts,
+    adaptation = blackjax().window_adaptation(
+        blackjax().nuts,
         density,
         is_mass_matrix_diagonal=len(start.position) > min(_DENSE, warmup // 40),
         initial_step_size=0.1,
@@ -73,7 +78,7 @@ def nuts(
         adaptation_info_fn=lambda *_: count_one(ticket),
     )
     (state, tuned), _ = adaptation.run(warmup_key, start.position, warmup)
-    kernel = blackjax.nuts(density, **tuned)
+    kernel = blackjax().nuts(density, **tuned)
 
     def draw(state: Any, key: Array) -> tuple[Any, Any]:
         state, info = kernel.step(key, state)
@@ -116,6 +121,11 @@ def metropolis(
         carry = (state, mean + rate * miss, covariance, jnp.clip(log_scale, -0.7, 1))
         return carry, (state.position, statistics)
 
-    first = (random_walk.init(start, density), start.position, 0.1 * jnp.eye(size), jnp.zeros(()))
+    first = (
+        blackjax().mcmc.random_walk.init(start, density),
+        start.position,
+        0.1 * jnp.eye(size),
+        jnp.zeros(()),
+    )
     rows = (jnp.arange(warmup + samples), jax.random.split(key, warmup + samples))
     return jax.tree.map(lambda x: x[warmup:], lax.scan(draw, first, rows)[1])

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -193,7 +193,7 @@ def key_of(seed: Array) -> Array:
     return jax.random.key(seed)
 
 
-@jax.jit
+@partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})  # it runs once
 def _candidates(draw: Frozen, key: Array) -> Array:
     draw_key, scatter_key = jax.random.split(key)
     drawn = jax.vmap(draw)(jax.random.split(draw_key, CANDIDATES))

@@ -4,12 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.mcmc import random_walk
-from blackjax.smc import resampling, tempered
 from jax import Array
 
 from gbfilter.engine.precision import to_numpy, working_precision
@@ -18,7 +15,7 @@ from gbfilter.engine.setup import check_key
 from gbfilter.errors import ModelError, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.numerics.roots import compress
-from gbfilter.parameters.chains import Point, random_walk_step
+from gbfilter.parameters.chains import Point, blackjax, random_walk_step
 from gbfilter.parameters.estimates import check_noise, with_enough_particles
 from gbfilter.parameters.posterior import Posterior, seed_of
 from gbfilter.parameters.sampler import Sampler, report
@@ -77,7 +74,11 @@ class SMC(Sampler):
             )
 
     def _temper(self, posterior: Posterior, key: Array, points: Point) -> tuple[Point, float]:
-        moves, state, evidence = self._moves or 10 + 5 * posterior.size, tempered.init(points), 0.0
+        moves, state, evidence = (
+            self._moves or 10 + 5 * posterior.size,
+            blackjax().smc.tempered.init(points),
+            0.0,
+        )
         state = state._replace(tempering_param=np.float64(0))
         noisy = not posterior.example.solver.differentiable
         seed = None if noisy else seed_of(key)
@@ -122,13 +123,13 @@ def _stage(
         scale = 2.38 / size**0.5 * jnp.exp(-jax.random.exponential(scale_key) / 2)
         return random_walk_step(step_key, state, density, scale * root)
 
-    smc = blackjax.adaptive_tempered_smc(
+    smc = blackjax().adaptive_tempered_smc(
         lambda point: at(point).prior + at(point).jacobian,
         lambda point: jnp.maximum(at(point).likelihood, _FLOOR),
         move,
-        random_walk.init,
+        blackjax().mcmc.random_walk.init,
         {},
-        resampling.systematic,
+        blackjax().smc.resampling.systematic,
         _TARGET_ESS,
         num_mcmc_steps=moves,
     )
