@@ -1,7 +1,7 @@
 """Loops, arranged so that XLA compiles a small step into one native loop.
 
-JAX 0.10 does that only under the undocumented `xla_cpu_small_call` hint. We do not set it: XLA then
-aborts the interpreter on some ordinary models, such as an ARMA process with a gap.
+JAX 0.10 needs a process-wide flag for that; see docs/performance.md. Its `xla_cpu_small_call` hint
+is no substitute: XLA then aborts the process on some models, such as an ARMA process with a gap.
 """
 
 import math
