@@ -60,6 +60,11 @@ class Solver(Options, ABC):
     accuracy: ClassVar[str]
     """What a plan says of the answer."""
 
+    @property
+    def local(self) -> bool:
+        """Whether it trusts no distant correlation, so that noise rules go entry by entry."""
+        return False
+
     @abstractmethod
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         """Why this solver cannot work here, if it cannot."""
@@ -84,7 +89,7 @@ class Solver(Options, ABC):
 
     def remember(self, noise: NoiseRule, first: Stage) -> Any:
         """A noise rule's memory before the first step."""
-        return noise.init(first, local=False)
+        return noise.init(first, self.local)
 
     @abstractmethod
     def carried(self, state: Any) -> Belief:

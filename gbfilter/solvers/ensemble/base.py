@@ -3,14 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gbfilter.noise.base import Context, NoiseRule
+from gbfilter.noise.base import Context
 from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.numerics.roots import covariance_root
 from gbfilter.numerics.taper import GaspariCohn
@@ -52,11 +51,6 @@ class EnsembleSolver(MemberSolver):
         scoring: Scoring,
     ) -> Float[Array, "n members"]:
         """Each member's analysis, less the forecast's mean."""
-
-    @property
-    def local(self) -> bool:
-        """Whether it analyses each point on its own."""
-        return False
 
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         if self.localization is not None:
@@ -106,9 +100,6 @@ class EnsembleSolver(MemberSolver):
             return gain_of(adjusted)
         cross = jnp.asarray(locate(self.localization, stage.layout).cross_taper())
         return Tapered.of(adjusted, self.tapered(innovation, stage).adjusted(adjustment), cross)
-
-    def remember(self, noise: NoiseRule, first: Stage) -> Any:
-        return noise.init(first, self.local)
 
     def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         more = "a shorter half-width" if self.localization else "gb.LETKF with a `localization`"

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
 from gbfilter.errors import ModelError, suggest
-from gbfilter.noise.base import Context, NoiseRule
+from gbfilter.noise.base import Context
 from gbfilter.numerics.innovation import Adjustment, Innovation, Noise, noise_variances
 from gbfilter.numerics.roots import variances
 from gbfilter.program.laws import GaussianLaw
@@ -104,6 +104,10 @@ class IEWPF(Solver):
             if self.method != method and getattr(self, name) != getattr(IEWPF, name):
                 raise ValueError(f'IEWPF uses `{name}` only with method="{method}". Leave it out.')
 
+    @property
+    def local(self) -> bool:
+        return True
+
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         if reason := gaussian_objection(model, scoring):
             return reason
@@ -134,9 +138,6 @@ class IEWPF(Solver):
         averages = jnp.zeros((count, size))
         return State(states, jnp.zeros(count), averages, averages, jnp.zeros((), bool)), None
 
-    def remember(self, noise: NoiseRule, first: Stage) -> Any:
-        return noise.init(first, local=True)
-
     def step(
         self, key: Array, state: State, stage: Stage, scoring: Scoring, smoothing: bool
     ) -> tuple[State, Info]:
@@ -145,7 +146,7 @@ class IEWPF(Solver):
         push = self._push(state, stage)
         forecast = jax.vmap(stage.transition)(state.states, push + blind)
         innovation, expected, noise = observe(forecast, stage)
-        context = Context(noise_key, stage, local=True)
+        context = Context(noise_key, stage, self.local)
         adjustment, _, diagnostics, variance, memory = assess(scoring, context, innovation, noise)
 
         def coast() -> tuple[Array, State, Diagnostics]:
