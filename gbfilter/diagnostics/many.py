@@ -1,8 +1,8 @@
 """What a filter returns for many series."""
 
 import math
+import operator
 from dataclasses import dataclass, fields, replace
-from numbers import Integral
 from typing import Any, NoReturn
 
 import jax
@@ -34,10 +34,12 @@ class Results(Result):
     def __getitem__(self, index: int) -> Result:
         if self._source is None:
             raise ValueError("These results were pickled, so they hold only their arrays.")
-        if not isinstance(index, Integral):
+        try:
+            index = operator.index(index)
+        except TypeError:
             raise TypeError(
                 f"Choose one series by its position, as in `results[0]`; got {index!r}."
-            )
+            ) from None
         if not -len(self) <= index < len(self):
             raise IndexError(f"There is no series {index} among {len(self):,}.")
         batch, summary = self._source

@@ -66,6 +66,7 @@ def test_frames_and_transformations():
     assert_allclose(
         jax.jit(flt.run_many)(KEY, frame.T.values).mean["x"], results.mean["x"], atol=1e-6
     )
+    assert_allclose(results[jnp.asarray(3)].mean["x"], results.mean["x"][3])
     with pytest.raises(TypeError, match=r"results\[0\]"):
         results.plot()
 
