@@ -183,13 +183,37 @@ def test_every_heavy_tailed_distribution_is_recognised(observe):
 
 
 def test_outliers_do_not_inflate_the_learned_covariance_nor_absence_shrink_it():
-    rng = np.random.default_rng(0)
-    y = 0.1 * rng.normal(size=(4000, 1)).cumsum(0) + rng.multivariate_normal([0, 0], 4 * R, 4000)
-    y[rng.random(4000) < 0.05] += 100
-    y[500], y[2000:, 1] = 1e12, np.nan
-    flt = gb.Filter(walk, noise=gb.AdaptiveCovariance(600), divergence="robust")
-    learned = flt.run(KEY, y, q=0.1).diagnostics["observation_cov"]
-    assert_allclose(learned[[1999, -1]], [4 * R, 4 * R], atol=0.9)
+    """The reference is the covariance of the clean errors as drawn, forgotten at the same rate.
+
+    It shares the estimate's sampling error, which leaves that of not knowing the state. With a
+    state variance of P = 0.18 and 2 × 600 effective readings, a variance of 4 is off by
+    √(4P / (4 × 1200)) = 1.2% in one series, and by 0.3% in the mean of 16. The tolerance of 2% is
+    four such standard errors, plus 0.8% for the bias of a robust estimate, which is about −0.6%.
+    """
+    rng, memory, steps, half = np.random.default_rng(0), 600, 4000, 2000
+    flt = gb.Filter(walk, noise=gb.AdaptiveCovariance(memory), divergence="robust")
+    sd, with_both, with_one = np.sqrt(np.diag(4 * R)), [], []
+
+    def reference(errors, clean):
+        weights = clean * (1 - 1 / memory) ** np.arange(len(errors))[::-1]
+        return np.cov(errors.T, aweights=weights)
+
+    def second_given_first(cov):
+        return cov[0, 1] / cov[0, 0], cov[1, 1] - cov[0, 1] ** 2 / cov[0, 0]
+
+    for _ in range(16):
+        errors, clean = rng.multivariate_normal([0, 0], 4 * R, steps), rng.random(steps) > 0.05
+        y = 0.1 * rng.normal(size=(steps, 1)).cumsum(0) + errors + 100 * ~clean[:, None]
+        y[500], clean[500], y[half:, 1] = 1e12, False, np.nan
+        learned = np.asarray(flt.run(KEY, y, q=0.1).diagnostics["observation_cov"])
+        with_both.append(learned[half - 1] - reference(errors[:half], clean[:half]))
+        with_one.append(learned[-1, 0, 0] - reference(errors, clean)[0, 0])
+        # The first sensor alone says nothing of the second's slope on it or residual variance.
+        assert_allclose(
+            second_given_first(learned[-1]), second_given_first(learned[half - 1]), rtol=1e-9
+        )
+    assert_allclose(np.mean(with_both, axis=0) / np.outer(sd, sd), 0, atol=0.02)
+    assert_allclose(np.mean(with_one) / sd[0] ** 2, 0, atol=0.02)
 
 
 def test_the_chosen_memory_is_short_only_if_the_noise_changes():
