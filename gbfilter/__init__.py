@@ -4,6 +4,7 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from gbfilter import distributions
+from gbfilter.compat.imports import restore_submodules as _restore_submodules
 from gbfilter.diagnostics.comparison import compare
 from gbfilter.diagnostics.comparison_plots import plot_calibration, plot_compare, plot_influence
 from gbfilter.diagnostics.reference import Reference
@@ -37,6 +38,8 @@ from gbfilter.solvers.transport.gmmenkf import GMMEnKF
 from gbfilter.solvers.transport.psmf import PSMF
 from gbfilter.solvers.transport.siresrf import SIRESRF
 from gbfilter.solvers.transport.smf import SMF
+
+_restore_submodules()
 
 __all__ = [
     "DSM",

@@ -12,12 +12,11 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.primitives import Messenger
+from numpyro.primitives import Messenger, apply_stack
 
 from gbfilter.errors import ModelError, quoted
 from gbfilter.program.families import unwrap
-
-Message = dict[str, Any]
+from gbfilter.program.handlers import Message, with_substitutions
 
 
 class _Reached(Exception):
@@ -37,25 +36,30 @@ class _Replay(Messenger):
         elif msg["type"] == "control_flow":
             if msg["fn"].__name__ != "cond_wrapper":
                 raise ModelError("A `scan` is inside `cond`. Move the `cond` into its step.")
-            msg["value"] = through_cond(*msg["args"]), NO_SITES
+            msg["value"] = through_cond(msg), NO_SITES
         elif msg["type"] == "sample":
             if msg["name"] not in self.values:
                 raise _Reached(msg)
             msg["value"] = self.values[msg["name"]]
 
 
+ARRIVED_WITH = "arrived_with"
+"""The key under which the recorder keeps the value that a message had when it got there."""
+
 NO_SITES = SimpleNamespace(trace={})
 """What NumPyro would send on to the handlers after a scan or a `cond`."""
 
 
-def through_cond(
-    pred: Any, if_true: Callable[..., Any], if_false: Callable[..., Any], operand: Any
-) -> Any:
+def through_cond(msg: Message) -> Any:
     """The result of a `cond`, with each of its sites sent once to the handlers around it.
 
     Both branches run again for every site, since its distribution may use the sites before it.
     """
+    pred, *branches, operand = msg["args"]
     pred = jnp.asarray(pred, bool)
+    if_true, if_false = (
+        with_substitutions(branch, msg["kwargs"]["substitute_stack"]) for branch in branches
+    )
     values: dict[str, Any] = {}
     while True:
         (reached, first), (other, second) = (
@@ -63,22 +67,45 @@ def through_cond(
         )
         if reached is None and other is None:
             break
-        if not (reached and other and all(reached[k] == other[k] for k in ("name", "is_observed"))):
+        if not (reached and other and _role(reached) == _role(other)):
             names = quoted(dict.fromkeys(msg["name"] for msg in (reached, other) if msg))
             raise ModelError(
                 f"The branches of `cond` differ at {names}. Sample the same sites in both, in the "
                 "same order; to leave an observation out, set it to NaN."
             )
-        data = _select(pred, reached["value"], other["value"]) if reached["is_observed"] else None
-        values[reached["name"]] = numpyro.sample(
-            reached["name"], _either(pred, reached, other), obs=data
-        )
+        values[reached["name"]] = _send(pred, reached, other)
     if not (values or first[1] or second[1]):
-        return jax.lax.cond(pred, if_true, if_false, operand)
+        return jax.lax.cond(pred, *branches, operand)
     result, deterministic = jax.tree.map(lambda a, b: _select(pred, a, b), first, second)
     for name, value in deterministic.items():
         numpyro.deterministic(name, value)
     return result
+
+
+def _role(msg: Message) -> tuple[str, bool, bool]:
+    return msg["name"], msg["is_observed"], msg["value"] is None
+
+
+def _send(pred: Array, first: Message, second: Message) -> Any:
+    """Send a site on, and return the value that the branches go on with.
+
+    In NumPyro the branches have run by then, so no handler can change that value.
+    """
+    given = None if first["value"] is None else _select(pred, first["value"], second["value"])
+    msg = apply_stack(
+        first
+        | {"fn": _either(pred, first, second), "value": given, "cond_indep_stack": []}
+        | {"kwargs": {"rng_key": None, "sample_shape": ()}}
+        | {"stop": False, "_control_flow_done": True}
+    )
+    if msg["type"] == "deterministic" or msg.get(ARRIVED_WITH, False) is given:
+        return msg["value"]
+    if given is None:
+        raise ModelError(
+            f"A handler around `cond` hides or sets the latent site {first['name']!r}, which the "
+            "branches have already used. Apply that handler inside the branches."
+        )
+    return given
 
 
 def _run(branch: Callable[..., Any], operand: Any, values: dict[str, Any]) -> tuple[Any, Any]:

@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -16,7 +16,10 @@ from gbfilter.distributions import Slash, SubGaussianStable, VarianceGamma
 from gbfilter.numerics.mixing import Mixing, StudentMixing
 from gbfilter.numerics.roots import covariance_root, safe_sqrt
 from gbfilter.numerics.stable import StableMixing
+from gbfilter.program.custom import behaviour, samples_its_density, stock_class
 from gbfilter.program.laws import GaussianLaw, Law, MixtureLaw, OtherLaw
+
+_WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,16 @@ class Family(ABC):
     def support(self) -> range | None:
         """The values of one entry, if they are few and known."""
         return None
+
+    @property
+    def is_factor(self) -> bool:
+        """Whether it is the empty distribution behind `numpyro.factor`."""
+        return False
+
+    @property
+    def can_sample(self) -> bool:
+        """Whether `Law.sample` draws from `Law.log_prob`."""
+        return True
 
     @abstractmethod
     def law(self, params: Sequence[Array]) -> Law:
@@ -97,26 +110,43 @@ class OtherFamily(Family):
     plain: tuple[Any, ...]
     """The leaves that are Python values, which some samplers need as such; None for the rest."""
     values: range | None = None
+    behaviour: Hashable | None = None
+    """What any code of the user's own computes, which tells two classes of one name apart."""
+    has_sampler: bool = True
+
+    @property
+    def can_sample(self) -> bool:
+        return self.has_sampler
 
     @property
     def support(self) -> range | None:
         return self.values
 
+    @property
+    def is_factor(self) -> bool:
+        return self.tree.node_data()[0] is dist.Unit
+
     def law(self, params: Sequence[Array]) -> OtherLaw:
+        base, batch = self.rebuilt(params), self.shape[: len(self.shape) - self.event_dim]
+        # Not `base.expand`, which in a subclass of a wrapper forgets the subclass.
+        return OtherLaw(
+            base if base.batch_shape == batch else dist.ExpandedDistribution(base, batch)
+        )
+
+    def rebuilt(self, params: Sequence[Array]) -> Any:
+        """The NumPyro distribution with these arrays."""
         arrays = iter(params)
         leaves = [next(arrays) if leaf is None else leaf for leaf in self.plain]
-        base = jax.tree.unflatten(self.tree, leaves)
-        return OtherLaw(base.expand(self.shape[: len(self.shape) - self.event_dim]))
+        return jax.tree.unflatten(self.tree, leaves)
 
 
 def unwrap(distribution: Any) -> tuple[Any, Array | None]:
     """The distribution under `to_event`, `expand` and `mask`, and the mask entry by entry."""
     mask = None
-    while isinstance(
-        distribution, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution
-    ):
-        if isinstance(distribution, dist.MaskedDistribution):
-            own = jnp.expand_dims(distribution._mask, tuple(range(-distribution.event_dim, 0)))
+    while (kind := stock_class(distribution)) in _WRAPPERS:
+        if kind is dist.MaskedDistribution and distribution._mask is not True:
+            own = np.asarray(False) if distribution._mask is False else distribution._mask
+            own = own.reshape(own.shape + (1,) * distribution.event_dim)
             mask = own if mask is None else mask & own
         distribution = distribution.base_dist
     return distribution, mask
@@ -124,8 +154,8 @@ def unwrap(distribution: Any) -> tuple[Any, Array | None]:
 
 def classify(base: Any, shape: tuple[int, ...], observed: bool) -> tuple[Family, list[Any]]:
     """Split an unwrapped distribution into its family and its parameters."""
-    kind = type(base)  # a subclass may override the density, so it is not taken for Gaussian
-    name = kind.__name__.removesuffix("Probs").removesuffix("Logits")
+    kind = stock_class(base)  # a subclass may override the density, so it is not taken for Gaussian
+    name = type(base).__name__.removesuffix("Probs").removesuffix("Logits")
     common = (name, shape, base.event_dim, bool(base.is_discrete))
     if kind is dist.Normal:
         family = GaussianFamily(*common, ("scale",))
@@ -143,9 +173,10 @@ def classify(base: Any, shape: tuple[int, ...], observed: bool) -> tuple[Family,
         leaves, tree = jax.tree.flatten(base)
         leaves = [jnp.asarray(x, float) for x in leaves] if kind is dist.Unit else leaves
         plain = tuple(None if hasattr(leaf, "shape") else leaf for leaf in leaves)
-        return OtherFamily(*common, tree, plain, _finite_support(base)), [
-            x for x in leaves if hasattr(x, "shape")
-        ]
+        arrays = [leaf for leaf in leaves if hasattr(leaf, "shape")]
+        other = OtherFamily(*common, tree, plain, _finite_support(base))
+        code = behaviour(base, other.rebuilt, arrays)
+        return replace(other, behaviour=code, has_sampler=samples_its_density(base)), arrays
     return family, [getattr(base, field) for field in ("loc", *family.form)]
 
 
@@ -164,8 +195,9 @@ def _finite_support(base: Any) -> range | None:
 
 def _heavy_tails(base: Any) -> tuple[type[Mixing], Any] | None:
     """The law and the shape of a distribution's random scale, if it is a Gaussian with one."""
-    if type(base) in (Slash, SubGaussianStable, VarianceGamma):
+    kind = stock_class(base)
+    if kind in (Slash, SubGaussianStable, VarianceGamma):
         return base.mixing, getattr(base, base.tail)
-    if type(base) in (dist.StudentT, dist.MultivariateStudentT):
+    if kind in (dist.StudentT, dist.MultivariateStudentT):
         return StudentMixing, base.df
-    return (StudentMixing, 1.0) if type(base) is dist.Cauchy else None
+    return (StudentMixing, 1.0) if kind is dist.Cauchy else None

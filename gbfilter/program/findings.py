@@ -55,7 +55,7 @@ def _of_site(structure: Structure, site: Site) -> Iterator[Finding]:
         )
     elif not site.gaussian:
         family = site.distribution.name
-        text = f"{site.name!r} is {'a factor' if family == 'Unit' else family}, not Gaussian"
+        text = f"{site.name!r} is {'a factor' if site.is_factor else family}, not Gaussian"
         yield Finding(Departure.DISTRIBUTION, observed, text)
         return
     if (spread := structure.dependence_of(site.params[1:])).sources:

@@ -8,15 +8,31 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from gbfilter.errors import ModelError
+from gbfilter.program.graph import Graph
 from gbfilter.program.sites import Kind, Row, Site
 
 _hole_p = core.Primitive("hole")
 _hole_p.def_abstract_eval(lambda *_, shape, dtype: jax.core.ShapedArray(shape, dtype))
+_unavailable_p = core.Primitive("unavailable")
+_unavailable_p.def_abstract_eval(lambda _, shape, dtype, reason: jax.core.ShapedArray(shape, dtype))
 
 
 def hole(like: Any, *inputs: Any) -> Array:
     """A value of this type with no definition. At least one input must be a tracer."""
     return _hole_p.bind(*inputs, shape=tuple(like.shape), dtype=like.dtype)
+
+
+def unavailable(like: Any, reason: str, anchor: Array) -> Array:
+    """A value that a program may be handed, but is refused for using. `anchor` is any tracer."""
+    return _unavailable_p.bind(anchor, shape=tuple(like.shape), dtype=like.dtype, reason=reason)
+
+
+def check_available(graph: Graph) -> None:
+    """Raise if anything that was recorded depends on an `unavailable` value."""
+    for op in graph.ops:
+        if op.name == "unavailable" and op.outputs[0] in graph.ancestors(graph.outputs):
+            raise ModelError(op.params["reason"])
 
 
 def array_type(shape: tuple[int, ...], discrete: bool = False) -> jax.ShapeDtypeStruct:

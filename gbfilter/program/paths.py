@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
+from gbfilter.program.custom import stock_class
+
 
 class Path(NamedTuple):
     """`state ~ move(state, row)` for each row, from a `start` that may be a distribution."""
@@ -22,15 +24,15 @@ def as_path(base: Any, shape: tuple[int, ...]) -> Path | None:
     """The recursion behind an unwrapped distribution at a site of this shape, if it is a path."""
     axis = len(shape) - base.event_dim
     one = shape[:axis] + shape[axis + 1 :]
-    if type(base) is dist.GaussianRandomWalk:
+    if stock_class(base) is dist.GaussianRandomWalk:
         return Path(jnp.zeros(one), lambda x, _: dist.Normal(x, base.scale), None, axis)
-    if type(base) is dist.GaussianStateSpace:
+    if stock_class(base) is dist.GaussianStateSpace:
 
         def linear(x: Array, _: None) -> Any:
             return dist.MultivariateNormal(x @ base.transition_matrix.T, scale_tril=base.scale_tril)
 
         return Path(jnp.broadcast_to(base.initial_value, one), linear, None, axis)
-    if type(base) is dist.EulerMaruyama and jnp.ndim(base.t) == 1:
+    if stock_class(base) is dist.EulerMaruyama and jnp.ndim(base.t) == 1:
         times, coefficients = jnp.asarray(base.t), base.sde_fn
         for _ in range(axis):
             coefficients = jax.vmap(coefficients, (0, None))
@@ -46,7 +48,7 @@ def as_path(base: Any, shape: tuple[int, ...]) -> Path | None:
 
 def as_one_draw(base: Any) -> Any:
     """The same distribution in a form that is recognised as Gaussian, if there is one."""
-    if type(base) is not dist.GaussianRandomWalk:
+    if stock_class(base) is not dist.GaussianRandomWalk:
         return base
     root = jnp.asarray(base.scale)[..., None, None] * jnp.tri(base.num_steps)
     return dist.MultivariateNormal(jnp.zeros(base.num_steps), scale_tril=root)

@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jax import Array
 
 from gbfilter.program.arguments import Arguments
 from gbfilter.program.findings import parameters
+from gbfilter.program.graph import Values
 from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.powers import scale_factor_name
 from gbfilter.program.reading import survey
 from gbfilter.program.sites import Kind, Place, Site
 from gbfilter.program.structure import Structure
@@ -43,7 +46,7 @@ class Priors:
             if site.place is Place.STEP or site.name in structure.unreported:
                 continue
             if site.kind is Kind.PARAM or site.name in self.names:
-                prior = site.distribution.law(graph.evaluate(given, site.params)).as_numpyro()
+                prior = self._prior(site, dict(given))
                 initial = (
                     graph.evaluate(given, [site.value])[0] if site.kind is Kind.PARAM else None
                 )
@@ -54,6 +57,32 @@ class Priors:
             ):
                 (chosen.deterministic[site.name],) = graph.evaluate(given, [site.value])
         return chosen
+
+    def _prior(self, site: Site, given: Values) -> Any:
+        """A site's distribution, with any factor that `handlers.scale` split off it."""
+        structure = self.model.structure
+        graph = structure.graph
+        prior = site.distribution.law(graph.evaluate(given, site.params)).as_numpyro()
+        factors = [s for s in structure.recording.sites if s.name == scale_factor_name(site.name)]
+        if site.distribution.can_sample and not factors:
+            return prior
+
+        def log_prob(value: Array) -> Array:
+            terms = graph.evaluate(given | {site.value: value}, [s.params[0] for s in factors])
+            return prior.log_prob(value) + sum(map(jnp.sum, terms))
+
+        return _DensityOnly(log_prob, prior.support, prior.event_shape)
+
+
+class _DensityOnly(dist.Distribution):
+    """A prior that can be evaluated, and not sampled."""
+
+    def __init__(self, log_prob: Callable[[Array], Array], support: Any, shape: Any) -> None:
+        self._log_prob, self._support = log_prob, support
+        super().__init__(event_shape=shape)
+
+    def log_prob(self, value: Array) -> Array:
+        return self._log_prob(value)
 
 
 def find_priors(

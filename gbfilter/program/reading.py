@@ -1,6 +1,6 @@
 """Read a NumPyro program, with its arguments, into a state-space model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -10,20 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro import handlers
 
 from gbfilter.errors import DataError, ModelError
 from gbfilter.program.arguments import Arguments
 from gbfilter.program.findings import findings
-from gbfilter.program.graph import Graph, trace
+from gbfilter.program.graph import Graph, Var, trace
+from gbfilter.program.holes import check_available
 from gbfilter.program.layout import check_keep
 from gbfilter.program.lowering import lower
+from gbfilter.program.masks import check_masked_draws
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.overruns import may_overrun
 from gbfilter.program.params import Params
 from gbfilter.program.recorder import record
 from gbfilter.program.schedule import StaticPathError
-from gbfilter.program.sites import Recording
+from gbfilter.program.sites import Kind, Place, Recording, Site
 from gbfilter.program.structure import Structure
+from gbfilter.program.tracing import inside_transformation
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -135,21 +139,43 @@ def _trace(
     kinds = jax.core.Tracer if concrete else (jax.Array, np.ndarray, float)
     traced = {index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, kinds)}
 
-    def run(anchor: Array, traced: dict[int, Any], values: dict[str, Any]) -> Recording:
-        def call() -> Any:
-            given = [traced.get(index, leaf) for index, leaf in enumerate(leaves)]
-            given = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in given]
-            args, kwargs = jax.tree.unflatten(tree, given)
-            return program(*args, **kwargs)
+    def call(traced: dict[int, Any]) -> Any:
+        given = [traced.get(index, leaf) for index, leaf in enumerate(leaves)]
+        given = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in given]
+        args, kwargs = jax.tree.unflatten(tree, given)
+        return program(*args, **kwargs)
 
+    def run(anchor: Array, traced: dict[int, Any], values: dict[str, Any]) -> Recording:
         with jax.ensure_compile_time_eval() if concrete else nullcontext():
-            return record(call, Params(values, params), anchor, static_paths)
+            return record(partial(call, traced), Params(values, params), anchor, static_paths)
 
     inputs = (False, traced, dict(params))
     graph, constants, recording = trace(run, *inputs)
+    check_available(graph)
+    if recording.masked_draws and not inside_transformation():
+        with jax.ensure_compile_time_eval() if concrete else nullcontext():
+            fixed = handlers.substitute(partial(call, traced), data=dict(params))
+            check_masked_draws(fixed, recording.masked_draws)
+    given = graph.inputs[1 + len(traced) : len(graph.inputs) - len(constants)]
+    recording = _without_fixed_priors(graph, recording, given)
     # Copies, so that a result does not change with the program's globals.
     constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in constants]
     return graph, jax.tree.leaves(inputs) + constants, recording
+
+
+def _without_fixed_priors(graph: Graph, recording: Recording, params: Sequence[Var]) -> Recording:
+    """Drop each substituted static site whose density no other site or parameter can change."""
+    if not any(site.substituted for site in recording.sites):
+        return recording
+    unknown = [s.value for s in recording.sites if s.kind in (Kind.LATENT, Kind.PARAM)]
+    unknown += [var for loop in recording.loops for var in loop.results]
+    varying = graph.descendants([*unknown, *params])
+
+    def is_constant(site: Site) -> bool:
+        static = site.substituted and site.place is not Place.STEP
+        return static and varying.isdisjoint([*site.params, site.data])
+
+    return replace(recording, sites=tuple(s for s in recording.sites if not is_constant(s)))
 
 
 def structure_of(graph: Graph, recording: Recording) -> Structure:

@@ -5,6 +5,7 @@ A step runs once, in the same trace as the code around it, on holes for the carr
 
 import math
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,22 +16,28 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.extend import core
 from numpyro import handlers, validation_enabled
+from numpyro.contrib.control_flow.cond import cond_wrapper
 from numpyro.contrib.control_flow.scan import scan_wrapper
 from numpyro.primitives import _PYRO_STACK, Messenger
 
 from gbfilter.errors import DataError, ModelError, quoted
 from gbfilter.program.arguments import as_array
-from gbfilter.program.branches import NO_SITES, Message, through_cond
+from gbfilter.program.branches import ARRIVED_WITH, NO_SITES, through_cond
+from gbfilter.program.custom import stock_class
 from gbfilter.program.families import classify, unwrap
-from gbfilter.program.holes import array_type, hole, opened, row_at
+from gbfilter.program.handlers import ALREADY_RECORDED, Message, OuterHandlers, with_substitutions
+from gbfilter.program.holes import array_type, hole, opened, row_at, unavailable
+from gbfilter.program.masks import masked_latent_error
 from gbfilter.program.params import Params, ParamShapeError
 from gbfilter.program.paths import Path, as_one_draw, as_path
-from gbfilter.program.powers import completing_factor, sharpened
+from gbfilter.program.powers import (
+    aligned_power,
+    missing_log_density,
+    scale_factor_name,
+    sharpened,
+)
 from gbfilter.program.scans import SCAN_TEMPLATE, next_carry, promote, scan_length, widen
 from gbfilter.program.sites import Kind, Leaf, Loop, Place, Recording, Row, Site
-
-# NumPyro applies these to a scan's sites only after the scan has run.
-_LATE_HANDLERS = (handlers.scope, handlers.mask, handlers.scale, handlers.do)
 
 
 def record(
@@ -44,7 +51,11 @@ def record(
     with validation_enabled(False), recorder:
         program()
     params.check_all_used(recorder.sites)
-    return Recording(tuple(recorder.sites.values()), tuple(recorder.loops), recorder.incomplete)
+    sites = tuple(recorder.sites.values())
+    masked_draws = tuple(
+        s.name for s in sites if s.kind is Kind.LATENT and s.name in recorder.masked
+    )
+    return Recording(sites, tuple(recorder.loops), recorder.incomplete, masked_draws=masked_draws)
 
 
 class _Recorder(Messenger):
@@ -59,12 +70,15 @@ class _Recorder(Messenger):
         self.loops: list[Loop] = []
         self.rows: list[Row] = []
         self.incomplete, self.masked = False, set[str]()
-        self.apply_late_handlers: Callable[[Message], None] = lambda _: None
+        self.outer_handlers: OuterHandlers | None = None
 
     def process_message(self, msg: Message) -> None:
-        msg["stop"] = True
-        if self.place is Place.STEP and msg["type"] in ("sample", "deterministic"):
-            self.apply_late_handlers(msg)
+        msg["stop"], msg[ARRIVED_WITH] = True, msg.get("value")
+        if ALREADY_RECORDED in msg:
+            return
+        is_site = msg["type"] in ("sample", "deterministic")
+        if is_site and self.outer_handlers and not self.outer_handlers.apply(msg):
+            return
         match msg["type"]:
             case "sample":
                 msg["value"] = self._sample(msg)
@@ -87,14 +101,35 @@ class _Recorder(Messenger):
                     "Remove `subsample_size`."
                 )
             case "prng_key" if msg["kwargs"]["rng_key"] is None:
-                raise ModelError(
-                    "The model calls `numpyro.prng_key`. Draw every random number with "
-                    "`numpyro.sample`, and give any randomly initialised parameter in `params=`."
-                )
+                msg["value"] = self._unavailable_key()
+            case "control_flow" if msg["value"] is not None:  # a handler has answered it
+                pass
             case "control_flow" if msg["fn"] is scan_wrapper:
                 msg["value"] = self._scan(msg)
+            case "control_flow" if msg["fn"] is cond_wrapper:
+                msg["value"] = through_cond(msg), NO_SITES
             case "control_flow":
-                msg["value"] = through_cond(*msg["args"]), NO_SITES
+                raise ModelError(
+                    f"The model uses the control flow {msg['fn']!r}, which cannot be read. Use "
+                    "`scan` and `cond` from `numpyro.contrib.control_flow`."
+                )
+
+    def _unavailable_key(self) -> Array:
+        """Handlers ask for keys that they may never use, so only a use is refused."""
+        reason = (
+            "The model draws random numbers with `numpyro.prng_key`. Draw them with "
+            "`numpyro.sample`, and give any randomly initialised parameter in `params=`."
+        )
+        if any(isinstance(handler, handlers.block) for handler in self._handlers_inside()):
+            reason = (
+                "`handlers.block` hides a latent site or a whole scan, which leaves random values "
+                "with no density. Name the sites to hide with `hide=[...]`, and hide no latent one."
+            )
+        return unavailable(jax.eval_shape(jax.random.key, 0), reason, self.anchor)
+
+    def _handlers_inside(self) -> list[Messenger]:
+        """The program's own handlers that are active, from the outermost to the innermost."""
+        return [h for h in _PYRO_STACK[_PYRO_STACK.index(self) :] if h is not self]
 
     def _add(self, site: Site) -> None:
         if site.name in self.sites:
@@ -148,31 +183,72 @@ class _Recorder(Messenger):
             if name in self.params:
                 return self.params.take(name, base.support, shape)
             self.params.offer(name)
-        if msg["value"] is not None and not msg["is_observed"]:  # the program's own `substitute`
-            return msg["value"]
-        if mask is not None and not name.endswith("_unobserved"):
-            self.masked.add(name)
+        given = msg["value"]
+        if mask is not None:
+            self._note_mask(name, mask, latent=given is None)
+        if given is None and stock_class(base) is dist.Delta:
+            return self._delta(msg, jnp.broadcast_to(base.v, shape), base.log_density)
+        if 0 in base.event_shape:  # a factor, or anything else with no entries
+            value = jnp.zeros(shape) if given is None else given
+            self._factor(name, msg, _scaled(distribution.log_prob(value), power))
+            return value
+        if power is not None:
+            whole = jnp.broadcast_shapes(shape, np.shape(given))
+            batch = whole[: len(whole) - distribution.event_dim]
+            power = aligned_power(name, power, batch, distribution.event_dim - base.event_dim)
         drawn = base if power is None else sharpened(base, power)
-        if msg["is_observed"]:
-            value = self._observe(msg, drawn, shape, mask)
+        if given is None:
+            value = self._latent(name, drawn, shape)
         else:
-            value = self._latent(name, drawn, shape, mask)
+            value = self._observe(msg, drawn, shape, mask)
         if power is not None:
             if self.sites[name].place is not self.place:
                 raise ModelError(
                     f"The path {name!r} is under `handlers.scale`. Change its scale instead."
                 )
-            self._add(opened(completing_factor(self.sites[name], base, power), self.anchor))
+            missing = missing_log_density(self.sites[name], base, power)
+            if given is None and mask is not None:
+                missing = jnp.where(jnp.all(mask, tuple(range(-base.event_dim, 0))), missing, 0.0)
+            self._factor(scale_factor_name(name), msg, _summed_to(missing, len(batch)))
         return value
 
-    def _latent(self, name: str, base: Any, shape: tuple[int, ...], mask: Any = None) -> Array:
-        # A masked step is one that does not count, so its draw may as well be made.
-        if mask is not None and self.place is not Place.STEP and not name.endswith("_unobserved"):
-            raise _masked_latent(name)
-        if type(base) is dist.Delta:
-            value = jnp.broadcast_to(base.v, shape)
-            self._deterministic(name, value)
-            return value
+    def _note_mask(self, name: str, mask: Any, latent: bool) -> None:
+        """Refuse a latent site's mask unless it could be padding, or is that of `obs_mask`."""
+        stem = name.removesuffix("_unobserved")
+        if latent and stem != name and f"{stem}_observed" in self.masked:
+            return
+        if latent and (self.place is not Place.STEP or _is_known_zero(mask)):
+            raise masked_latent_error(name)
+        self.masked.add(name)
+
+    def _delta(self, msg: Message, value: Array, log_density: Any) -> Array:
+        """A point mass is a deterministic site, and a factor if it has a `log_density`."""
+        self._deterministic(msg["name"], value)
+        if not _is_known_zero(log_density):
+            base, mask = unwrap(msg["fn"])
+            weights = jnp.broadcast_to(log_density, value.shape[: value.ndim - base.event_dim])
+            if mask is not None:
+                weights = jnp.where(jnp.all(mask, tuple(range(-base.event_dim, 0))), weights, 0.0)
+            weights = _summed_to(weights, value.ndim - msg["fn"].event_dim)
+            self._factor(f"{msg['name']}'s log density", msg, _scaled(weights, msg["scale"]))
+        return value
+
+    def _factor(self, name: str, msg: Message, log_factor: Array) -> None:
+        """Add a term to the log density, in the plates of the site that it comes from."""
+        unit = dist.Unit(log_factor)
+        family, params = classify(unit, unit.shape(), observed=True)
+        site = Site(name, Kind.OBSERVED, self.place, None, family, tuple(params))
+        site = replace(
+            site,
+            data=jnp.zeros(unit.shape()),
+            plates=_plates(msg, len(unit.batch_shape)),
+            substituted=_is_substituted(msg),
+        )
+        self._add(opened(site, self.anchor))
+        if msg["name"] in self.masked:
+            self.masked.add(name)
+
+    def _latent(self, name: str, base: Any, shape: tuple[int, ...]) -> Array:
         static = self.place is Place.STEP or name in self.static_paths
         if not static and (path := as_path(base, shape)):
             return self._path(name, path, shape)
@@ -185,20 +261,18 @@ class _Recorder(Messenger):
     def _observe(self, msg: Message, base: Any, shape: tuple[int, ...], mask: Any) -> Any:
         name = msg["name"]
         given = as_array(msg["value"], f"the data of {name!r}")
+        if _is_substituted(msg):  # one number may stand for all entries, as in `params=`
+            given = jnp.broadcast_to(given, jnp.broadcast_shapes(shape, given.shape))
         shape = _observed_shape(name, shape, given.shape, base.event_shape)
         data = given.astype(float).reshape(shape)
-        if mask is not None and type(base) is dist.Unit:
-            base = dist.Unit(jnp.where(mask[..., 0], base.log_factor, 0.0))
-            shape, data = base.shape(), jnp.zeros(base.shape())
-        elif mask is not None:
+        if mask is not None:
             data, self.incomplete = jnp.where(mask, data, jnp.nan), True
         family, params = classify(base, shape, observed=True)
-        batch_dims = len(shape) - msg["fn"].event_dim
-        plates = tuple((frame.name, batch_dims + frame.dim) for frame in msg["cond_indep_stack"])
+        plates = _plates(msg, len(shape) - msg["fn"].event_dim)
         site = Site(name, Kind.OBSERVED, self.place, None, family, tuple(params), data, plates)
-        self._add(site := opened(site, self.anchor))
-        if site.is_factor:
-            return given
+        self._add(site := opened(replace(site, substituted=_is_substituted(msg)), self.anchor))
+        if self.place is not Place.STEP and site.substituted:
+            return msg["value"]
         if self.place is not Place.STEP:  # what lies under a mask must not pass for a reading
             hidden = mask is not None and jnp.issubdtype(given.dtype, jnp.floating)
             return data.reshape(given.shape) if hidden else given
@@ -208,6 +282,7 @@ class _Recorder(Messenger):
         start = path.start
         if isinstance(start, dist.Distribution):
             message = {"name": f"{name}_initial", "fn": start, "kwargs": {"sample_shape": ()}}
+            message["cond_indep_stack"] = []
             start = self._sample(message | {"value": None, "is_observed": False, "scale": None})
 
         def step(state: Array, row: Any) -> tuple[Array, Array]:
@@ -229,22 +304,17 @@ class _Recorder(Messenger):
             )
         if reverse:
             raise ModelError("The scan has `reverse=True`. Reverse the data and scan forwards.")
-        late = [h for h in _PYRO_STACK[_PYRO_STACK.index(self) :] if isinstance(h, _LATE_HANDLERS)]
-        if any(isinstance(handler, handlers.do) for handler in late):
-            raise ModelError("The scan is under `handlers.do`. Move the handler inside the step.")
+        around, length = self._handlers_inside(), scan_length(xs, length)
 
-        def handled(time: Array, length: int) -> Any:
-            self.apply_late_handlers = partial(self._apply, late, time)
-            wrapped = step
-            for kind, source in msg["kwargs"]["substitute_stack"]:
-                lookup = partial(self._substitution, source, time, length)
-                if kind == "condition":
-                    wrapped = handlers.condition(wrapped, condition_fn=lookup)
-                else:
-                    wrapped = handlers.substitute(wrapped, substitute_fn=lookup)
-            return wrapped
+        def step_at(time: Array, length: int) -> Any:
+            self.outer_handlers = OuterHandlers(around, length, partial(self._row, time))
+            own_row = partial(self._own_row, time, length)
+            return with_substitutions(step, msg["kwargs"]["substitute_stack"], own_row)
 
-        last, outputs = self._loop(handled, init, xs, length)
+        last, outputs = self._loop(step_at, init, xs, length)
+        outer, self.outer_handlers = self.outer_handlers, None
+        assert outer is not None
+        outer.check_unknown(self.anchor)
         return (length, None, last), (NO_SITES, outputs)
 
     def _loop(
@@ -270,15 +340,16 @@ class _Recorder(Messenger):
         self._check_masks([self.sites[name] for name in sites])
         rows = tuple(map(Row, stacked, currents))
         self.loops.append(Loop(carry, tuple(self.rows), time, length, last, rows, sites, path_axis))
-        self.place, self.apply_late_handlers = Place.AFTER, lambda _: None
+        self.place = Place.AFTER
         return jax.tree.unflatten(jax.tree.structure(init), last), jax.tree.unflatten(tree, stacked)
 
     def _check_masks(self, step: list[Site]) -> None:
-        """A step may be masked whole. Its draws alone would have a flat prior."""
+        """A latent site may be masked only along with an observation, as padding is."""
         masked = [site for site in step if site.name in self.masked]
-        seen = {site.name for site in step if site.kind is Kind.OBSERVED}
-        if masked and seen and seen.isdisjoint(self.masked):
-            raise _masked_latent(masked[0].name)
+        draws = [site for site in masked if site.kind is Kind.LATENT]
+        seen = [site for site in step if site.kind is Kind.OBSERVED and not site.is_factor]
+        if draws and seen and not any(site.name in self.masked for site in seen):
+            raise masked_latent_error(draws[0].name)
 
     def _step(self, step: Any, init: Any, row: Any) -> tuple[tuple[Leaf, ...], Any]:
         """Run the step, again if it turns out to promote a leaf that started as an integer."""
@@ -300,24 +371,8 @@ class _Recorder(Messenger):
         self.rows.append(row_at(as_array(series, "the scan's data"), time))
         return self.rows[-1].current
 
-    def _apply(self, late: list[Any], time: Array, msg: Message) -> None:
-        """Do for one step what the handlers around a scan would do to its stacked sites."""
-        for handler in reversed(late):
-            if msg["type"] == "sample" and not isinstance(handler, handlers.scope):
-                setting = "mask" if isinstance(handler, handlers.mask) else "scale"
-                value = getattr(handler, setting)
-                own = jnp.ndim(msg["value"]) - msg["fn"].event_dim if msg["is_observed"] else 0
-                if jnp.ndim(value) > max(len(msg["fn"].batch_shape), own):
-                    handler = type(handler)(**{setting: self._row(time, value)})
-            handler.process_message(msg)
-
-    def _substitution(self, source: Any, time: Array, length: int, msg: Message) -> Any:
+    def _own_row(self, time: Array, length: int, msg: Message, value: Any) -> Any:
         """This step's share of what an outer `condition` or `substitute` holds for a site."""
-        if msg["type"] not in ("sample", "param"):
-            return None
-        value = source(msg) if callable(source) else source.get(msg["name"])
-        if value is None or msg["type"] == "param":
-            return value
         value = as_array(value, f"the data of {msg['name']!r}")
         if value.ndim <= len(msg["fn"].shape(msg["kwargs"]["sample_shape"])):
             return value
@@ -333,11 +388,26 @@ class _Recorder(Messenger):
         return self._row(time, value)
 
 
-def _masked_latent(name: str) -> ModelError:
-    return ModelError(
-        f"Latent site {name!r} is masked, which leaves it with no distribution. For a vague prior, "
-        "give it a large scale. To skip a step, mask its observation."
-    )
+def _is_substituted(msg: Message) -> bool:
+    return msg["value"] is not None and not msg["is_observed"]
+
+
+def _is_known_zero(value: Any) -> bool:
+    return not isinstance(value, jax.core.Tracer) and not np.any(value)
+
+
+def _scaled(log_density: Array, power: Any) -> Array:
+    return log_density if power is None else power * log_density
+
+
+def _summed_to(array: Array, ndim: int) -> Array:
+    """The sum over all axes but the first `ndim`."""
+    return jnp.sum(array, tuple(range(ndim, array.ndim)))
+
+
+def _plates(msg: Message, batch_dims: int) -> tuple[tuple[str, int], ...]:
+    """The name and the axis of each plate around a site."""
+    return tuple((frame.name, batch_dims + frame.dim) for frame in msg["cond_indep_stack"])
 
 
 def _observed_shape(

@@ -46,6 +46,8 @@ class Site:
     """The observation, with NaN where it is missing."""
     plates: tuple[tuple[str, int], ...] = field(default=(), metadata={"static": True})
     """The name and the axis of each plate around an observation."""
+    substituted: bool = field(default=False, metadata={"static": True})
+    """Whether it is an observation only because `substitute` or `replay` gave it a value."""
 
     @property
     def distribution(self) -> Family:
@@ -61,7 +63,7 @@ class Site:
     @property
     def is_factor(self) -> bool:
         """Whether this is a `numpyro.factor`."""
-        return self.family is not None and self.family.name == "Unit"
+        return self.family is not None and self.family.is_factor
 
     @property
     def mixture(self) -> bool:
@@ -133,6 +135,8 @@ class Recording:
     """For the step's sites that do not span all steps on their first axis."""
     dropped: tuple[str, ...] = field(default=(), metadata={"static": True})
     """The program's sites that have no place in its step."""
+    masked_draws: tuple[str, ...] = field(default=(), metadata={"static": True})
+    """The latent sites under a mask, which are drawn all the same."""
 
     @property
     def loop(self) -> Loop:

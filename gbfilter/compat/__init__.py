@@ -1,0 +1,1 @@
+"""Everything that relies on how JAX and NumPyro work inside, and not on their public interface."""
