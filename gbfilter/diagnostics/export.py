@@ -11,6 +11,8 @@ from gbfilter.diagnostics.record import Record, entries_of
 from gbfilter.engine.outputs import Draws
 from gbfilter.program.sites import Window
 
+_SAMPLE = ("chain", "draw")
+
 
 def to_frame(record: Record) -> pd.DataFrame:
     """The step's sites, the data, its forecasts and the diagnostics, one row a step."""
@@ -37,61 +39,80 @@ def to_frame(record: Record) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack(values), index=record.time, columns=list(labels))
 
 
-def to_arviz(record: Record, draws: Draws, num_draws: int) -> Any:
+def to_arviz(record: Record, draws: Draws) -> Any:
     """Independent draws, with the data and the diagnostics."""
-    chains = max((len(x) for x in (draws.posterior | draws.predictive).values()), default=1)
-    diagnostics = {
-        name: np.broadcast_to(x, (chains, num_draws, *x.shape))
-        for name, x in record.diagnostics.items()
-    }
-    sampled = {
-        "posterior": {
-            name: draws.posterior[name] for name in record.mean if name in draws.posterior
-        },
-        "posterior_predictive": {name: draws.predictive[name] for name in record.observed},
-        "log_likelihood": {score_name(record.observed): diagnostics.pop("log_predictive")},
-        "sample_stats": diagnostics,
-    }
+    draws = draws._replace(
+        posterior={name: draws.posterior[name] for name in record.mean if name in draws.posterior},
+        predictive={name: draws.predictive[name] for name in record.observed},
+    )
     attrs = {
         "method": record._method,
         "draws": "per-step marginals" if record._kind == "filtered" else "joint paths",
     }
-    return arviz_data(sampled, record.observed, record.time, record._windows, attrs)
-
-
-def score_name(observed: Collection[str]) -> str:
-    """The name of the one-step log densities."""
-    return next(iter(observed)) if len(observed) == 1 else "joint"
+    return arviz_data(
+        draws, record.observed, record.time, record._windows, attrs, diagnostics=record.diagnostics
+    )
 
 
 def arviz_data(
-    sampled: Mapping[str, Mapping[str, np.ndarray]],
+    draws: Draws,
     observed: Mapping[str, np.ndarray],
     index: pd.Index,
     windows: Mapping[str, Window],
     attrs: Mapping[str, Any],
+    *,
+    diagnostics: Mapping[str, np.ndarray],
+    sample_stats: Mapping[str, np.ndarray] | None = None,
 ) -> Any:
-    """The installed ArviZ's container. `sampled` holds groups of arrays by chain and draw.
+    """The installed ArviZ's container, from `draws` and `sample_stats` by chain and draw.
 
-    A site has the dimension of time if it exists at every step.
+    A site has the dimension of time if it exists at every step. The `diagnostics` are the same for
+    all draws, and each is one number or an array over time; those in `draws` are each draw's own.
     """
     import arviz as az  # slow to import
 
-    time = _time_coordinate(index, {*observed, *sampled["posterior"]})
+    time = _time_coordinate(index, {*observed, *draws.posterior, *draws.log_likelihood})
     axes = {name: w.axis for name, w in windows.items() if w[:2] == (0, len(index))}
-    groups = {"observed_data": _dataset(observed, (), time, axes)}
-    for group, arrays in sampled.items():
-        own = (
-            axes
-            if group.startswith("posterior")
-            else {n: 0 for n, x in arrays.items() if x.ndim > 2}
-        )
-        groups[group] = _dataset(arrays, ("chain", "draw"), time, own)
+    own = draws.diagnostics or {}
+    timed = {name: 0 for name, x in {**diagnostics, **own}.items() if np.ndim(x)}
+    groups = {
+        "observed_data": _dataset(observed, (), time, axes),
+        "posterior": _dataset(draws.posterior, _SAMPLE, time, axes),
+        "posterior_predictive": _dataset(draws.predictive, _SAMPLE, time, axes),
+        "log_likelihood": _without_gaps(_dataset(draws.log_likelihood, _SAMPLE, time, axes)),
+        "sample_stats": _dataset(sample_stats or {}, _SAMPLE, time, {}),
+        "diagnostics": _dataset(diagnostics, (), time, timed).assign(
+            _dataset(own, _SAMPLE, time, timed)
+        ),
+    }
     attrs = {"inference_library": "gbfilter", **attrs}
     groups = {name: data.assign_attrs(attrs) for name, data in groups.items() if data.data_vars}
     if az.__version__.startswith("0."):
         return az.InferenceData(attrs=attrs, **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def _without_gaps(densities: xr.Dataset) -> xr.Dataset:
+    """Only what was observed, since `az.loo` takes every entry for an observation.
+
+    A step or a column that no site has is dropped. A site that still has gaps becomes a list of
+    its observed entries, with their old labels as coordinates.
+    """
+    densities = densities[[name for name, x in densities.items() if x.notnull().any()]]
+    for dim in set(densities.dims).difference(_SAMPLE):
+        densities = densities.dropna(dim, how="all")
+    sites = {}
+    for name, site in densities.items():
+        if (gaps := site.isnull().all(_SAMPLE)).any():
+            listed, found = f"{name}_observation", np.nonzero(~gaps.values)
+            labels = {
+                f"{listed}_{str(dim).removeprefix(f'{name}_')}": (listed, site[dim].values[rows])
+                for dim, rows in zip(gaps.dims, found, strict=True)
+            }
+            coords = {dim: site[dim] for dim in _SAMPLE} | {listed: np.arange(len(found[0]))}
+            site = xr.DataArray(site.values[..., ~gaps.values], coords | labels, (*_SAMPLE, listed))
+        sites[name] = site
+    return xr.Dataset(sites)
 
 
 def _time_coordinate(index: pd.Index, sites: Collection[str]) -> tuple[str, pd.Index]:

@@ -76,11 +76,13 @@ class Result(Record):
         """Draws and data for ArviZ: a `DataTree`, or before ArviZ 1.0 an `InferenceData`.
 
         There are two chains of `num_draws` independent draws. Those from `smooth` are joint paths.
-        Those from `run` come from each step's own posterior, and are not paths.
+        Those from `run` come from each step's own posterior, and are not paths. The group
+        `log_likelihood` holds each observation's log density under each draw, for `az.loo`, and
+        the group `diagnostics` holds this result's `diagnostics`.
         """
         if not isinstance(num_draws, int | np.integer) or num_draws < 1:
             raise ValueError(f"`num_draws` must be a positive integer; got {num_draws!r}.")
-        return export.to_arviz(self, self._replay("to_arviz").draws(num_draws), num_draws)
+        return export.to_arviz(self, self._replay("to_arviz").draws(num_draws, scored=True))
 
     def plot(
         self,

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from gbfilter.errors import quoted
 from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.options import Options
 from gbfilter.program.findings import findings
@@ -70,6 +71,7 @@ class ConjugateDivergence(Divergence):
                 return (
                     f"it needs Gaussian observations with a known spread, and {finding.text}. "
                     'Use divergence="beta", which is robust for any distribution'
+                    + _factor_advice(structure)
                 )
         return None
 
@@ -98,6 +100,17 @@ class ConjugateDivergence(Divergence):
         return Loss(
             gaussian_losses(candidates.stage, candidates.states, adjustment), adjustment.weight
         )
+
+
+def _factor_advice(structure: Structure) -> str:
+    """The other remedy, for observed sites that are not Gaussian but do not see the state."""
+    names = quoted(
+        site.name
+        for site in structure.observations
+        if not (site.gaussian or structure.dependence_of(site.params).sources)
+    )
+    advice = f". Or, as a fit needs, write {names} as a `numpyro.factor` of the log density"
+    return advice if names else ""
 
 
 def gaussian_losses(

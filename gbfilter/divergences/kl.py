@@ -1,11 +1,13 @@
 """Ordinary Bayes, and its tempered form (Bissiri, Holmes and Walker, 2016)."""
 
+import math
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import jax.numpy as jnp
 from jax import Array
 
-from gbfilter.divergences.base import Candidates, ConjugateDivergence, Loss
+from gbfilter.divergences.base import Candidates, ConjugateDivergence, Divergence, Loss
 from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.program.structure import Structure
 
@@ -15,7 +17,8 @@ class KL(ConjugateDivergence):
     """Score an observation by its log likelihood.
 
     Args:
-        learning_rate: The power to which every likelihood is raised. 1 is Bayes' rule.
+        learning_rate: The power to which every likelihood is raised: that of each observed
+            site and each factor, in the step or outside it. 1 is Bayes' rule.
     """
 
     learning_rate: float = 1.0
@@ -35,3 +38,24 @@ class KL(ConjugateDivergence):
 
     def loss(self, key: Array, candidates: Candidates) -> Loss:
         return Loss(-self.learning_rate * candidates.log_probs, jnp.asarray(self.learning_rate))
+
+
+def is_tempered(divergence: Divergence) -> TypeGuard[KL]:
+    """Whether the likelihood is raised to a power other than 1."""
+    return isinstance(divergence, KL) and not divergence.ordinary
+
+
+def log_peak(innovation: Innovation) -> Array:
+    """The log density of an error of zero in the observed entries."""
+    log_scale = innovation.without_spread().whitened()[1]
+    return -log_scale - jnp.sum(innovation.observed) * math.log(2 * math.pi) / 2
+
+
+def log_tempered_evidence(innovation: Innovation, power: float) -> Array:
+    """The log of the forecast's mean of the observation's density to a power.
+
+    That power of a Gaussian density is a Gaussian with covariance `R / power`, times a constant
+    that depends on `R`. A filter can ignore the constant, but a fit of `R` cannot.
+    """
+    effective = innovation.adjusted(Adjustment(jnp.asarray(power)))
+    return effective.analyse().log_density + (power - 1) * log_peak(innovation)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gbfilter.engine import blocks
+from gbfilter.engine import blocks, pointwise
 from gbfilter.engine.passes import Job, forward, sweep
 from gbfilter.errors import ModelError
 from gbfilter.numerics.roots import safe_sqrt
@@ -43,6 +43,8 @@ class Draws(NamedTuple):
 
     posterior: BySite
     predictive: BySite
+    log_likelihood: BySite
+    """The pointwise log density of observed sites, with NaN at a gap."""
     diagnostics: Any = None
     """Those of the run, with no axis for the draws."""
 
@@ -128,27 +130,32 @@ def covariance(job: Job, name: str) -> Array:
     return (run.steps | run.static)[name]
 
 
-@partial(jax.jit, static_argnames="count")
-def draws(job: Job, count: int) -> Draws:
-    """Joint paths when smoothing, and draws from each step's own posterior when not."""
+@partial(jax.jit, static_argnames=("count", "scored"))
+def draws(job: Job, count: int, scored: frozenset[str] = frozenset()) -> Draws:
+    """Joint paths when smoothing, and draws from each step's own posterior when not.
+
+    The observed sites that are `scored` get their log density under each draw.
+    """
     if job.series:
-        each = blocks.each_series(partial(draws, count=count), job)
-        posterior, predictive = (blocks.joined_sites(job, part, leading=1) for part in each[:2])
-        return Draws(posterior, predictive, blocks.joined_diagnostics(each.diagnostics))
+        each = blocks.each_series(partial(draws, count=count, scored=scored), job)
+        sites = [blocks.joined_sites(job, part, leading=1) for part in each[:3]]
+        return Draws._make([*sites, blocks.joined_diagnostics(each.diagnostics)])
 
     def report(key: Array, belief: Belief, stage: Stage, found: Diagnostics) -> Draws:
         state_key, observation_key = jax.random.split(key)
         states = belief.sample(state_key, count)
-        return jax.vmap(partial(_read_all, job, stage, found))(
+        return jax.vmap(partial(_read_all, job, scored, stage, found))(
             states, jax.random.split(observation_key, count)
         )
 
     run = sweep(job, report, lambda *_: None, num_paths=count)
-    posterior, predictive, _ = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), run.steps)
-    return Draws(posterior | run.static.posterior, predictive, run.diagnostics)
+    posterior, predictive, densities, _ = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), run.steps)
+    return Draws(posterior | run.static.posterior, predictive, densities, run.diagnostics)
 
 
-def _read_all(job: Job, stage: Stage, found: Diagnostics, state: Array, key: Array) -> Draws:
+def _read_all(
+    job: Job, scored: frozenset[str], stage: Stage, found: Diagnostics, state: Array, key: Array
+) -> Draws:
     layout = stage.layout
     types = layout.structure.graph.types
     posterior = {
@@ -170,7 +177,9 @@ def _read_all(job: Job, stage: Stage, found: Diagnostics, state: Array, key: Arr
             predictive[site.name] = jnp.where(
                 jnp.isnan(stage.data_of(site)), own, predictive[site.name]
             )
-    return Draws(posterior, _kept(predictive, job.model.keep))
+    sites = [site for site in layout.observations if site.name in scored]
+    densities = pointwise.log_likelihoods(stage, sites, state)
+    return Draws(posterior, _kept(predictive, job.model.keep), densities)
 
 
 def _kept(sites: BySite, keep: frozenset[str] | None) -> BySite:

@@ -18,7 +18,7 @@ from gbfilter.program.loop import scan
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.series import Series
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother, Solver
+from gbfilter.solvers.base import TEMPERED_EVIDENCE, Diagnostics, Info, Scoring, Smoother, Solver
 from gbfilter.solvers.beliefs import Belief
 from gbfilter.solvers.gaussian.kalman import Kalman
 
@@ -119,6 +119,7 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
             Scoring(job.divergence, job.noise, memory),
             job.smoothing,
         )
+        info = info._replace(log_tempered_evidence=info.diagnostics.pop(TEMPERED_EVIDENCE, None))
         if model.structure.offsets:
             info.diagnostics["log_predictive"] += stage.log_offset()
         total += info.diagnostics["log_predictive"]

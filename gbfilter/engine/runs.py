@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gbfilter.engine import outputs
+from gbfilter.engine import outputs, pointwise
 from gbfilter.engine.outputs import BySite, Draws, Summary
 from gbfilter.engine.parallel import in_parallel
 from gbfilter.engine.passes import Job
@@ -81,10 +81,11 @@ class Runs:
         means = np.stack([self.cut(summary.mean, move=False)[name] for summary in self.summaries()])
         return _mixture_covariance(means, np.stack(found))
 
-    def draws(self, count: int) -> Draws:
+    def draws(self, count: int, scored: bool = False) -> Draws:
         """`count` draws for each chain, on two leading axes. Those of a forecast are paths.
 
         Unless the jobs are chains, their independent draws make two, so that R-hat is defined.
+        If `scored`, they come with the observations' log densities.
         """
         jobs = self.jobs
         if self.first and isinstance(jobs[0].solver, Smoother):
@@ -92,8 +93,9 @@ class Runs:
         elif self.first:
             warn(f"{jobs[0].solver} does not smooth, so these draws are not joint paths.")
         each = count if self.chains else -(-2 * count // len(jobs))
-        parts = self._each(outputs.draws, jobs, count=each)
-        cut = [[self.cut(sites, axis=1) for sites in part[:2]] for part in parts]
+        names = pointwise.scored_sites(jobs[0], each * len(jobs)) if scored else frozenset()
+        parts = self._each(outputs.draws, jobs, count=each, scored=names)
+        cut = [[self.cut(sites, axis=1) for sites in part[:3]] for part in parts]
 
         def join(*arrays: np.ndarray) -> np.ndarray:
             if self.chains:

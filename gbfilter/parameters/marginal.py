@@ -7,6 +7,8 @@ import jax
 import numpyro
 from jax import Array
 
+from gbfilter.divergences.kl import is_tempered
+from gbfilter.engine import tempering
 from gbfilter.engine.scores import objective
 from gbfilter.engine.setup import Setup
 from gbfilter.filter import Filter
@@ -54,4 +56,7 @@ def priors_of(setup: Setup, arguments: Arguments) -> Priors:
     """The parameters that are left to learn."""
     divergence, noise, _ = setup.scoring
     filtered = setup.solver is not None or noise is not None or not divergence.ordinary
-    return find_priors(setup.program, arguments, setup.params, filtered)
+    priors = find_priors(setup.program, arguments, setup.params, filtered)
+    if is_tempered(divergence):
+        tempering.check_bounded(priors, divergence)
+    return priors

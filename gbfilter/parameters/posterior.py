@@ -12,6 +12,7 @@ from jax import Array
 from numpyro import validation_enabled
 from numpyro.distributions import biject_to
 
+from gbfilter.divergences.kl import is_tempered
 from gbfilter.engine import outputs
 from gbfilter.engine.passes import Job
 from gbfilter.engine.precision import compute
@@ -148,9 +149,12 @@ class Posterior:
         scores = np.asarray(scores)
         if not (usable := int(np.sum(np.isfinite(scores)))):
             self.review(candidates[0])
+            advice = "Run a `Filter` with plausible `params` to see where it fails."
+            if is_tempered(self.setup.scoring.divergence):
+                advice += " Under a learning rate, every observation needs some noise of its own."
             raise ModelError(
                 f"The posterior density is zero or undefined at all of {len(scores)} starting "
-                "points. Run a `Filter` with plausible `params` to see where it fails."
+                f"points. {advice}"
             )
         return candidates[
             np.resize(np.argsort(-np.nan_to_num(scores, nan=-np.inf))[:usable], count)

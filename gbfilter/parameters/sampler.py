@@ -9,10 +9,12 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from gbfilter.diagnostics.export import arviz_data, score_name
+from gbfilter.diagnostics.export import arviz_data
 from gbfilter.diagnostics.result import Result, finished, method_of
 from gbfilter.diagnostics.time import time_index
-from gbfilter.engine import outputs
+from gbfilter.divergences import Divergence
+from gbfilter.divergences.kl import is_tempered
+from gbfilter.engine import outputs, pointwise
 from gbfilter.engine.horizon import lengthened
 from gbfilter.engine.parallel import in_parallel
 from gbfilter.engine.precision import working_precision
@@ -75,6 +77,8 @@ def report(
     """ArviZ data with a path of the states for each point. The arrays are by chain and draw."""
     example = posterior.example
     solver, smooths = example.solver, isinstance(example.solver, Smoother)
+    # Without whole paths, a draw is not one from the posterior that `az.loo` assumes.
+    scored = pointwise.scored_sites(example, points.seed.size) if smooths else frozenset()
 
     def complete(point: Point, key: Array) -> tuple[dict[str, Array], outputs.Draws]:
         chosen = posterior.unpack(point.position)[0]
@@ -83,9 +87,11 @@ def report(
             point.position, key if solver.differentiable else key_of(point.seed), smooths
         )
         sampled = {name: x for name, x in chosen.values.items() if name in posterior.priors.names}
-        draws = outputs.draws(replace(job, smoothing=smooths), count=1)
-        sites, predictive = jax.tree.map(lambda x: x[0], draws[:2])
-        return sampled, outputs.Draws(sites, predictive, draws.diagnostics["log_predictive"])
+        draws = outputs.draws(replace(job, smoothing=smooths), count=1, scored=scored)
+        sites, predictive, densities = jax.tree.map(lambda x: x[0], draws[:3])
+        densities |= pointwise.outside_the_step(job.model)
+        scores = {"log_predictive": draws.diagnostics["log_predictive"]}
+        return sampled, outputs.Draws(sites, predictive, densities, scores)
 
     middle = np.median(points.position, axis=(0, 1))
     summary = posterior.review(middle)
@@ -103,28 +109,30 @@ def report(
             + ("" if smooths else " It does not smooth, so the states are left out.")
         )
     runs = Runs((example,))
-    draws = draws._replace(
-        posterior=runs.cut(draws.posterior, 2), predictive=runs.cut(draws.predictive, 2)
+    sites, predictive, densities = (runs.cut(part, 2) for part in draws[:3])
+    draws = outputs.Draws(
+        dict(sorted((values | sites).items())), predictive, densities, draws.diagnostics
     )
-    observed = runs.cut({name: summary.observed[name] for name in draws.predictive})
-    sampled = {
-        "posterior": dict(sorted((values | draws.posterior).items())),
-        "posterior_predictive": draws.predictive,
-        "log_likelihood": {score_name(summary.observed): draws.diagnostics},
-        "sample_stats": statistics,
-    }
+    observed = runs.cut({name: summary.observed[name] for name in predictive})
     attrs = {
         "method": method_of(example),
-        "likelihood": "robust score"
-        if is_robust(example.divergence)
-        else "approximate"
-        if approximate
-        else "exact",
+        "likelihood": _likelihood_label(example.divergence, approximate),
         "parameters": json.dumps(list(values)),
         **attrs,
     }
     time = time_index(posterior.arguments.labelled, summary.observed, example.model.length)
-    return arviz_data(sampled, observed, time, runs.windows, attrs)
+    overall = {name: np.asarray(attrs[name]) for name in attrs.keys() & {"log_evidence"}}
+    return arviz_data(
+        draws, observed, time, runs.windows, attrs, diagnostics=overall, sample_stats=statistics
+    )
+
+
+def _likelihood_label(divergence: Divergence, approximate: bool) -> str:
+    if is_robust(divergence):
+        return "robust score"
+    if is_tempered(divergence):
+        return "tempered, approximate" if approximate else "tempered"
+    return "approximate" if approximate else "exact"
 
 
 @jax.jit

@@ -68,10 +68,7 @@ class SMC(Sampler):
                     f"Only {distinct} of SMC's {self._count} draws differ, so the posterior and "
                     "the evidence are unreliable. Raise `num_moves` or `num_particles`."
                 )
-            statistics = {"log_evidence": np.full((1, self._count), evidence)}
-            return report(
-                posterior, path_key, jax.tree.map(lambda x: x[None], points), statistics, attrs
-            )
+            return report(posterior, path_key, jax.tree.map(lambda x: x[None], points), {}, attrs)
 
     def _temper(self, posterior: Posterior, key: Array, points: Point) -> tuple[Point, float]:
         moves, state, evidence = (

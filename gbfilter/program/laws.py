@@ -32,6 +32,10 @@ class Law(ABC):
         """The joint log density of the observed entries."""
 
     @abstractmethod
+    def pointwise_log_prob(self, data: Array, observed: Array) -> Array:
+        """The terms of `log_prob`: one for each independent entry or vector."""
+
+    @abstractmethod
     def moments(self, key: Array) -> tuple[Array, Array]:
         """Each entry's mean and variance; with no closed form, one draw and zero."""
 
@@ -77,9 +81,20 @@ class GaussianLaw(Law):
     def log_prob(self, data: Array, observed: Array) -> Array:
         if self.root is not None:
             return self.innovation(data, observed).analyse().log_density
+        return jnp.sum(self.pointwise_log_prob(data, observed))
+
+    def pointwise_log_prob(self, data: Array, observed: Array) -> Array:
+        if self.root is not None:
+
+            def of_vector(parameters: Any, data: Array, observed: Array) -> Array:
+                return GaussianLaw(*parameters).log_prob(data, observed)
+
+            for _ in data.shape[:-1]:
+                of_vector = jax.vmap(of_vector)
+            return of_vector((self.loc, self.scale, self.root), data, observed)
         scale = jnp.where(observed, self.noise.reshape(data.shape), 1.0)
         white = jnp.where(observed, jnp.where(observed, data, 0.0) - self.loc, 0.0) / scale
-        return -jnp.sum(0.5 * white**2 + jnp.log(scale) + observed * 0.5 * math.log(2 * math.pi))
+        return -(0.5 * white**2 + jnp.log(scale) + observed * 0.5 * math.log(2 * math.pi))
 
     def moments(self, key: Array) -> tuple[Array, Array]:
         return self.loc, noise_variances(self.noise).reshape(self.loc.shape)
@@ -124,15 +139,26 @@ class MixtureLaw(Law):
         return loc + jnp.sqrt(self._each_entry(scales)) * (self.core.sample(core_key) - loc)
 
     def log_prob(self, data: Array, observed: Array) -> Array:
-        white, log_scale = self.core.innovation(data, observed).whitened()
-        distance, count = (
-            x.reshape(-1, self.mixing.size).sum(1) for x in (white.residual**2, white.observed)
-        )
+        distance, count, log_scale = self._whitened(data, observed)
         return jnp.sum(self.mixing.log_density(distance, count)) - log_scale
+
+    def pointwise_log_prob(self, data: Array, observed: Array) -> Array:
+        distance, count, _ = self._whitened(data, observed)
+        peak = self.core.pointwise_log_prob(self.core.loc, observed)
+        standard = self.mixing.log_density(distance, count) + count * 0.5 * math.log(2 * math.pi)
+        return standard.reshape(peak.shape) + peak
 
     def moments(self, key: Array) -> tuple[Array, Array]:
         mean, variance = self.core.moments(key)
         return mean, variance * self._each_entry(self.mixing.finite_mean())
+
+    def _whitened(self, data: Array, observed: Array) -> tuple[Array, Array, Array]:
+        """Each vector's squared distance and number of entries, and the log size of all units."""
+        white, log_scale = self.core.innovation(data, observed).whitened()
+        distance, count = (
+            x.reshape(-1, self.mixing.size).sum(1) for x in (white.residual**2, white.observed)
+        )
+        return distance, count, log_scale
 
     def _each_entry(self, values: Array) -> Array:
         loc, size = self.core.loc, self.mixing.size
@@ -152,6 +178,9 @@ class OtherLaw(Law):
         return jnp.asarray(self.distribution.sample(key))
 
     def log_prob(self, data: Array, observed: Array) -> Array:
+        return jnp.sum(self.pointwise_log_prob(data, observed))
+
+    def pointwise_log_prob(self, data: Array, observed: Array) -> Array:
         law = self.distribution
         event = tuple(range(-law.event_dim, 0))
         whole = jnp.all(observed, axis=event)
@@ -163,7 +192,7 @@ class OtherLaw(Law):
         density = jnp.where(possible, law.log_prob(value), -jnp.inf)
         # An event that is partly missing has no marginal that we could use.
         otherwise = jnp.where(jnp.any(observed, axis=event), jnp.nan, 0.0)
-        return jnp.sum(jnp.where(whole, density, otherwise))
+        return jnp.where(whole, density, otherwise)
 
     def moments(self, key: Array) -> tuple[Array, Array]:
         law = self.distribution

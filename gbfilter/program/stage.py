@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
+from gbfilter.errors import ModelError
 from gbfilter.numerics.innovation import Innovation, Noise, noise_root
 from gbfilter.numerics.normals import standard_normal
 from gbfilter.program.graph import Values, Var
@@ -183,6 +184,15 @@ class Stage:
         factors = self.evaluate_known([site.params[0] for site in self.layout.structure.offsets])
         return sum(map(jnp.sum, factors), jnp.zeros(()))
 
+    def pointwise_log_prob(self, site: Site, state: Array | None = None) -> Array:
+        """An observed site's log density, in its batch shape, with 0 at a gap.
+
+        The state matters only if the site depends on it.
+        """
+        params = self.evaluate_known(site.params) if state is None else self._at(state, site.params)
+        data = self.data_of(site)
+        return site.distribution.law(params).pointwise_log_prob(data, ~jnp.isnan(data))
+
     def observation_moments(self, state: Array, key: Array) -> tuple[Array, Array]:
         """The mean and variance of each entry of the observation."""
         moments = self._each_law(state, key, lambda law, key: law.moments(key))
@@ -227,6 +237,13 @@ class Stage:
         return [fn(law, jax.random.fold_in(key, index)) for index, (_, law) in enumerate(laws)]
 
     def _draw(self, site: Site, noise: Array, key: Any, *inputs: Array) -> Array:
+        if not site.distribution.can_sample:
+            raise ModelError(
+                f"Site {site.name!r} must be drawn, and its distribution, "
+                f"{site.distribution.name}, has no `sample` that matches its `log_prob`. Write "
+                "both methods in one class; or draw from a standard distribution, and add the "
+                "difference with `numpyro.factor`."
+            )
         law = site.distribution.law(inputs[:-1])
         if site.kind is Kind.OBSERVED:
             value = law.impute(inputs[-1], noise, key)

@@ -1,6 +1,7 @@
 """What every solver with a Gaussian analysis does with an innovation."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from gbfilter.divergences.base import ConjugateDivergence
+from gbfilter.divergences.kl import is_tempered, log_tempered_evidence
 from gbfilter.errors import quoted
 from gbfilter.noise.base import Context
 from gbfilter.numerics.innovation import Adjustment, Analysis, Innovation, Noise, noise_variances
 from gbfilter.numerics.roots import variances
 from gbfilter.program.findings import Departure, findings, spread_only
 from gbfilter.program.model import StateSpaceModel
-from gbfilter.solvers.base import Diagnostics, Scoring, weight_diagnostics
+from gbfilter.solvers.base import TEMPERED_EVIDENCE, Diagnostics, Scoring, weight_diagnostics
 
 # A filter has lost track when, over this many observed steps, most entries are surprising.
 _WINDOW, _SHORTEST_WINDOW = 50, 20
@@ -53,6 +55,13 @@ def assess(
             score = jnp.sum(jax.vmap(Innovation.analyse)(innovation.entrywise()).log_density)
         else:  # DSM explains it too, and XLA does that once
             score = (analysis if divergence.ordinary else innovation.explain()).log_density
+        if is_tempered(divergence):
+            evidence = partial(log_tempered_evidence, power=divergence.learning_rate)
+            diagnostics[TEMPERED_EVIDENCE] = (
+                jnp.sum(jax.vmap(evidence)(innovation.entrywise()))
+                if context.local
+                else evidence(innovation)
+            )
     else:
         context = context._replace(robust=not divergence.ordinary)
         adjustment, memory, score, diagnostics, variance, large = rule.infer(

@@ -18,6 +18,10 @@ from gbfilter.solvers.beliefs import Belief, Moments
 
 Diagnostics = dict[str, Array]
 
+TEMPERED_EVIDENCE = "log_tempered_evidence"
+"""The diagnostic that a fit under a learning rate needs: the log of the forecast's mean of the
+observation's density to that power. The time loop moves it out of what a result shows."""
+
 
 class Scoring(NamedTuple):
     """How one step's observation is to be judged."""
@@ -43,6 +47,8 @@ class Info(NamedTuple):
     """What the noise rule has learned after it."""
     innovation: Innovation | None = None
     """The forecast with its correlations, from a solver that knows them."""
+    log_tempered_evidence: Array | None = None
+    """The time loop fills this in from the diagnostic `TEMPERED_EVIDENCE`."""
 
 
 class Solver(Options, ABC):

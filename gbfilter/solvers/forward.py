@@ -13,11 +13,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gbfilter.divergences.base import Candidates
+from gbfilter.divergences.kl import is_tempered
 from gbfilter.program import discrete
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.program.structure import Structure
-from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother, weight_diagnostics
+from gbfilter.solvers.base import (
+    TEMPERED_EVIDENCE,
+    Diagnostics,
+    Info,
+    Scoring,
+    Smoother,
+    weight_diagnostics,
+)
 from gbfilter.solvers.beliefs import Belief, Particles
 from gbfilter.solvers.particle.weighting import observation_forecast
 
@@ -72,10 +80,13 @@ class Forward(Smoother):
         score = jax.nn.logsumexp(log_prior + jnp.maximum(candidates.log_probs, _NEVER))
         log_probs = log_prior - jnp.minimum(loss.values, -_NEVER)
         hopeless = jnp.max(log_probs) < _NEVER / 2  # no state allows the observation: skip it
+        evidence = jnp.where(hopeless, -jnp.inf, jax.nn.logsumexp(log_probs))
         log_probs = jax.nn.log_softmax(jnp.where(hopeless, log_prior, log_probs))
 
         diagnostics = weight_diagnostics(loss.weight, stage.observed)
         diagnostics["log_predictive"] = jnp.where(score < _NEVER / 2, -jnp.inf, score)
+        if is_tempered(scoring.divergence):
+            diagnostics[TEMPERED_EVIDENCE] = evidence
         forecast, count = observation_forecast(key, stage, predicted), len(state.log_probs)
         filtered = Particles(states, jnp.exp(log_probs))
         merged = jnp.maximum(jax.nn.logsumexp(log_probs.reshape(-1, count), axis=0), _NEVER)

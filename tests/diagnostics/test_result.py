@@ -37,8 +37,8 @@ def test_arviz(result):
     assert data.posterior["x0"].dims == ("chain", "draw", "x0_dim_0")
     assert_array_equal(data.posterior["time"], DAYS)
     assert_array_equal(data.observed_data["y"], result.observed["y"])
-    assert_allclose(data.log_likelihood["y"].sum("time"), result.log_likelihood)
-    assert_array_equal(data.sample_stats["weight"][0, 0], result.diagnostics["weight"])
+    assert_allclose(data.diagnostics["log_predictive"].sum("time"), result.log_likelihood)
+    assert_array_equal(data.diagnostics["weight"], result.diagnostics["weight"])
     errors = data.posterior_predictive["y"][..., 0] - data.posterior["x"][..., 0]
     assert_allclose(errors.std(), 1, atol=0.04)
     table = az.summary(data, var_names=["x"], kind="stats")

@@ -11,11 +11,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from gbfilter.divergences.kl import is_tempered
 from gbfilter.noise.base import NoiseRule
 from gbfilter.program.layout import Layout
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother, weight_diagnostics
+from gbfilter.solvers.base import (
+    TEMPERED_EVIDENCE,
+    Diagnostics,
+    Info,
+    Scoring,
+    Smoother,
+    weight_diagnostics,
+)
 from gbfilter.solvers.beliefs import Belief, Particles
 from gbfilter.solvers.particle import proposals, weighting
 from gbfilter.solvers.particle.resampling import (
@@ -116,9 +124,11 @@ class ParticleFilter(Smoother):
 
         states = verdict.states
         log_weights, weights, evidence = _reweighted(log_prior, -verdict.loss.values)
+        diagnostics = {name: jnp.tensordot(weights, x, 1) for name, x in verdict.findings.items()}
+        if is_tempered(scoring.divergence):
+            diagnostics[TEMPERED_EVIDENCE] = evidence + verdict.log_constant
         if not scoring.divergence.ordinary:
             evidence = jax.nn.logsumexp(log_prior + verdict.log_probs)
-        diagnostics = {name: jnp.tensordot(weights, x, 1) for name, x in verdict.findings.items()}
         diagnostics |= weight_diagnostics(
             diagnostics.get("weight", verdict.loss.weight), stage.observed
         )

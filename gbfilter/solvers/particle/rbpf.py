@@ -79,7 +79,7 @@ class RBPF(ParticleFilter):
 
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         if scoring.noise is not None or not scoring.divergence.ordinary:
-            return "it takes neither a robust divergence nor a noise rule"
+            return "it takes no robust divergence, learning rate or noise rule"
         return regime_obstacle(model.structure)
 
     def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:

@@ -12,6 +12,7 @@ from gbfilter.divergences.base import (
     Divergence,
     Loss,
 )
+from gbfilter.divergences.kl import is_tempered, log_peak
 from gbfilter.noise.base import Context, NoiseRule, Sampled
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.beliefs import Moments, Particles
@@ -28,6 +29,8 @@ class Verdict(NamedTuple):
     findings: dict[str, Array]
     """Diagnostics for each particle, to be averaged over the posterior."""
     memory: Any = None
+    log_constant: Array | float = 0.0
+    """Under a learning rate, what `-loss.values` lacks of the log tempered likelihood."""
 
 
 def blind(key: Array, stage: Stage, predicted: Particles, divergence: Divergence) -> Verdict:
@@ -55,7 +58,12 @@ def guided(
     states, log_probs, effective = guide(key, stage, carried, adjustment, optimal)
     values = -(log_probs if divergence.ordinary else effective)
     forecast = observation_forecast(key, stage, predicted)
-    return Verdict(states, Loss(values, adjustment.weight), log_probs, forecast, {})
+    verdict = Verdict(states, Loss(values, adjustment.weight), log_probs, forecast, {})
+    if not is_tempered(divergence):
+        return verdict
+    exact = stage.innovation(stage.data, jnp.zeros((len(stage.data), 0)), stage.observation_noise())
+    # The optimal proposal's weights are densities, which hold the peak once; the others' hold none.
+    return verdict._replace(log_constant=(divergence.learning_rate - optimal) * log_peak(exact))
 
 
 def observation_forecast(key: Array, stage: Stage, predicted: Particles) -> Moments:
