@@ -72,7 +72,8 @@ def widened(distribution):
 
 
 def replay(at):
-    site = {"type": "sample", "value": at.row(VALUES), "is_observed": False, "infer": {}}
+    site = {"type": "sample", "name": at.target, "value": at.row(VALUES)}
+    site |= {"is_observed": False, "infer": {}}
     return handlers.replay(trace={at.target: site})
 
 

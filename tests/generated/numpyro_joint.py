@@ -57,6 +57,11 @@ def loop(step, carry, xs, length=None, reverse=False):
     return carry, jax.tree.unflatten(jax.tree.structure(output), stacked)
 
 
+def branch(predicate, if_true, if_false, *operands):
+    """`lax.cond` in Python. NumPyro relies on the result being flattened and rebuilt."""
+    return jax.tree.map(lambda leaf: leaf, (if_true if predicate else if_false)(*operands))
+
+
 def random_point(program, seed, moved=()):
     """Run the program with a random value at each site that it leaves free.
 
@@ -84,7 +89,8 @@ def random_point(program, seed, moved=()):
     if "replay" in program.choices.values():  # a replayed scan first draws each step
         model = handlers.seed(model, 0)
     model = Conventions(handlers.substitute(model, substitute_fn=choose), drawn)
-    with jax.disable_jit(), mock.patch("jax.lax.scan", loop), numpyro.validation_enabled(False):
+    in_python = mock.patch.multiple("jax.lax", scan=loop, cond=branch)
+    with jax.disable_jit(), in_python, numpyro.validation_enabled(False):
         log_joint, sites = log_density(model, (jnp.asarray(program.data),), {}, {})
     return Point(float(log_joint), sites, np.array(drawn))
 
