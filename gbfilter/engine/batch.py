@@ -20,6 +20,7 @@ from gbfilter.engine.parallel import in_threads
 from gbfilter.engine.passes import Job
 from gbfilter.engine.precision import on_host, working_precision
 from gbfilter.engine.progress import counted
+from gbfilter.engine.reuse import solver_for_any
 from gbfilter.engine.setup import Setup
 from gbfilter.errors import ModelError
 from gbfilter.program.arguments import Arguments
@@ -75,7 +76,8 @@ class Batch:
                 "The model uses NumPy or Python's `if` on its arguments, so it cannot be mapped "
                 "over series. Use `jax.numpy`, or pass what the series share by keyword."
             )
-        return cls(replace(job, batched=True), keys, inputs, bool(np.any(gaps)))
+        solver = solver_for_any(job, [i for i, x in inputs.items() if not _is_shared(x)])
+        return cls(replace(job, solver=solver, batched=True), keys, inputs, bool(np.any(gaps)))
 
     def job_of(self, index: int) -> Job:
         """The job of one series."""
@@ -151,6 +153,11 @@ def _gapped(data: Any) -> np.ndarray:
     if not isinstance(data, np.ndarray):
         return np.zeros(len(data), bool)
     return np.isnan(data.reshape(len(data), -1).max(1, initial=0))
+
+
+def _is_shared(data: Any) -> bool:
+    """Whether all series are known to have the same value."""
+    return isinstance(data, np.ndarray) and all(np.array_equal(row, data[0]) for row in data)
 
 
 def _filled(job: Job, key: Array, own: dict[int, Any]) -> Job:

@@ -14,6 +14,7 @@ from gbfilter.engine.outputs import Summary
 from gbfilter.engine.packing import Packed
 from gbfilter.engine.passes import Job
 from gbfilter.engine.precision import working_precision
+from gbfilter.engine.reuse import relied_on
 from gbfilter.engine.screening import screen
 from gbfilter.engine.setup import Setup
 from gbfilter.engine.state import Description, State
@@ -36,10 +37,14 @@ class _Piece:
     job: Job
     slots: dict[int, int]
     """Which argument fills each of the model's inputs."""
+    pinned: dict[int, np.ndarray]
+    """The arguments whose values the solver was fitted to."""
     summary: Packed
 
     def fits(self, setup: Setup, leaves: list[Any]) -> bool:
         """Whether it serves these arguments, which have the right shapes."""
+        if not all(np.array_equal(leaves[k], x, equal_nan=True) for k, x in self.pinned.items()):
+            return False
         structure = self.job.model.structure
         complete = structure.fed_back and not structure.gaps
         return setup is self.setup and not (
@@ -86,7 +91,9 @@ def go_on(setup: Setup, state: State, arguments: Arguments) -> tuple[Job, Summar
             return job, *execute(outputs.summary, job, setup.progress_bar)
         if len(state._pieces) >= _MOST_SHAPES:
             state._pieces.clear()
-        piece = state._pieces[shape] = _Piece(setup, job, slots, Packed(outputs.summary, job))
+        pinned = {slots[i]: np.array(leaves[slots[i]]) for i in relied_on(job, slots)}
+        piece = _Piece(setup, job, slots, pinned, Packed(outputs.summary, job))
+        state._pieces[shape] = piece
     job, began = piece.job_for(state, leaves), time.perf_counter()
     summary = piece.summary(job)
     end = {name: x.copy() for name, x in summary.end.items()}  # a view would hold the whole result

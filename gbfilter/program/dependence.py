@@ -4,11 +4,15 @@ The proof errs on one side only: an operation that is not known to be affine cou
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from gbfilter.program.graph import Graph, Op, Var, from_jaxpr
+from gbfilter.program.overruns import unguarded
+from gbfilter.program.primitives import COMPARISONS, SMOOTH_POINTWISE, is_known
 
 
 class Dependence(NamedTuple):
@@ -37,26 +41,16 @@ _AFFINE = frozenset(
 )
 # Affine in either input while the other is known.
 _PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated", "scatter-mul"})
-_SMOOTH_POINTWISE = {
-    *("mul", "div", "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt"),
-    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "erf_inv", "lgamma"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh"),
-}
 _SMOOTH = {
     *_PRODUCTS,
-    *_SMOOTH_POINTWISE,
+    *SMOOTH_POINTWISE,
     *("reduce_prod", "cumprod", "cholesky", "triangular_solve", "custom_linear_solve"),
 }
 # Smooth functions that JAX builds from rough parts.
 _SMOOTH_FUNCTIONS = {"logaddexp", "softplus", "hypot", "logit"}
-_COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
-POINTWISE = {
-    *_SMOOTH_POINTWISE,
-    *_COMPARISONS,
-    *("add", "add_any", "sub", "neg", "abs", "sign", "max", "min", "clamp", "select_n", "copy"),
-    *("and", "or", "not", "convert_element_type", "stop_gradient"),
-}
-"""The operations that act entry by entry."""
+# Rounding to fewer bits than single precision's is too coarse to pass for rounding error.
+_FEWEST_BITS = 32
+_JAX = str(Path(jax.__file__).parent / "_src")
 
 
 def join(parts: Iterable[Dependence]) -> Dependence:
@@ -83,15 +77,16 @@ def _propagate(graph: Graph, given: Mapping[Var, Dependence]) -> dict[Var, Depen
 
 
 def _through(graph: Graph, op: Op, inputs: list[Dependence]) -> list[Dependence]:
-    if op.name == "cond" and not inputs[0].sources:
+    known = is_known(unguarded(op))
+    if known and op.name == "cond" and not inputs[0].sources:
         branches = [_call(branch, inputs[1:]) for branch in op.params["branches"]]
         return [join(outputs) for outputs in zip(*branches, strict=True)]
-    if op.name == "scan":
+    if known and op.name == "scan":
         return _settle(op.params["jaxpr"], inputs, scan_carry(graph, op))
-    if op.name == "while" and (outputs := _while(op, inputs)):
+    if known and op.name == "while" and (outputs := _while(op, inputs)):
         return outputs
     result = join(inputs)
-    if not _is_affine(graph, op, [bool(part.sources) for part in inputs]):
+    if not (known and _is_affine(graph, op, inputs)):
         label = _label(op)
         smooth = op.name in _SMOOTH or label in _SMOOTH_FUNCTIONS
         rough = result.rough if smooth else result.rough | {label}
@@ -99,24 +94,43 @@ def _through(graph: Graph, op: Op, inputs: list[Dependence]) -> list[Dependence]
     return [result] * len(op.outputs)
 
 
-def _is_affine(graph: Graph, op: Op, random: list[bool]) -> bool:
+def _is_affine(graph: Graph, op: Op, inputs: list[Dependence]) -> bool:
+    """Whether it is affine in its random inputs, and JAX's derivative of it is its slope."""
+    random = [bool(part.sources) for part in inputs]
     carriers = [var for var, is_random in zip(op.inputs, random, strict=True) if is_random]
     if not all(jnp.issubdtype(graph.types[v].dtype, jnp.inexact) for v in (*carriers, *op.outputs)):
         return False
+    if any(jnp.finfo(graph.types[var].dtype).bits < _FEWEST_BITS for var in op.outputs):
+        return False
     match op.name:
+        case "scatter-mul" if random[2] and not op.params["unique_indices"]:
+            return False  # updates that meet at one index multiply each other
         case "div":
             return not random[1]
         case "triangular_solve":
             return not random[0]
         case "custom_linear_solve":
-            return not any(random[: sum(op.params["const_lengths"])])
+            return not any(random[: sum(op.params["const_lengths"])]) and _is_direct_solve(op)
         case "integer_pow":
             return bool(op.params["y"] == 1)
     return op.name in _AFFINE or (op.name in _PRODUCTS and len(carriers) == 1)
 
 
+def _is_direct_solve(op: Op) -> bool:
+    """Whether a linear solve is one of JAX's own, and does not iterate to a tolerance.
+
+    JAX differentiates any other by trusting that it is linear, and that its transpose is true.
+    """
+    solve = op.params["jaxprs"].solve
+    if _JAX not in str(solve.jaxpr.debug_info.func_src_info):
+        return False
+    count = op.params["const_lengths"].solve
+    right_side = [Dependence(frozenset({0}))] * (len(solve.in_avals) - count)
+    return not join(_call(solve, [KNOWN] * count + right_side)).nonlinear
+
+
 def _label(op: Op) -> str:
-    if op.name in _COMPARISONS:
+    if op.name in COMPARISONS:
         return "a comparison"
     if op.name in _PRODUCTS:
         return "a product"

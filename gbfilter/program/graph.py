@@ -6,13 +6,13 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend import core
+
+from gbfilter.errors import ModelError
+from gbfilter.program.fingerprints import TRANSPARENT_CALLS, bind, of_operation
 
 Var = int
 Values = dict[Var, Any]
-
-_TRANSPARENT_CALLS = {"jit", "closed_call", "remat2"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Op:
     def rebound(self, **params: Any) -> Callable[..., Sequence[Any]]:
         """`apply`, for a primitive operation, with some parameters changed."""
         assert isinstance(self.apply, partial)
-        return partial(_bind, self.apply.args[0], {**self.params, **params})
+        return partial(bind, self.apply.args[0], {**self.params, **params})
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +49,10 @@ class Graph:
 
     @cached_property
     def fingerprint(self) -> Hashable:
-        """Equal for two graphs that compute the same function of their inputs."""
-        ops = tuple((op.name, op.inputs, op.outputs, _hashable(op.params)) for op in self.ops)
+        """Equal for two graphs that compute the same function, with the same derivatives."""
+        ops = tuple(
+            (of_operation(op.name, op.params, op.apply), op.inputs, op.outputs) for op in self.ops
+        )
         return ops, self.types, self.inputs, self.outputs
 
     def ancestors(self, targets: Iterable[Var], stop: Collection[Var] = ()) -> set[Var]:
@@ -171,6 +173,11 @@ class _Builder:
         self.constants: Values = {}
 
     def new(self, aval: Any) -> Var:
+        if isinstance(aval, jax.ref.AbstractRef):  # a write has no result to follow
+            raise ModelError(
+                "The model uses a mutable array (`jax.new_ref`), whose writes cannot be followed. "
+                "Use an ordinary array, and update it with `x = x.at[i].set(value)`."
+            )
         self.types.append(aval)
         return len(self.types) - 1
 
@@ -195,33 +202,12 @@ class _Builder:
 
     def _add(self, eqn: Any, inputs: list[Var], caller: str | None) -> list[Var]:
         name, params = eqn.primitive.name, eqn.params
-        if name in _TRANSPARENT_CALLS:
+        if name in TRANSPARENT_CALLS:
             body = params.get("jaxpr") or params["call_jaxpr"]
             return self.inline(body, inputs, params.get("name", caller))
         if name == "convert_element_type" and params["new_dtype"] == self.types[inputs[0]].dtype:
             return inputs  # it changes only the weak type, which no longer matters once traced
         outputs = [self.new(var.aval) for var in eqn.outvars]
-        apply = partial(_bind, eqn.primitive, params)
+        apply = partial(bind, eqn.primitive, params)
         self.ops.append(Op(name, tuple(inputs), tuple(outputs), apply, params, caller))
         return outputs
-
-
-def _bind(primitive: core.Primitive, params: Any, *inputs: Any) -> Sequence[Any]:
-    result = primitive.bind(*inputs, **primitive.get_bind_params(params))
-    return result if primitive.multiple_results else [result]
-
-
-def _hashable(value: Any) -> Hashable:
-    """An operation's parameters, compared by content where JAX compares them by identity."""
-    if isinstance(_open(value), core.Jaxpr):
-        graph, constants = from_jaxpr(value)
-        return graph.fingerprint, _hashable(constants)
-    if isinstance(value, Mapping):
-        return tuple((key, _hashable(item)) for key, item in value.items())
-    if isinstance(value, tuple | list):
-        return tuple(_hashable(item) for item in value)
-    if isinstance(value, float | np.ndarray | np.generic):
-        return np.shape(value), np.asarray(value).tobytes()
-    if hasattr(value, "call_wrapped"):  # a custom derivative rule, wrapped afresh by every trace
-        return str(value.debug_info.func_src_info)
-    return value if isinstance(value, Hashable) and not isinstance(value, jax.Array) else object()

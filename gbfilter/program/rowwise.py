@@ -7,21 +7,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from gbfilter.program.dependence import POINTWISE
 from gbfilter.program.graph import Graph, Op
+from gbfilter.program.primitives import CUMULATIVE, POINTWISE, REDUCTIONS, is_known
 
 Shape = tuple[int, ...]
 
-_POINTWISE = POINTWISE | {
-    *("floor", "ceil", "round", "rem", "xor", "is_finite", "acosh", "atanh", "digamma", "igamma"),
-    *("igammac", "bessel_i0e", "bessel_i1e", "regularized_incomplete_beta", "device_put"),
-}
-_REDUCTIONS = {
-    *("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"),
-    *("argmax", "argmin"),
-}
 # The parameter that names the one axis along which each of these mixes entries.
-_ALONG = dict.fromkeys(("cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp", "split"), "axis")
+_ALONG = dict.fromkeys((*CUMULATIVE, "split"), "axis")
 _ALONG |= {"concatenate": "dimension", "sort": "dimension"}
 
 
@@ -34,14 +26,16 @@ class Rowwise(NamedTuple):
 
 def rowwise(graph: Graph, op: Op, axis: int) -> Rowwise | None:
     """How to compute one row along an axis of an operation's results, if its rows are separate."""
+    if not is_known(op):
+        return None
     shapes = [tuple(graph.types[var].shape) for var in op.inputs]
     result, params = tuple(graph.types[op.outputs[0]].shape), op.params
     same = [axis] * len(shapes)
-    if op.name in _POINTWISE:
+    if op.name in POINTWISE and len(op.outputs) == 1:  # `device_put` can move several arrays
         return Rowwise([axis if s and s[axis] == result[axis] else None for s in shapes], op.apply)
     if op.name in _ALONG:
         return None if params[_ALONG[op.name]] == axis else Rowwise(same, op.apply)
-    if op.name in _REDUCTIONS or op.name in ("squeeze", "unstack"):
+    if op.name in REDUCTIONS or op.name in ("squeeze", "unstack"):
         gone = params.get("axes", params.get("dimensions", [params.get("axis")]))
         return Rowwise([_others(shapes[0], gone)[axis]], op.apply)
     match op.name:

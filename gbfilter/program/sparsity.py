@@ -1,4 +1,4 @@
-"""Which entries of a function's result can depend on which entries of its argument.
+"""Which entries of a function's Jacobian can differ from zero.
 
 Entries of the argument that no entry of the result shares can be differentiated together, so they
 get one colour, and a Jacobian costs one product for each colour (Curtis, Powell and Reid, 1974).
@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from gbfilter.program.dependence import POINTWISE, scan_carry
+from gbfilter.program.dependence import scan_carry
 from gbfilter.program.graph import Graph, Op, Values, Var, from_jaxpr, trace
+from gbfilter.program.primitives import POINTWISE, is_known
 
 Pattern: TypeAlias = sparse.csr_array
 """One row for each entry of a value, and one column for each entry of the argument."""
@@ -28,7 +29,7 @@ _MOVES = {
     "scatter",
 }
 # Each of the inputs' entries goes to one result.
-_SUMS = {"reduce_sum", "scatter-add"}
+_SUMS = {"reduce_sum", "scatter-add", "scatter-sub"}
 _MOST_NONZEROS = 50_000_000
 _LONGEST_LOOP = 100
 
@@ -39,9 +40,13 @@ class _DenseError(Exception):
 
 def colouring(fn: Callable[[Array, Any], Array], size: int, varying: Any) -> np.ndarray:
     """A colour for each entry of `x` in `fn(x, varying)`, valid for all values of `varying`."""
-    graph, constants, result = trace(
-        fn, jax.ShapeDtypeStruct((size,), jnp.result_type(float)), varying
-    )
+
+    # The derivative is what is followed, since a custom rule may couple what its function does not.
+    def derivative(tangent: Array, x: Array, varying: Any) -> Array:
+        return jax.jvp(lambda x: fn(x, varying), (x,), (tangent,))[1]
+
+    like = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
+    graph, constants, result = trace(derivative, like, like, varying)
     closure = zip(graph.inputs[len(graph.inputs) - len(constants) :], constants, strict=True)
     fixed = {var: x for var, x in closure if not isinstance(x, jax.core.Tracer)}
     try:
@@ -64,10 +69,10 @@ def _propagate(graph: Graph, given: dict[Var, Pattern], fixed: Values) -> dict[V
     for op in graph.ops:
         if needed.isdisjoint(op.outputs) or found.keys().isdisjoint(op.inputs):
             continue
-        if op.name == "scan" and op.params["length"] <= _LONGEST_LOOP:
+        if op.name == "scan" and is_known(op) and op.params["length"] <= _LONGEST_LOOP:
             found |= _through_scan(graph, op, found, value)
             continue
-        if op.name == "custom_jvp_call":
+        if op.name == "custom_jvp_call" and is_known(op):
             body, _ = from_jaxpr(op.params["call_jaxpr"])
             inner = _propagate(
                 body,
@@ -100,7 +105,9 @@ def _links(graph: Graph, op: Op, position: int, value: Callable[[Var], Any]) -> 
     """For each output, which of its entries use which entries of one input; None if all do."""
     source = graph.types[op.inputs[position]]
     shapes = [graph.types[var].shape for var in op.outputs]
-    if op.name in POINTWISE:
+    if not is_known(op):
+        return [None] * len(shapes)
+    if op.name in POINTWISE and len(shapes) == 1:
         return [_selection(np.broadcast_to(_labels(source.shape), shapes[0]), source.size)]
     floats = [jnp.issubdtype(graph.types[var].dtype, jnp.floating) for var in op.inputs]
     if op.name not in {*_MOVES, *_SUMS, "conv_general_dilated"} or not floats[position]:
@@ -111,12 +118,15 @@ def _links(graph: Graph, op: Op, position: int, value: Callable[[Var], Any]) -> 
     ]
     if (
         any(other is None for other in others)
-        or max(source.size, *map(math.prod, shapes)) > 1 / np.finfo(source.dtype).eps
+        or any(graph.types[var].dtype != source.dtype for var in op.outputs)
+        or max(source.size, *map(math.prod, shapes)) > 1 / float(jnp.finfo(source.dtype).eps)
     ):
         return [None] * len(shapes)
 
+    unfilled = op.rebound(fill_value=0) if op.name == "gather" else op.apply  # a fill is no label
+
     def apply(labels: Any) -> Any:
-        return op.apply(
+        return unfilled(
             *others[:position], jnp.asarray(labels, source.dtype), *others[position + 1 :]
         )
 
@@ -141,7 +151,7 @@ def _labels(shape: tuple[int, ...]) -> np.ndarray:
 
 def _selection(labels: Any, size: int) -> Pattern:
     """The matrix that picks the entries which `labels` names; a label of 0 picks none."""
-    labels = np.nan_to_num(np.ravel(labels)).round().astype(int)
+    labels = np.abs(np.ravel(labels).astype(float)).round().astype(int)
     rows = np.flatnonzero(labels)
     return sparse.csr_array((np.ones(len(rows)), (rows, labels[rows] - 1)), (len(labels), size))
 

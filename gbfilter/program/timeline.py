@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from gbfilter.program.dependence import scan_carry
 from gbfilter.program.graph import Graph, Op, Var
+from gbfilter.program.primitives import is_known
 from gbfilter.program.rowwise import rowwise
 from gbfilter.program.sites import Kind, Loop, Place, Recording, Site
 from gbfilter.program.thinning import thinned
@@ -120,6 +121,8 @@ def needs_of(program: Program, op: Op, timing: Timing) -> list[Need] | None:
     if rule := rowwise(graph, op, axis):
         pairs = zip(op.inputs, rule.axes, strict=True)
         return [Need(var, None if own is None else Timing(own, shift)) for var, own in pairs]
+    if not is_known(op):
+        return None
     match op.name:
         case "cumsum" if not params["reverse"]:
             return [Need(op.inputs[0], timing)]

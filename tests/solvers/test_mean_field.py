@@ -11,6 +11,8 @@ from numpyro.contrib.control_flow import scan
 from scipy import optimize, stats
 
 import gbfilter as gb
+from gbfilter.engine.batch import Batch
+from gbfilter.program.arguments import convert_call
 from gbfilter.program.sparsity import colouring
 from gbfilter.solvers.mean_field.projections import Correlation, l2_objective, minimize_l2
 from tests.support import KEY, one_state, series, traced_shapes, walk
@@ -187,3 +189,50 @@ def test_the_correction_is_bounded_for_a_coefficient_that_no_row_sees():
     x = series(300, 20) * (np.arange(20) > 0)
     result = gb.Filter(regression, solver=gb.MeanField("l2", True)).run(KEY, x, x.sum(1))
     assert result.std["theta"].max() <= 10 + 1e-9
+
+
+def mixed(y, partner):
+    def step(x, y_t):
+        x = sample("x", dist.Normal(x / 2 - x[partner.astype(int)], 1.0))
+        sample("y", dist.Normal(x[0], 1.0), obs=y_t)
+        return x, None
+
+    scan(step, sample("x0", dist.Normal(jnp.zeros(len(partner)), 1.0)), y)
+
+
+def variances_of_mixed(partners):
+    variance = np.ones(len(partners[0]))
+    for partner in partners:
+        move = np.eye(len(partner)) / 2 - np.eye(len(partner))[partner.astype(int)]
+        cov = move @ np.diag(variance) @ move.T + np.eye(len(partner))
+        variance = np.diag(cov - np.outer(cov[0], cov[0]) / (cov[0, 0] + 1))
+    return variance
+
+
+OWN, MIRROR = np.arange(16.0), np.arange(16.0)[::-1]
+
+
+@pytest.mark.slow
+def test_each_series_has_its_own_coupling():
+    flt = gb.Filter(mixed, solver=gb.MeanField())
+    result = flt.run_many(KEY, np.zeros((2, 1)), np.stack([OWN, MIRROR]))
+    expected = [variances_of_mixed([partner]) for partner in (OWN, MIRROR)]
+    assert_allclose(result.std["x"][:, 0] ** 2, expected)
+
+
+@pytest.mark.slow
+def test_each_piece_has_its_own_coupling_even_in_one_array():
+    flt, partner = gb.Filter(mixed, solver=gb.MeanField()), OWN.copy()
+    state = flt.resume(flt.run(KEY, np.zeros(2), partner).state, np.zeros(2), partner).state
+    (piece,) = state._pieces.values()
+    state = flt.resume(state, np.ones(2), partner).state
+    assert all(x is piece for x in state._pieces.values())
+    partner[:] = MIRROR
+    result = flt.resume(state, np.zeros(2), partner)
+    assert_allclose(result.std["x"][-1] ** 2, variances_of_mixed([OWN] * 6 + [MIRROR] * 2))
+
+
+def test_series_with_one_coupling_keep_their_few_colours():
+    arguments = convert_call((series(2, 3), np.stack([MIRROR, MIRROR])), {})
+    batch = Batch.of(gb.Filter(mixed, solver=gb.MeanField())._setup, KEY, arguments)
+    assert batch.job.solver._sparsity.step.count == 3

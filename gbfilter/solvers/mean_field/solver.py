@@ -85,12 +85,19 @@ class MeanField(Solver):
         return analysis_notes(model)
 
     def fitted(self, model: StateSpaceModel) -> "MeanField":
-        varying = jax.eval_shape(model.first_inputs)
+        """Colour the model. The colours hold for any value of an input that is only a type."""
+        blank = {i: x for i, x in enumerate(model.inputs) if isinstance(x, jax.ShapeDtypeStruct)}
+        varying = blank, jax.eval_shape(StateSpaceModel.first_inputs, model)
         first, origin, final = Stage(model.layout, {}), model.origin(), model.final()
 
         def colours(fn: Callable[[Stage, Array], Array], size: int, stage: Stage) -> Colours:
             def at_any_step(x: Array, varying: Any) -> Array:
-                return fn(model.stage(*varying) if stage is first else stage, x)
+                own, step = varying
+                inputs = tuple(own.get(i, value) for i, value in enumerate(model.inputs))
+                filled = replace(model, inputs=inputs)
+                if stage is first:
+                    return fn(filled.stage(*step), x)
+                return fn(filled.origin() if stage is origin else filled.final(), x)
 
             found = colouring(at_any_step, size, varying)
             return Colours(jnp.asarray(found, jnp.int32), int(found.max(initial=0)) + 1)
