@@ -27,13 +27,15 @@ class Point(NamedTuple):
 class Conventions(Messenger):
     """Spells out for NumPyro what gbfilter documents that it reads differently."""
 
-    def __init__(self, fn, drawn):
+    def __init__(self, fn, choose, drawn):
         super().__init__(fn)
-        self.drawn = drawn
+        self.choose, self.drawn = choose, drawn
 
     def process_message(self, msg):
-        if msg["type"] != "sample" or msg["value"] is None:
+        if msg["type"] != "sample":
             return
+        if msg["value"] is None:  # freed after its scan has run, where `substitute` skips it
+            msg["value"] = self.choose(msg)
         fn, value = msg["fn"], np.asarray(msg["value"])
         fixed = not msg["is_observed"] and not np.isin(value, self.drawn).any()
         if fixed and not msg.get("_control_flow_done") and type(innermost(fn)) is not dist.Delta:
@@ -48,12 +50,11 @@ def loop(step, carry, xs, length=None, reverse=False):
 
     JAX's own loop under `disable_jit` rejects the arrays that NumPyro keeps in a trace's metadata.
     """
-    assert not reverse
-    rows = []
-    for t in range(length or len(jax.tree.leaves(xs)[0])):
+    rows, order = [], slice(None, None, -1 if reverse else 1)
+    for t in range(length or len(jax.tree.leaves(xs)[0]))[order]:
         carry, output = step(carry, jax.tree.map(itemgetter(t), xs))
         rows.append(jax.tree.leaves(output))
-    stacked = [jnp.asarray(np.stack(leaves)) for leaves in zip(*rows, strict=True)]
+    stacked = [jnp.asarray(np.stack(leaves)) for leaves in zip(*rows[order], strict=True)]
     return carry, jax.tree.unflatten(jax.tree.structure(output), stacked)
 
 
@@ -88,7 +89,7 @@ def random_point(program, seed, moved=()):
     model = handlers.substitute(program, program.params)
     if "replay" in program.choices.values():  # a replayed scan first draws each step
         model = handlers.seed(model, 0)
-    model = Conventions(handlers.substitute(model, substitute_fn=choose), drawn)
+    model = Conventions(handlers.substitute(model, substitute_fn=choose), choose, drawn)
     in_python = mock.patch.multiple("jax.lax", scan=loop, cond=branch)
     with jax.disable_jit(), in_python, numpyro.validation_enabled(False):
         log_joint, sites = log_density(model, (jnp.asarray(program.data),), {}, {})

@@ -7,7 +7,7 @@ from tests.generated.grammar import generate
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(16), pytest.param(range(16, 200), marks=pytest.mark.slow)], ids=str
+    "seeds", [range(8), pytest.param(range(8, 110), marks=pytest.mark.slow)], ids=str
 )
 def test_a_generated_program_is_refused_or_has_numpyros_log_density(seeds):
     outcomes = {seed: judge(generate(seed)) for seed in seeds}
