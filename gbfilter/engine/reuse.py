@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -35,5 +36,8 @@ def relied_on(job: Job, positions: Collection[int]) -> set[int]:
 
 
 def _alike(one: Solver, other: Solver) -> bool:
-    (ours, our_tree), (theirs, their_tree) = jax.tree.flatten(one), jax.tree.flatten(other)
-    return one is other or (our_tree == their_tree and all(map(np.array_equal, ours, theirs)))
+    if one is other:
+        return True
+    ours: Any = jax.tree.flatten(one)
+    theirs: Any = jax.tree.flatten(other)
+    return bool(ours[1] == theirs[1]) and all(map(np.array_equal, ours[0], theirs[0]))
