@@ -1,6 +1,7 @@
 """Das, Duersch and Catanach, *Variational Kalman Filtering with H∞-Based Correction*: figures 4, 5.
 
 Give a number of problems for each size, by default the paper's 32; or `scaling`, for large states.
+Above 64 coefficients "Kalman" is the exact posterior from a direct solve in NumPy, not `gb.Kalman`.
 """
 
 import resource
@@ -21,6 +22,7 @@ import gbfilter as gb
 
 KEY = jax.random.key(0)
 SIZES = 2 ** np.arange(1, 10)
+LARGEST_KALMAN = 64  # above this size a direct solve, which is faster, stands in for the filter
 SOLVERS = {
     "Kalman": gb.Kalman(),
     "KL": gb.MeanField("kl"),
@@ -48,7 +50,7 @@ def problem(size, seed, steps=1000):
 
 def scores(name, size, seed):
     theta, x, y = problem(size, seed)
-    if name == "Kalman" and size > 64:  # the same posterior, in one solve
+    if name == "Kalman" and size > LARGEST_KALMAN:
         cov = np.linalg.inv(np.eye(size) + 10 * x.T @ x)
         mean, std = 10 * cov @ x.T @ y, np.sqrt(np.diag(cov))
     else:
@@ -65,6 +67,7 @@ def figures(runs):
     table = pd.DataFrame([scores(*case) for case in cases], pd.MultiIndex.from_tuples(cases))
     print(f"Medians of {runs} problems. Published: Kalman < L² < KL < the corrected two in squared")
     print("error; the uncorrected two far overconfident, and L² + H∞ the most cautious.")
+    print(f'Above {LARGEST_KALMAN} coefficients "Kalman" is a direct solve, not gb.Kalman.')
     figure, axes = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
     for ax, score in zip(axes, table, strict=True):
         low, middle, high = (
@@ -77,7 +80,7 @@ def figures(runs):
                 middle[name],
                 [middle[name] - low[name], high[name] - middle[name]],
                 marker=marker,
-                label=name,
+                label=f"{name} (direct solve above {LARGEST_KALMAN})" if name == "Kalman" else name,
             )
         ax.set(xscale="log", yscale="log", xlabel="dimension", ylabel=score)
     axes[0].legend()

@@ -1,10 +1,13 @@
 """Hao, *Novel Computational Methods for State Space Filtering* (2023), tables 3.1 and 3.2.
 
-As there, each hybrid gets its best `ess_fraction`, here from a few. Name models to run only those.
+Each hybrid's `ess_fraction` is chosen on one set of simulated runs, and every filter is scored on
+another. Name models or filters to run only those, as in `growth henon EnKF PSMF-L`.
 """
 
 import sys
 from dataclasses import replace
+from functools import cache, partial
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +22,7 @@ from numpyro.primitives import Messenger
 import gbfilter as gb
 
 KEY, SIZES = jax.random.key(0), (200, 600)
+TUNING_SEED, SCORING_SEED = 1, 2
 OFFSETS = 0.02 * np.sinh(np.linspace(-8, 8, 48))
 FILTERS = {
     "PF": gb.ParticleFilter(resample_below=1, proposal="bootstrap", jitter=0.2),
@@ -99,74 +103,89 @@ class WithCDF(Messenger):
             msg["args"] = (scored, start, (ys, self.truth), *rest)
 
 
-def simulated(model, runs, steps):
-    paths = [simulate(model, key, steps) for key in jax.random.split(jax.random.key(1), runs)]
+def simulated(model, runs, steps, seed):
+    paths = [simulate(model, key, steps) for key in jax.random.split(jax.random.key(seed), runs)]
     return np.array([path["x"] for path in paths]), np.array([path["y"] for path in paths])
 
 
-def henon_data():
+def henon_data(seed):
     truth = np.tile([-4, 0.6], (1000, 1, 1))
-    return truth, truth + np.random.default_rng(0).normal(0, [1, 0.1], truth.shape)
+    return truth, truth + np.random.default_rng(seed).normal(0, [1, 0.1], truth.shape)
 
 
-# The model, its data, the steps left out at the start, and the entries behind each score.
+# The model, its data for a seed, the steps left out at the start, and each score's entries.
 PROBLEMS = {
-    "growth": (growth, lambda: simulated(growth, 40, 100), 0, {"growth": [0]}),
+    "growth": (growth, partial(simulated, growth, 40, 100), 0, {"growth": [0]}),
     "henon": (henon, henon_data, 0, {"henon u": [0], "henon v": [1]}),
-    "lorenz": (lorenz, lambda: simulated(lorenz, 1, 2500), 500, {"lorenz": [0, 1, 2]}),
+    "lorenz": (lorenz, partial(simulated, lorenz, 1, 2500), 500, {"lorenz": [0, 1, 2]}),
     "tracking": (
         turning_target,
-        lambda: simulated(turning_target, 25, 120),
+        partial(simulated, turning_target, 25, 120),
         0,
         {"tracking": [0, 1]},
     ),
 }
 
 
-def compare(model, data, burn_in, scores):
-    truth, ys = data()
-    # Only Lorenz-63 is sensitive to it: there one lapse in tracking dominates a run's score.
-    fractions = (0.03, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8) if model is lorenz else (0.03, 0.2, 0.6)
+def scorer(model, data, burn_in, scores, seeds):
+    """A function from a solver and one of `seeds` to the RMSE and CRPS of each score."""
+    runs = {}
+    for seed in seeds:
+        truth, ys = data(seed)
+        runs[seed] = jax.random.split(jax.random.fold_in(KEY, seed), len(ys)), ys, truth
 
     @jax.jit
-    def errors(solver):
+    def errors(solver, runs):
         def one(run):
             flt = gb.Filter(lambda y, x: WithCDF(model, x)(y), solver=solver, keep=["x", "cdf"])
             mean = flt.run(*run).mean
             crps = jnp.trapezoid((mean["cdf"] - (OFFSETS > 0)) ** 2, OFFSETS)
             return ((mean["x"] - run[2]).reshape(crps.shape) ** 2)[burn_in:], crps[burn_in:]
 
-        return [
-            x.mean((0, 1)) for x in jax.lax.map(one, (jax.random.split(KEY, len(ys)), ys, truth))
-        ]
+        return [x.mean((0, 1)) for x in jax.lax.map(one, runs)]
 
-    found = {score: np.zeros((2, 2, len(FILTERS))) for score in scores}
-    for column, solver in enumerate(FILTERS.values()):
-        for row, size in enumerate(SIZES):
-            settings = (
-                [{"ess_fraction": f} for f in fractions]
-                if hasattr(solver, "ess_fraction")
-                else [{}]
-            )
-            trials = [np.array(errors(replace(solver, num_particles=size, **s))) for s in settings]
-            for score, entries in scores.items():
-                results = [
-                    (np.sqrt(squares[entries].sum()), crps[entries].mean())
-                    for squares, crps in trials
-                ]
-                found[score][:, row, column] = min(
-                    results, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf)
-                )
-    for score, ours in found.items():
-        both = np.stack(
-            [np.array(PUBLISHED[score].split(), float).reshape(4, -1), ours.reshape(4, -1)], 1
-        )
-        index = pd.MultiIndex.from_product([("RMSE", "CRPS"), SIZES, ("published", "ours")])
-        table = pd.DataFrame(both.reshape(8, -1), index, list(FILTERS))
-        print(f"\n{score}\n{table.round(3).to_string()}", flush=True)
+    @cache
+    def evaluate(solver, seed):
+        squares, crps = np.array(errors(solver, runs[seed]))
+        return {
+            score: (np.sqrt(squares[entries].sum()), crps[entries].mean())
+            for score, entries in scores.items()
+        }
+
+    return evaluate
+
+
+def tuned(solver, fractions, evaluate, score):
+    """The solver with the `ess_fraction`, if it has one, of least RMSE on the tuning runs."""
+    if not hasattr(solver, "ess_fraction"):
+        return solver
+    candidates = [replace(solver, ess_fraction=fraction) for fraction in fractions]
+    return candidates[np.nanargmin([evaluate(c, TUNING_SEED)[score][0] for c in candidates])]
+
+
+def compare(model, data, burn_in, scores, filters):
+    evaluate = scorer(model, data, burn_in, scores, (TUNING_SEED, SCORING_SEED))
+    # Lorenz-63 gets a finer grid: there one lapse in tracking dominates a run's score.
+    fractions = (0.03, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8) if model is lorenz else (0.03, 0.2, 0.6)
+    for score in scores:
+        published = np.array(PUBLISHED[score].split(), float).reshape(2, len(SIZES), -1)
+        table = {name: {} for name in filters}
+        for name, (row, size) in product(filters, enumerate(SIZES)):
+            solver = tuned(replace(FILTERS[name], num_particles=size), fractions, evaluate, score)
+            theirs = published[:, row, list(FILTERS).index(name)]
+            ours = evaluate(solver, SCORING_SEED)[score]
+            for i, measure in enumerate(("RMSE", "CRPS")):
+                table[name][size, measure, "published"] = theirs[i]
+                table[name][size, measure, "ours"] = ours[i]
+            table[name][size, "ess_fraction", "ours"] = getattr(solver, "ess_fraction", np.nan)
+        print(f"\n{score}\n{pd.DataFrame(table).round(3).to_string(na_rep='')}", flush=True)
 
 
 if __name__ == "__main__":
+    names = sys.argv[1:]
+    if unknown := [name for name in names if name not in PROBLEMS | FILTERS]:
+        sys.exit(f"Unknown names {unknown}. Choose from {[*PROBLEMS, *FILTERS]}.")
+    filters = [name for name in FILTERS if name in names] or list(FILTERS)
     with jax.enable_x64(True):
-        for name in sys.argv[1:] or PROBLEMS:
-            compare(*PROBLEMS[name])
+        for problem in [name for name in PROBLEMS if name in names] or PROBLEMS:
+            compare(*PROBLEMS[problem], filters)
