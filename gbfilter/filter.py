@@ -186,7 +186,9 @@ class Filter:
                     net, weights=net.initial_weights(rng_key, models.structure.observation_size)
                 )
             plan = dispatch(models, setup.solver, setup.scoring._replace(noise=net))
-            solver = plan.solver.fitted(jax.tree.map(lambda x: x[0], models))
+            solver = plan.solver.fitted(
+                jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), models)
+            )
             job = Job(rng_key, models, solver, plan.divergence, None)
             return tuning.train(job, net, show=setup.progress_bar is not False)
 

@@ -33,7 +33,8 @@ _FAULTS: dict[str, tuple[type[ValueError], str]] = {
         DataError,
         "gets NaN or infinity from the model's inputs{when}. Only observations may be missing: "
         "give every covariate a value for every step of the scan, and feed back the value that "
-        "`numpyro.sample` returns.",
+        "`numpyro.sample` returns. An observation outside the scan is NaN where it is missing or "
+        "masked: to use its value there, give it `obs_mask=`.",
     ),
     "support": (
         DataError,

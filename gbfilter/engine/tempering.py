@@ -88,7 +88,8 @@ def _tempered(stage: Stage, sites: Sequence[Site], rate: float) -> Array:
     """The tempered log density of sites that do not see the state."""
     of_prior = _prior_factors(stage.layout.structure)
     terms = (
-        (1 if site.name in of_prior else rate) * jnp.sum(stage.pointwise_log_prob(site))
+        (1 if site.name in of_prior or site.substituted else rate)
+        * jnp.sum(stage.pointwise_log_prob(site))
         for site in sites
     )
     return sum(terms, jnp.zeros(()))

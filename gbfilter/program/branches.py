@@ -15,7 +15,7 @@ from jax import Array
 from numpyro.primitives import Messenger, apply_stack
 
 from gbfilter.errors import ModelError, quoted
-from gbfilter.program.families import unwrap
+from gbfilter.program.families import expanded, unwrap
 from gbfilter.program.handlers import Message, with_substitutions
 
 
@@ -43,8 +43,8 @@ class _Replay(Messenger):
             msg["value"] = self.values[msg["name"]]
 
 
-ARRIVED_WITH = "arrived_with"
-"""The key under which the recorder keeps the value that a message had when it got there."""
+RECORDED = "recorded"
+"""The key under which the recorder leaves the value that a site came with, and the one it got."""
 
 NO_SITES = SimpleNamespace(trace={})
 """What NumPyro would send on to the handlers after a scan or a `cond`."""
@@ -98,8 +98,8 @@ def _send(pred: Array, first: Message, second: Message) -> Any:
         | {"kwargs": {"rng_key": None, "sample_shape": ()}}
         | {"stop": False, "_control_flow_done": True}
     )
-    if msg["type"] == "deterministic" or msg.get(ARRIVED_WITH, False) is given:
-        return msg["value"]
+    if RECORDED in msg and (msg[RECORDED][0] is given or msg["type"] == "deterministic"):
+        return msg[RECORDED][1]
     if given is None:
         raise ModelError(
             f"A handler around `cond` hides or sets the latent site {first['name']!r}, which the "
@@ -143,10 +143,10 @@ def _either(pred: Array, first: Message, second: Message) -> Any:
         which = dist.Categorical(logits=jnp.where(jnp.array([pred, ~pred]), 0.0, -jnp.inf))
         merged = dist.MixtureGeneral(
             which.expand(batch),
-            [a.expand(batch), b.expand(batch)],
+            [expanded(a, batch), expanded(b, batch)],
             support=a.support if type(a.support) is type(b.support) else dist.constraints.real,
         )
-    merged = merged.expand(batch)
+    merged = expanded(merged, batch)
     if a_mask is not None or b_mask is not None:
         mask = jnp.where(
             pred, True if a_mask is None else a_mask, True if b_mask is None else b_mask

@@ -90,7 +90,7 @@ def _runs_user_code(distribution: Any) -> bool:
     """Whether it holds a class, a transform or a function from outside NumPyro."""
     if not all(map(stock_class, _nested(distribution))):
         return True
-    pending = [jax.tree.structure(distribution)]
+    pending: list[Any] = [jax.tree.structure(distribution)]
     while pending:
         pending += (node := pending.pop()).children()
         kind, settings = node.node_data() or (object, None)

@@ -127,11 +127,8 @@ class OtherFamily(Family):
         return self.tree.node_data()[0] is dist.Unit
 
     def law(self, params: Sequence[Array]) -> OtherLaw:
-        base, batch = self.rebuilt(params), self.shape[: len(self.shape) - self.event_dim]
-        # Not `base.expand`, which in a subclass of a wrapper forgets the subclass.
-        return OtherLaw(
-            base if base.batch_shape == batch else dist.ExpandedDistribution(base, batch)
-        )
+        batch = self.shape[: len(self.shape) - self.event_dim]
+        return OtherLaw(expanded(self.rebuilt(params), batch))
 
     def rebuilt(self, params: Sequence[Array]) -> Any:
         """The NumPyro distribution with these arrays."""
@@ -140,8 +137,15 @@ class OtherFamily(Family):
         return jax.tree.unflatten(self.tree, leaves)
 
 
-def unwrap(distribution: Any) -> tuple[Any, Array | None]:
-    """The distribution under `to_event`, `expand` and `mask`, and the mask entry by entry."""
+def expanded(distribution: Any, batch: tuple[int, ...]) -> Any:
+    """`distribution.expand(batch)`, which in a subclass of a wrapper would forget the subclass."""
+    if distribution.batch_shape == batch:
+        return distribution
+    return dist.ExpandedDistribution(distribution, batch)
+
+
+def unwrap(distribution: Any) -> tuple[Any, Any]:
+    """The distribution under `to_event`, `expand` and `mask`, and any mask entry by entry."""
     mask = None
     while (kind := stock_class(distribution)) in _WRAPPERS:
         if kind is dist.MaskedDistribution and distribution._mask is not True:

@@ -3,6 +3,7 @@
 Equal fingerprints share compiled code, so whatever cannot be compared is equal to nothing else.
 """
 
+import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -20,7 +21,12 @@ TRANSPARENT_CALLS = frozenset({"jit", "closed_call", "remat2"})
 # A rule may call functions with rules of their own, without end. They are traced down to this
 # derivative, which is that of the Hessian of a likelihood whose solver itself takes a Hessian.
 _HIGHEST_DERIVATIVE = 4
-_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+# The rules in these places follow from their source and their function. Elsewhere in JAX, as in
+# `defjvps` and `custom_root`, a rule only wraps one that the user wrote.
+_FIXED_RULES = (
+    f"{Path(__file__).parents[1]}{os.sep}",
+    *(str(Path(jax.__file__).parent / x) for x in ("_src/scipy", "experimental/ode.py")),
+)
 # A jitted function, such as `softplus`, brings the same rule to every trace.
 _traced_rules: WeakKeyDictionary[Any, dict[int, Hashable]] = WeakKeyDictionary()
 
@@ -92,9 +98,10 @@ def _of_jaxpr(closed: Any, derivatives: int) -> Hashable:
 
 
 def _rule(wrapped: Any, traced: Callable[[int], Hashable], derivatives: int) -> Hashable:
-    """A derivative rule, by what it computes. Ours follow from their source and their function."""
+    """A derivative rule, by what it computes, or by its source if that settles it."""
     source = str(wrapped.debug_info.func_src_info)
-    return source if derivatives <= 0 or _PACKAGE in source else traced(derivatives)
+    is_fixed = any(place in source for place in _FIXED_RULES)
+    return source if derivatives <= 0 or is_fixed else traced(derivatives)
 
 
 def _of_trace(trace: Callable[[], Any], derivatives: int) -> Hashable:

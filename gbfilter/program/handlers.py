@@ -9,6 +9,7 @@ known of any other handler, so it is shown the stacked sites, and must leave the
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import jax
@@ -43,25 +44,26 @@ def handler_name(handler: Messenger) -> str:
 def with_substitutions(
     body: Callable[..., Any],
     substitutions: Iterable[tuple[str, Any]],
-    own_part: Callable[[Message, Any], Any] = lambda msg, value: value,
+    own_row: Callable[[Message, Any], Any] | None = None,
 ) -> Callable[..., Any]:
     """A step or a branch under the `condition`, `substitute` and `replay` around it.
 
-    `own_part` cuts a site's value down to the share of this one call.
+    For a step, `own_row` cuts a site's value down to that step's. NumPyro then substitutes sample
+    sites alone, whereas in a branch it substitutes any site, and replays none.
     """
 
     def lookup(kind: str, source: Any, msg: Message) -> Any:
-        if msg["type"] != "sample" or (kind == "replay" and msg["is_observed"]):
+        if own_row and (msg["type"] != "sample" or (kind == "replay" and msg["is_observed"])):
             return None
         value = source.get(msg["name"]) if isinstance(source, Mapping) else source(msg)
-        if value is None:
-            return None
-        return own_part(msg, value["value"] if kind == "replay" else value)
+        if value is None or own_row is None:
+            return value
+        return own_row(msg, value["value"] if kind == "replay" else value)
 
     for kind, source in substitutions:
         if kind == "condition":
             body = handlers.condition(body, condition_fn=partial(lookup, kind, source))
-        else:
+        elif kind == "substitute" or (kind == "replay" and own_row):
             body = handlers.substitute(body, substitute_fn=partial(lookup, kind, source))
     return body
 
@@ -83,14 +85,13 @@ class OuterHandlers:
         """Apply them to a site of the step, and say whether it is still visible."""
         for position, handler in reversed(list(enumerate(self._handlers))):
             kind = type(handler)
-            if kind is handlers.block:
-                if handler.hide_fn(msg):
+            if kind not in (handlers.scope, handlers.mask, handlers.scale):
+                self._to_show[position, msg["name"]] = handler, dict(msg)
+                if kind is handlers.block and handler.hide_fn(msg):
                     _check_can_hide(msg)
                     return False
             elif kind is handlers.scope:
                 handler.process_message(msg)
-            elif kind not in (handlers.mask, handlers.scale):
-                self._to_show[position, msg["name"]] = handler, dict(msg)
             elif msg["type"] == "sample":
                 self._for_this_step(handler, msg).process_message(msg)
         return True
@@ -100,11 +101,7 @@ class OuterHandlers:
         for handler, msg in self._to_show.values():
             name = handler_name(handler)
             stacked = self._stacked(msg, anchor, name)
-            before = _meaning(stacked)
-            handler.process_message(stacked)
-            after = _meaning(stacked)
-            same = len(before) == len(after) and all(map(_is_same, before, after))
-            if stacked.get("stop") or not same:
+            if not _treats_alike(handler, msg, stacked):
                 raise ModelError(
                     f"The handler {name} around the scan changes site {msg['name']!r}. NumPyro "
                     "shows it all steps at once, which a filter cannot follow. Apply it to the "
@@ -115,10 +112,19 @@ class OuterHandlers:
     def _for_this_step(self, handler: Messenger, msg: Message) -> Messenger:
         """A mask or a scale, cut down to this step if it has an axis for time."""
         setting = "mask" if type(handler) is handlers.mask else "scale"
-        value = getattr(handler, setting)
-        data_dims = jnp.ndim(msg["value"]) - msg["fn"].event_dim if msg["is_observed"] else 0
-        if jnp.ndim(value) <= max(len(msg["fn"].batch_shape), data_dims):
+        value, given = getattr(handler, setting), msg["value"] is not None
+        whole = jnp.broadcast_shapes(msg["fn"].shape(), jnp.shape(msg["value"] if given else 0))
+        stacked = (self._length, *whole[: len(whole) - msg["fn"].event_dim])
+        sizes = zip_longest(jnp.shape(value)[::-1], stacked[::-1], fillvalue=1)
+        if any(own not in (1, size) for own, size in sizes):
+            raise ModelError(
+                f"{handler_name(handler)} around the scan has shape {jnp.shape(value)}, and site "
+                f"{msg['name']!r} has batch shape {stacked} over all steps. Give it that shape, or "
+                "move it into the step, around the sites that it is meant for."
+            )
+        if jnp.ndim(value) < len(stacked):
             return handler
+        value = jnp.reshape(value, jnp.shape(value)[-len(stacked) :])
         rows = jnp.broadcast_to(value, (self._length, *jnp.shape(value)[1:]))
         return type(handler)(**{setting: self._row_of(rows)})
 
@@ -140,6 +146,16 @@ class OuterHandlers:
                 stacked["value"] = jnp.zeros(shape, int if msg["fn"].is_discrete else float)
         stacked["value"] = jax.tree.map(stack, stacked["value"])
         return stacked
+
+
+def _treats_alike(handler: Messenger, msg: Message, stacked: Message) -> bool:
+    """Whether a handler does to a stacked site what was assumed for each step."""
+    if type(handler) is handlers.block:
+        return bool(handler.hide_fn(stacked)) == bool(handler.hide_fn(msg))
+    before = _meaning(stacked)
+    handler.process_message(stacked)
+    after = _meaning(stacked)
+    return not stacked["stop"] and len(before) == len(after) and all(map(_is_same, before, after))
 
 
 def _check_can_hide(msg: Message) -> None:

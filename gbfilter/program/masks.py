@@ -5,6 +5,7 @@ nothing as long as no other density depends on the masked entries. That holds fo
 end of a sequence, and for a draw that `jnp.where` discards.
 """
 
+import re
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -35,7 +36,7 @@ def check_masked_draws(program: Callable[[], Any], names: Collection[str]) -> No
     """Raise if NumPyro's densities change with the masked entries of these sites."""
 
     def latent_sites(key: Array) -> dict[str, Any]:
-        scattered = handlers.substitute(handlers.seed(program, key), substitute_fn=init_to_uniform)
+        scattered = handlers.substitute(handlers.seed(program, key), substitute_fn=_anywhere)
         sites = handlers.trace(scattered).get_trace().items()
         return {name: s for name, s in sites if s["type"] == "sample" and not s["is_observed"]}
 
@@ -44,6 +45,7 @@ def check_masked_draws(program: Callable[[], Any], names: Collection[str]) -> No
         values = {name: site["value"] for name, site in first.items()}
 
         def densities(values: dict[str, Array]) -> Array:
+            values = _by_names_in_the_step(values) | values
             found, _ = compute_log_probs(handlers.seed(program, key), (), {}, values, False)
             return jnp.concatenate([jnp.ravel(x) for x in found.values()])
 
@@ -60,6 +62,20 @@ def check_masked_draws(program: Callable[[], Any], names: Collection[str]) -> No
     for name, flags in found.items():
         if flags.any():
             raise masked_latent_error(name)
+
+
+def _by_names_in_the_step(values: dict[str, Array]) -> dict[str, Array]:
+    """NumPyro substitutes in a scan before a `scope` around it has added its prefix."""
+    return {
+        name[divider.end() :]: value
+        for name, value in values.items()
+        for divider in re.finditer(r"\W", name)
+    }
+
+
+def _anywhere(site: dict[str, Any]) -> Any:
+    """A random value in a site's support, unless it has a value already."""
+    return init_to_uniform(site) if site.get("value") is None else None
 
 
 @jax.jit

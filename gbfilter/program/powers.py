@@ -30,9 +30,9 @@ def aligned_power(name: str, power: Any, batch: tuple[int, ...], merged_dims: in
 
 def sharpened(base: Any, power: Any) -> Any:
     """A `Normal` takes the power into its scale, and so stays Gaussian. Any other is unchanged."""
-    if stock_class(base) is not dist.Normal:
-        return base
-    return dist.Normal(base.loc, base.scale / jnp.sqrt(power))
+    if stock_class(base) is dist.Normal:
+        return dist.Normal(base.loc, base.scale / jnp.sqrt(power))
+    return base
 
 
 def missing_log_density(site: Site, base: Any, power: Any) -> Array:

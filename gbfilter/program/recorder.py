@@ -22,7 +22,7 @@ from numpyro.primitives import _PYRO_STACK, Messenger
 
 from gbfilter.errors import DataError, ModelError, quoted
 from gbfilter.program.arguments import as_array
-from gbfilter.program.branches import ARRIVED_WITH, NO_SITES, through_cond
+from gbfilter.program.branches import NO_SITES, RECORDED, through_cond
 from gbfilter.program.custom import stock_class
 from gbfilter.program.families import classify, unwrap
 from gbfilter.program.handlers import ALREADY_RECORDED, Message, OuterHandlers, with_substitutions
@@ -73,9 +73,12 @@ class _Recorder(Messenger):
         self.outer_handlers: OuterHandlers | None = None
 
     def process_message(self, msg: Message) -> None:
-        msg["stop"], msg[ARRIVED_WITH] = True, msg.get("value")
-        if ALREADY_RECORDED in msg:
-            return
+        msg["stop"], given = True, msg.get("value")
+        if ALREADY_RECORDED not in msg:
+            self._answer(msg)
+            msg[RECORDED] = given, msg.get("value")
+
+    def _answer(self, msg: Message) -> None:
         is_site = msg["type"] in ("sample", "deterministic")
         if is_site and self.outer_handlers and not self.outer_handlers.apply(msg):
             return
@@ -271,7 +274,9 @@ class _Recorder(Messenger):
         plates = _plates(msg, len(shape) - msg["fn"].event_dim)
         site = Site(name, Kind.OBSERVED, self.place, None, family, tuple(params), data, plates)
         self._add(site := opened(replace(site, substituted=_is_substituted(msg)), self.anchor))
-        if self.place is not Place.STEP and site.substituted:
+        if site.substituted and self.place is Place.STEP:  # a mask hides no value that was given
+            return jnp.where(jnp.isnan(given), site.value, given)
+        if site.substituted:
             return msg["value"]
         if self.place is not Place.STEP:  # what lies under a mask must not pass for a reading
             hidden = mask is not None and jnp.issubdtype(given.dtype, jnp.floating)

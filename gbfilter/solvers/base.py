@@ -80,7 +80,10 @@ class Solver(Options, ABC):
         return []
 
     def fitted(self, model: StateSpaceModel) -> "Solver":
-        """The solver with whatever it must work out about a model before compiling."""
+        """The solver with whatever it must work out about a model before compiling.
+
+        An input of the model that may take any value is given as a `jax.ShapeDtypeStruct`.
+        """
         return self
 
     @abstractmethod

@@ -32,7 +32,7 @@ def main():
             print(f"    simplified: {simplified(program)}", flush=True)
 
     print(f"\n{len(seeds)} programs in {time.perf_counter() - began:.0f} s")
-    for verdict in ("agreed", "refused", "invalid", "failed"):
+    for verdict in ("agreed", "refused", "documented", "invalid", "failed"):
         print(f"{verdict}: {sum(map(len, tally[verdict].values()))}")
         for reason, own in sorted(tally[verdict].items(), key=lambda item: -len(item[1])):
             print(f"{len(own):7} {reason} (seeds {', '.join(map(str, own[:5]))})")

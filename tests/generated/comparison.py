@@ -20,13 +20,17 @@ CLOSE = {"rtol": 1e-9, "atol": 1e-9}
 
 class Outcome(NamedTuple):
     verdict: str
-    """One of "agreed", "refused", "failed", and "invalid" if NumPyro rejects the program."""
+    """Either "agreed", "refused", "documented" or "failed"; or "invalid" if NumPyro rejects it."""
     reason: str = ""
     detail: str = ""
 
 
 class DisagreementError(Exception):
     """Its arguments are the kind of disagreement and the particulars."""
+
+
+class DocumentedDifferenceError(Exception):
+    """The program is one that docs/models.md says is not read as NumPyro reads it."""
 
 
 def judge(program):
@@ -42,6 +46,8 @@ def judge(program):
             return Outcome("agreed", compare(program, points))
         except (gb.ModelError, gb.DataError) as error:
             return Outcome("refused", str(error))
+        except DocumentedDifferenceError as error:
+            return Outcome("documented", str(error))
         except DisagreementError as error:
             return Outcome("failed", *error.args)
         except Exception as error:
@@ -60,6 +66,8 @@ def simplified(program):
 def compare(program, points):
     """Raise unless the model as read is the program, and say in which forms it was compared."""
     model = read(program, convert_call((program.data,), {}), convert_params(program.params))
+    if any(feeds_back_a_masked_reading(site, points[0]) for site in model.structure.fed_back):
+        raise DocumentedDifferenceError("a masked observation that is fed back is latent")
     series = split(model.structure, None)
     with jax.disable_jit():
         for point in points:
@@ -69,6 +77,11 @@ def compare(program, points):
         check_masked_draws(model, program, points[0])
         check_affine_proofs(model)
     return "whole, and split into series" if series else "whole"
+
+
+def feeds_back_a_masked_reading(site, point):
+    is_masked = masked_entries(point.sites[site.name])[1] != 0
+    return is_masked and not (site.substituted or site.name.endswith("_observed"))
 
 
 def latent_sites(structure):

@@ -99,6 +99,10 @@ def random_point(program, seed, moved=()):
 def masked_entries(site):
     """The values that a latent site's mask hides, and their log density without the mask."""
     fn, value, base = site["fn"], site["value"], innermost(site["fn"])
+    if type(base) is dist.Normal and site["scale"] is not None:  # the model draws it sharpened
+        merged = (1,) * fn.event_dim
+        power = np.reshape(site["scale"], np.shape(site["scale"]) + merged)
+        base = dist.Normal(base.loc, base.scale / np.sqrt(power))
     masked = np.asarray(fn.log_prob(value)) == 0
     if not masked.any() or not np.size(value):
         return [], 0.0

@@ -62,7 +62,7 @@ def test_an_attribute_that_a_copy_would_lose_is_named(default):
         def log_prob(self, value):
             return dist.Normal(0.0, self.width).log_prob(value)
 
-    with pytest.raises(gb.ModelError, match="'width'.*pytree_data_fields"):
+    with pytest.raises(gb.ModelError, match=r"'width'.*pytree_data_fields"):
         evidence(type("Sensor", (Sensor,), default))
 
 
@@ -71,5 +71,5 @@ def test_a_latent_site_is_not_drawn_by_its_parents_sampler():
         def log_prob(self, value):
             return super().log_prob(value) - jnp.abs(value)
 
-    with pytest.raises(gb.ModelError, match="'x'.*`sample`"):
+    with pytest.raises(gb.ModelError, match=r"'x'.*`sample`"):
         gb.Filter(one_state(Tilted)).run(KEY, Y)

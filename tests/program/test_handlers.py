@@ -49,6 +49,10 @@ class Penalty(Messenger):
             factor("penalty", -jnp.sum(msg["value"] ** 2))
 
 
+def is_a_series(msg):
+    return msg.get("name") == "y" and jnp.ndim(msg["value"]) > 0
+
+
 def test_a_blocked_observation_does_not_count():
     stuck = partial(walk, also=lambda x: sample("stuck", dist.Normal(x), obs=15.0))
     assert_allclose(evidence(handlers.block(stuck, hide=["stuck"])), evidence(walk))
@@ -71,6 +75,8 @@ def test_a_handler_that_only_looks_sees_the_stacked_sites():
         (handlers.uncondition(walk), "`handlers.uncondition` around the scan"),
         (handlers.do(walk, {"x": Y}), "`handlers.do` around the scan"),
         (handlers.block(walk, hide=["x"]), "hides the latent site 'x'"),
+        (handlers.block(walk, is_a_series), "`handlers.block` around the scan changes site 'y'"),
+        (handlers.mask(walk, np.ones((4, 1), bool)), r"`handlers.mask` around the scan has shape"),
         (handlers.block(walk, expose=["y"]), "`handlers.block` hides"),
         (partial(walk, wrap=partial(handlers.block, hide=["x"])), "`handlers.block` hides"),
     ],
@@ -119,6 +125,24 @@ def test_a_handler_around_cond_changes_the_density_and_not_the_flow():
         scan(step, 0.0, y)
 
     assert_allclose(evidence(model), norm.logpdf(Y - 10, 0.1 * np.r_[0, Y[:-1]], 2).sum())
+
+
+def test_a_branch_goes_on_with_what_numpyro_would_give_it():
+    class Afterwards(Messenger):
+        def postprocess_message(self, msg):
+            if msg.get("name") == "z":
+                msg["value"] = msg["value"] + 1
+
+    def branch(x):
+        return sample("z", dist.Normal(x)) + numpyro.deterministic("offset", 0.0)
+
+    def also(x):
+        with Afterwards(), handlers.substitute(data={"offset": 2.0}):
+            z = cond(True, branch, branch, x)
+        sample("w", dist.Normal(z), obs=0.5)
+
+    twin = partial(walk, also=lambda x: sample("w", dist.Normal(x + 2, 2**0.5), obs=0.5))
+    assert_allclose(evidence(partial(walk, also=also)), evidence(twin))
 
 
 def test_a_delta_adds_its_log_density_for_each_entry():
