@@ -4,14 +4,15 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from gbfilter import distributions
+from gbfilter._old_modules import register_old_names as _register_old_names
 from gbfilter.compat.imports import restore_submodules as _restore_submodules
 from gbfilter.diagnostics.comparison import compare
 from gbfilter.diagnostics.comparison_plots import plot_calibration, plot_compare, plot_influence
 from gbfilter.diagnostics.reference import Reference
 from gbfilter.diagnostics.result import Result
 from gbfilter.divergences import DSM, KL, Beta, WoLF
-from gbfilter.engine.checkpoints import load, save
-from gbfilter.engine.plan import Plan
+from gbfilter.engine.planning.plan import Plan
+from gbfilter.engine.streaming.checkpoints import load, save
 from gbfilter.errors import DataError, FilterWarning, ModelError
 from gbfilter.filter import Filter
 from gbfilter.noise.adaptive import AdaptiveCovariance
@@ -40,6 +41,7 @@ from gbfilter.solvers.transport.siresrf import SIRESRF
 from gbfilter.solvers.transport.smf import SMF
 
 _restore_submodules()
+_register_old_names()
 
 __all__ = [
     "DSM",

@@ -8,30 +8,32 @@ import jax
 import numpy as np
 from jax import Array
 
+from gbfilter.compat.jax_state import inside_transformation
+from gbfilter.data.arguments import Arguments, convert_call, convert_params
 from gbfilter.diagnostics.many import finished_many
 from gbfilter.diagnostics.reference import Reference, reference
 from gbfilter.diagnostics.result import Result, finished
 from gbfilter.divergences import Divergence, resolve
-from gbfilter.engine import outputs, tuning
-from gbfilter.engine.batch import Batch
-from gbfilter.engine.dispatch import dispatch
-from gbfilter.engine.execution import execute, is_short
-from gbfilter.engine.horizon import lengthened
-from gbfilter.engine.passes import Job
-from gbfilter.engine.plan import Plan
-from gbfilter.engine.precision import compute, working_precision
-from gbfilter.engine.review import review
-from gbfilter.engine.runs import Runs
-from gbfilter.engine.setup import Setup, check_key
+from gbfilter.engine.checks.finished_run import review
+from gbfilter.engine.loop import outputs
+from gbfilter.engine.loop.job import Job
+from gbfilter.engine.planning.dispatch import dispatch
+from gbfilter.engine.planning.plan import Plan
+from gbfilter.engine.planning.setup import Setup
+from gbfilter.engine.running import noise_tuning
+from gbfilter.engine.running.forecast_padding import padded_for_forecast
+from gbfilter.engine.running.many_series import Batch
+from gbfilter.engine.running.one_series import execute, is_short
+from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import State
-from gbfilter.engine.stream import go_on
+from gbfilter.engine.streaming.resume import resume_from
 from gbfilter.errors import require_count
 from gbfilter.noise.adaptive import AdaptiveCovariance
 from gbfilter.noise.base import NoiseRule
 from gbfilter.noise.rkfnet import RKFNet
-from gbfilter.program.arguments import Arguments, convert_call, convert_params
 from gbfilter.program.reading import read_many
-from gbfilter.program.tracing import inside_transformation
+from gbfilter.runtime.precision import compute, working_precision
+from gbfilter.runtime.random_keys import check_key
 from gbfilter.solvers.base import Scoring, Solver
 from gbfilter.solvers.mean_field.solver import MeanField
 
@@ -108,8 +110,8 @@ class Filter:
         The other arguments are the model's, with the new rows alone.
         """
         arguments = convert_call(args, kwargs)
-        job, summary, seconds = go_on(self._setup, state, arguments)
-        return finished(Runs((job,)), arguments, [summary], seconds, after=state)
+        job, summary, seconds = resume_from(self._setup, state, arguments)
+        return finished(PooledRuns((job,)), arguments, [summary], seconds, after=state)
 
     def run_many(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Result:
         """`run` each series on the positional arguments' first axis, on all devices or cores.
@@ -127,9 +129,9 @@ class Filter:
     def forecast(self, rng_key: Array, steps: int, /, *args: Any, **kwargs: Any) -> Result:
         """The `steps` steps after the data. Covariates need rows for those steps too."""
         with working_precision():
-            arguments = lengthened(self._setup, convert_call(args, kwargs), steps)
+            arguments = padded_for_forecast(self._setup, convert_call(args, kwargs), steps)
             job = self._setup.job(rng_key, arguments)
-        runs = Runs((job,), first=job.model.length - steps)
+        runs = PooledRuns((job,), first=job.model.length - steps)
         return finished(runs, arguments, runs.summaries())
 
     def reference(
@@ -166,7 +168,7 @@ class Filter:
         """This filter's `AdaptiveCovariance`, with the memory that predicts the data best."""
         if not isinstance(rule := self._setup.scoring.noise, AdaptiveCovariance):
             raise TypeError("`choose_memory` needs a Filter with `noise=gb.AdaptiveCovariance()`.")
-        return tuning.choose_memory(
+        return noise_tuning.choose_memory(
             self._job(rng_key, convert_call(args, kwargs), record=False), rule
         )
 
@@ -190,7 +192,7 @@ class Filter:
                 jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), models)
             )
             job = Job(rng_key, models, solver, plan.divergence, None)
-            return tuning.train(job, net, show=setup.progress_bar is not False)
+            return noise_tuning.train(job, net, show=setup.progress_bar is not False)
 
     def __repr__(self) -> str:
         setup = self._setup
@@ -215,4 +217,4 @@ class Filter:
 
     def _result(self, job: Job, arguments: Arguments) -> Result:
         summary, seconds = execute(outputs.summary, job, self._setup.progress_bar)
-        return finished(Runs((job,)), arguments, [summary], seconds)
+        return finished(PooledRuns((job,)), arguments, [summary], seconds)

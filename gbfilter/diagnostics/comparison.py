@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gbfilter.diagnostics import scores
+from gbfilter.data.arguments import convert
+from gbfilter.diagnostics import metrics
+from gbfilter.diagnostics.metrics import Marginals
 from gbfilter.diagnostics.reference import Reference
 from gbfilter.diagnostics.result import Result
-from gbfilter.diagnostics.scores import Marginals
 from gbfilter.errors import DataError, quoted, suggest, warn
-from gbfilter.program.arguments import convert
 
 Results = Mapping[str, Result] | Result
 
@@ -51,14 +51,14 @@ def compare(
         halves = marginals(reference, names, count)
         floors = _floors(reference, names, *map(joined, halves))
         for label, row in rows.items():
-            row |= scores.against_reference(joined(found[label]), joined(halves[0])) | floors
+            row |= metrics.against_reference(joined(found[label]), joined(halves[0])) | floors
             ours, theirs = joined(found[label]), joined(halves[0])
-            std_error = scores.rms(scores.in_units(ours.std - theirs.std, theirs))
+            std_error = metrics.rms(metrics.in_units(ours.std - theirs.std, theirs))
             row["verdict"] = _verdict(row, std_error, getattr(reference, "trusted", True))
     for label, row in rows.items():
         if true:
             flat = np.concatenate([np.ravel(x) for x in true.values()])
-            row |= scores.against_truth(joined({name: found[label][name] for name in true}), flat)
+            row |= metrics.against_truth(joined({name: found[label][name] for name in true}), flat)
         row |= _from_data(results[label]) | {"seconds": results[label]._seconds}
     return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -157,7 +157,7 @@ def marginals(result: Result, names: Sequence[str], count: int) -> list[dict[str
     def one(name: str, half: int) -> Marginals:
         mean, std = np.ravel(result.mean[name]), np.ravel(result.std[name])
         if name not in drawn or name not in draws:
-            return Marginals(mean, std, scores.gaussian_quantiles(mean, std, count))
+            return Marginals(mean, std, metrics.gaussian_quantiles(mean, std, count))
         own = np.sort(draws[name][half::2].reshape(-1, len(mean)), axis=0)
         return Marginals(mean, std, own[((np.arange(count) + 0.5) * len(own) / count).astype(int)])
 
@@ -207,13 +207,15 @@ def _floors(
     errors = [0.0 if reference._exact else np.nan] * 2
     if isinstance(reference, Reference):
         errors = [
-            scores.rms(scores.in_units(np.concatenate([np.ravel(error[n]) for n in names]), first))
+            metrics.rms(
+                metrics.in_units(np.concatenate([np.ravel(error[n]) for n in names]), first)
+            )
             for error in (reference.mean_error, reference.std_error)
         ]
     return {
         "mean_error_floor": errors[0],
         "std_ratio_floor": errors[1],
-        "wasserstein_floor": scores.wasserstein(first.quantiles, second.quantiles, first)
+        "wasserstein_floor": metrics.wasserstein(first.quantiles, second.quantiles, first)
         if reference._runs or reference._exact
         else np.nan,
     }
@@ -239,6 +241,6 @@ def _verdict(row: Mapping[str, float], std_error: float, trusted: bool) -> str:
 def _from_data(result: Result) -> dict[str, float]:
     if not (steps := np.count_nonzero(result.diagnostics["log_predictive"])):
         return {}
-    return {"log_score": float(result.log_likelihood / steps)} | scores.from_innovations(
+    return {"log_score": float(result.log_likelihood / steps)} | metrics.from_innovations(
         *innovations(result)
     )

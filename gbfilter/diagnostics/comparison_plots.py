@@ -10,15 +10,15 @@ import numpyro.distributions as dist
 from numpyro.contrib.control_flow import scan
 from scipy.special import ndtr
 
+from gbfilter.data.arguments import convert_call
 from gbfilter.diagnostics import comparison, plots
 from gbfilter.diagnostics.comparison import Results
 from gbfilter.diagnostics.result import Result
 from gbfilter.divergences import KL, resolve
-from gbfilter.engine import outputs
-from gbfilter.engine.precision import compute, working_precision
-from gbfilter.engine.setup import Setup
+from gbfilter.engine.loop import outputs
+from gbfilter.engine.planning.setup import Setup
 from gbfilter.noise.base import NoiseRule
-from gbfilter.program.arguments import convert_call
+from gbfilter.runtime.precision import compute, working_precision
 from gbfilter.solvers.base import Scoring
 
 

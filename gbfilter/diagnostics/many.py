@@ -9,16 +9,16 @@ import jax
 import numpy as np
 import pandas as pd
 
+from gbfilter.data.arguments import Arguments, Labelled, check_order, is_time
+from gbfilter.data.time_index import last_time, time_index
 from gbfilter.diagnostics.result import Result, build_result
-from gbfilter.diagnostics.time import last_time, time_index
-from gbfilter.engine.batch import Batch
-from gbfilter.engine.faults import check_finite
-from gbfilter.engine.outputs import Summary
-from gbfilter.engine.review import doubts
-from gbfilter.engine.runs import Runs
+from gbfilter.engine.checks.finished_run import doubts
+from gbfilter.engine.checks.nan_causes import check_finite
+from gbfilter.engine.loop.outputs import Summary
+from gbfilter.engine.running.many_series import Batch
+from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import Description, State
 from gbfilter.errors import warn
-from gbfilter.program.arguments import Arguments, Labelled, check_order, is_time
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +46,7 @@ class Results(Result):
         job, own = batch.job_of(index), jax.tree.map(lambda x: x[index], summary)
         last = last_time(None, self.time)
         state = State(len(self.time), job.key, own.end, Description.of(job), last)
-        runs = Runs((job,))
+        runs = PooledRuns((job,))
         return build_result(runs, runs.pooled([own]), self.time, math.nan, state)
 
     def cov(self, site: str) -> Any:
@@ -77,7 +77,7 @@ class Results(Result):
 def finished_many(batch: Batch, arguments: Arguments, summary: Summary) -> Results:
     """The results of a batch, once they have been checked for faults."""
     _review_each(batch, summary)
-    runs, length = Runs((batch.job,)), batch.job.model.length
+    runs, length = PooledRuns((batch.job,)), batch.job.model.length
     cut: Any = [runs.cut(part, axis=1, move=part is not summary.cov) for part in summary[:6]]
     labels, timed = _axes(arguments)
     time = time_index(timed, {name: x[0] for name, x in summary.observed.items()}, length)

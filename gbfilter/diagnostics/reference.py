@@ -9,16 +9,17 @@ import jax
 import numpy as np
 from jax import Array
 
+from gbfilter.data.arguments import Arguments
+from gbfilter.data.time_index import time_index
 from gbfilter.diagnostics.named import Named
 from gbfilter.diagnostics.result import Result, build_result
-from gbfilter.diagnostics.time import time_index
-from gbfilter.engine.faults import check_finite
-from gbfilter.engine.outputs import Summary
-from gbfilter.engine.precision import working_precision
-from gbfilter.engine.runs import Runs
-from gbfilter.engine.setup import Setup, check_key
+from gbfilter.engine.checks.nan_causes import check_finite
+from gbfilter.engine.loop.outputs import Summary
+from gbfilter.engine.planning.setup import Setup
+from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.errors import warn
-from gbfilter.program.arguments import Arguments
+from gbfilter.runtime.precision import working_precision
+from gbfilter.runtime.random_keys import check_key
 from gbfilter.solvers.particle.filter import ParticleFilter
 
 _FIRST, _GROWTH = 4096, 4
@@ -59,7 +60,7 @@ def reference(
         with working_precision():
             job = _with_particles(setup, count).job(key, arguments, smoothing)
             keys = jax.random.split(key, chains)
-        runs = Runs(tuple(replace(job, key=key) for key in keys), chains=True)
+        runs = PooledRuns(tuple(replace(job, key=key) for key in keys), chains=True)
         summaries = runs.summaries()
         r_hat, least = _r_hat(summaries), _least_effective(summaries)
         if count >= budget or (_largest(r_hat) < _GOAL and least >= _FEWEST_EFFECTIVE):

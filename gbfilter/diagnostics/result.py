@@ -9,17 +9,17 @@ import jax
 import numpy as np
 import pandas as pd
 
+from gbfilter.compat.jax_state import inside_transformation
+from gbfilter.data.arguments import Arguments
+from gbfilter.data.time_index import last_time, time_index
 from gbfilter.diagnostics import export, plots
 from gbfilter.diagnostics.named import Named
 from gbfilter.diagnostics.record import Record
-from gbfilter.diagnostics.time import last_time, time_index
-from gbfilter.engine import outputs
-from gbfilter.engine.passes import Job
-from gbfilter.engine.review import Unjudged, review
-from gbfilter.engine.runs import Runs
+from gbfilter.engine.checks.finished_run import UnreviewedDiagnostics, review
+from gbfilter.engine.loop import outputs
+from gbfilter.engine.loop.job import Job
+from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import Description, State
-from gbfilter.program.arguments import Arguments
-from gbfilter.program.tracing import inside_transformation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +39,7 @@ class Result(Record):
     """
 
     _covariances: dict[str, Any] = field(default_factory=dict)
-    _runs: Runs | None = None
+    _runs: PooledRuns | None = None
     _state: State | None = None
 
     @property
@@ -120,7 +120,7 @@ class Result(Record):
         """
         return plots.plot_noise(self, entries, ax)
 
-    def _replay(self, method: str) -> Runs:
+    def _replay(self, method: str) -> PooledRuns:
         """Draws and large covariances are recomputed from the same key, and not stored."""
         if self._runs is None:
             raise ValueError(
@@ -149,7 +149,7 @@ def method_of(job: Job) -> str:
 
 
 def finished(
-    runs: Runs,
+    runs: PooledRuns,
     arguments: Arguments,
     summaries: Sequence[outputs.Summary],
     seconds: float = math.nan,
@@ -157,7 +157,7 @@ def finished(
 ) -> Result:
     """The result of some runs, once they have been checked for faults."""
     job, length = runs.jobs[0], runs.jobs[0].model.length
-    unjudged: Unjudged = ()
+    unjudged: UnreviewedDiagnostics = ()
     if inside_transformation():
         time = pd.RangeIndex(length)
     else:
@@ -180,7 +180,11 @@ def finished(
 
 
 def build_result(
-    runs: Runs, summary: outputs.Summary, time: pd.Index, seconds: float, state: State | None = None
+    runs: PooledRuns,
+    summary: outputs.Summary,
+    time: pd.Index,
+    seconds: float,
+    state: State | None = None,
 ) -> Result:
     """Name and order the arrays of a run."""
     job = runs.jobs[0]

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from gbfilter.errors import quoted
 from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.options import Options
-from gbfilter.program.findings import findings
+from gbfilter.program.analysis.findings import findings
+from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.stage import Stage
-from gbfilter.program.structure import Structure
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gbfilter.divergences.base import Candidates, Divergence, Loss
-from gbfilter.program.laws import GaussianLaw, Law
-from gbfilter.program.structure import Structure
+from gbfilter.program.analysis.structure import Structure
+from gbfilter.program.densities.laws import GaussianLaw, Law
 
 # Draws a particle behind the integral of p^(1+β), where it has no closed form.
 _DRAWS = 32

@@ -9,7 +9,7 @@ from jax import Array
 
 from gbfilter.divergences.base import Candidates, ConjugateDivergence, Divergence, Loss
 from gbfilter.numerics.innovation import Adjustment, Innovation
-from gbfilter.program.structure import Structure
+from gbfilter.program.analysis.structure import Structure
 
 
 @dataclass(frozen=True)

@@ -2,17 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
-import pandas as pd
 
-from gbfilter.engine.passes import Job
-from gbfilter.engine.review import Unjudged
+from gbfilter.data.time_index import Moment
+from gbfilter.engine.checks.finished_run import UnreviewedDiagnostics
+from gbfilter.engine.loop.job import Job
 from gbfilter.program.sites import Kind, Place
-
-Moment: TypeAlias = pd.Timestamp | float
-"""A place on a time index. A span of time is in seconds."""
 
 
 class Description(NamedTuple):
@@ -57,7 +54,7 @@ class State:
     _arrays: dict[str, Any]
     _description: Description
     _last_time: Moment | None = None
-    _unjudged: Unjudged = ()
+    _unjudged: UnreviewedDiagnostics = ()
     _pieces: dict[Any, Any] = field(default_factory=dict)
     """The code for each shape of piece that this stream has met."""
 

@@ -19,8 +19,8 @@ from gbfilter.numerics.innovation import Adjustment, Innovation, noise_root, noi
 from gbfilter.numerics.mixing import StudentMixing
 from gbfilter.numerics.roots import compress, covariance_root
 from gbfilter.numerics.taper import GaspariCohn
+from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.stage import Stage
-from gbfilter.program.structure import Structure
 
 # Under a robust divergence, R learns fully from all but this share of clean observations.
 _DISCOUNTED = 1e-3

@@ -10,9 +10,9 @@ from jax import Array
 
 from gbfilter.numerics.innovation import Adjustment, Innovation, Noise
 from gbfilter.options import Options
-from gbfilter.program.findings import findings
+from gbfilter.program.analysis.findings import findings
+from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.stage import Stage
-from gbfilter.program.structure import Structure
 
 # A run is doubted if more than this share of its steps stop at the cap on iterations.
 _OFTEN = 0.05

@@ -13,7 +13,7 @@ from jax import Array
 from gbfilter.noise.base import Context, Inference, NoiseRule
 from gbfilter.numerics.innovation import Adjustment, Innovation, noise_variances
 from gbfilter.numerics.mixing import StudentMixing
-from gbfilter.program.structure import Structure
+from gbfilter.program.analysis.structure import Structure
 
 # The network corrects a Student-t weight with these degrees of freedom, by a log factor of at most
 # `_REACH`. So an outlier beyond all that it was trained on is still discounted.

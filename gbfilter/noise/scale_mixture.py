@@ -18,10 +18,10 @@ from gbfilter.numerics.innovation import Adjustment, Innovation, noise_variances
 from gbfilter.numerics.mixing import LOG_2PI, GammaMixing, Mixing, SlashMixing, StudentMixing
 from gbfilter.numerics.roots import variances
 from gbfilter.numerics.stable import StableMixing
-from gbfilter.program.findings import Departure, findings
-from gbfilter.program.laws import MixtureLaw
+from gbfilter.program.analysis.findings import Departure, findings
+from gbfilter.program.analysis.structure import Structure
+from gbfilter.program.densities.laws import MixtureLaw
 from gbfilter.program.stage import Stage
-from gbfilter.program.structure import Structure
 
 _FAMILIES: dict[str, type[Mixing]] = {
     "student_t": StudentMixing,

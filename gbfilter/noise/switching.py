@@ -15,8 +15,8 @@ from gbfilter.noise.variational import VariationalRule, narrowed
 from gbfilter.numerics.innovation import Adjustment, Innovation, noise_variances
 from gbfilter.numerics.mixing import LOG_2PI, StudentMixing
 from gbfilter.numerics.roots import variances
+from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.stage import Stage
-from gbfilter.program.structure import Structure
 
 _LEAST_SCALE = 1.1
 

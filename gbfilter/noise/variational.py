@@ -15,7 +15,7 @@ from jax import Array
 from gbfilter.noise.base import NoiseRule
 from gbfilter.numerics.innovation import Adjustment, Innovation, noise_variances
 from gbfilter.numerics.roots import compress
-from gbfilter.program.loop import iterate
+from gbfilter.runtime.fast_loops import iterate
 
 
 @dataclass(frozen=True)

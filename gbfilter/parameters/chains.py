@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gbfilter.engine.progress import count_one
+from gbfilter.graph.traced_functions import TracedFunction
 from gbfilter.parameters.posterior import seed_of
-from gbfilter.program.frozen import Frozen
+from gbfilter.runtime.progress import count_one
 
 # A dense mass matrix needs many more warm-up draws than it has rows.
 _DENSE = 10
@@ -36,7 +36,7 @@ def blackjax() -> Any:
         return import_module("blackjax")
 
 
-def log_density(terms: Frozen, point: Point) -> Array:
+def log_density(terms: TracedFunction, point: Point) -> Array:
     """The log posterior of the unconstrained position."""
     return sum(terms(*point), jnp.zeros(()))
 
@@ -54,7 +54,7 @@ def random_walk_step(key: Array, state: Any, density: Any, root: Array) -> tuple
 
 @partial(jax.jit, static_argnames=("warmup", "samples"))
 def nuts(
-    terms: Frozen,
+    terms: TracedFunction,
     key: Array,
     start: Point,
     target: float,
@@ -99,7 +99,7 @@ def nuts(
 
 @partial(jax.jit, static_argnames=("warmup", "samples"))
 def metropolis(
-    terms: Frozen, key: Array, start: Point, ticket: Any, *, warmup: int, samples: int
+    terms: TracedFunction, key: Array, start: Point, ticket: Any, *, warmup: int, samples: int
 ) -> tuple[Point, dict[str, Array]]:
     """Adaptive Metropolis, which learns its proposal during warm-up only.
 

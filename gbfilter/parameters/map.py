@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gbfilter.engine.precision import to_numpy, working_precision
-from gbfilter.engine.setup import check_key
+from gbfilter.data.arguments import convert_call
 from gbfilter.errors import ModelError, quoted, require_count, warn
 from gbfilter.filter import Filter
+from gbfilter.graph.traced_functions import TracedFunction
 from gbfilter.parameters.marginal import setup_of
 from gbfilter.parameters.posterior import Posterior, seed_of
-from gbfilter.program.arguments import convert_call
-from gbfilter.program.frozen import Frozen
+from gbfilter.runtime.precision import to_numpy, working_precision
+from gbfilter.runtime.random_keys import check_key
 
 # The search has converged if a Newton step along each axis would gain less log density than this.
 _NEGLIGIBLE = 1e-2
@@ -108,7 +108,7 @@ class MAP:
 
 @jax.jit
 @jax.value_and_grad
-def _loss(position: Array, terms: Frozen, seed: Array, use_prior: Array) -> Array:
+def _loss(position: Array, terms: TracedFunction, seed: Array, use_prior: Array) -> Array:
     prior, _, likelihood = terms(position, seed)
     return -likelihood - jax.lax.cond(use_prior, lambda: prior, lambda: jax.numpy.zeros_like(prior))
 

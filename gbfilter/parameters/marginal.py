@@ -7,15 +7,15 @@ import jax
 import numpyro
 from jax import Array
 
+from gbfilter.compat.jax_state import fresh_conversions
+from gbfilter.data.arguments import Arguments, convert_call
 from gbfilter.divergences.kl import is_tempered
-from gbfilter.engine import tempering
-from gbfilter.engine.scores import objective
-from gbfilter.engine.setup import Setup
+from gbfilter.engine.planning.setup import Setup
 from gbfilter.filter import Filter
-from gbfilter.program.arguments import Arguments, convert_call
+from gbfilter.parameters import tempering
+from gbfilter.parameters.objectives import objective
 from gbfilter.program.priors import Priors, find_priors
 from gbfilter.program.sites import Site
-from gbfilter.program.tracing import fresh_conversions
 
 
 def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:

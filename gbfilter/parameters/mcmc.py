@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 from numpyro.diagnostics import split_gelman_rubin
 
-from gbfilter.engine.parallel import calls_made, in_parallel
-from gbfilter.engine.precision import working_precision
-from gbfilter.engine.progress import progress_bar
-from gbfilter.engine.setup import check_key
+from gbfilter.data.arguments import convert_call
 from gbfilter.errors import require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.parameters import chains
-from gbfilter.parameters.estimates import at_each, check_noise, with_enough_particles
+from gbfilter.parameters.particle_count import at_each, check_noise, with_enough_particles
 from gbfilter.parameters.posterior import Posterior, seed_of
 from gbfilter.parameters.sampler import Sampler, report
-from gbfilter.program.arguments import convert_call
+from gbfilter.runtime.parallel import calls_made, in_parallel
+from gbfilter.runtime.precision import working_precision
+from gbfilter.runtime.progress import progress_bar
+from gbfilter.runtime.random_keys import check_key
 
 _WORST_R_HAT, _MOST_DIVERGENT = 1.1, 0.01
 

@@ -12,20 +12,20 @@ from jax import Array
 from numpyro import validation_enabled
 from numpyro.distributions import biject_to
 
+from gbfilter.data.arguments import Arguments
 from gbfilter.divergences.kl import is_tempered
-from gbfilter.engine import outputs
-from gbfilter.engine.passes import Job
-from gbfilter.engine.precision import compute
-from gbfilter.engine.review import review
-from gbfilter.engine.scores import is_robust, objective
-from gbfilter.engine.setup import Setup
+from gbfilter.engine.checks.finished_run import review
+from gbfilter.engine.loop import outputs
+from gbfilter.engine.loop.job import Job
+from gbfilter.engine.planning.setup import Setup
 from gbfilter.errors import ModelError, warn
+from gbfilter.graph.traced_functions import TracedFunction, trace_function
 from gbfilter.parameters.marginal import priors_of
-from gbfilter.program.arguments import Arguments
-from gbfilter.program.frozen import Frozen, freeze
+from gbfilter.parameters.objectives import is_robust, objective
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.priors import Chosen, Priors
 from gbfilter.program.sites import Site
+from gbfilter.runtime.precision import compute
 
 CANDIDATES = 64
 # A robust fit is doubted if over this share of the data lies this many sds from its forecasts.
@@ -129,7 +129,7 @@ class Posterior:
         )
 
     @cached_property
-    def terms(self) -> Frozen:
+    def terms(self) -> TracedFunction:
         """`Terms`, from a position and the seed of the filter's random numbers."""
 
         def terms(position: Array, seed: Array) -> Terms:
@@ -138,11 +138,11 @@ class Posterior:
             parts = (prior, jacobian, objective(job))
             return Terms(*(jnp.where(jnp.isfinite(x), x, -jnp.inf) for x in parts))
 
-        return freeze(terms, np.zeros(self.size), seed_of(jax.random.key(0)))
+        return trace_function(terms, np.zeros(self.size), seed_of(jax.random.key(0)))
 
     def candidates(self, key: Array) -> np.ndarray:
         """Draws from the prior, and as many scattered far wider in case the data is not there."""
-        return np.asarray(_candidates(freeze(self.draw, key), key))
+        return np.asarray(_candidates(trace_function(self.draw, key), key))
 
     def best(self, candidates: np.ndarray, scores: Any, count: int) -> np.ndarray:
         """The candidates with the highest finite scores."""
@@ -198,7 +198,7 @@ def key_of(seed: Array) -> Array:
 
 
 @partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})  # it runs once
-def _candidates(draw: Frozen, key: Array) -> Array:
+def _candidates(draw: TracedFunction, key: Array) -> Array:
     draw_key, scatter_key = jax.random.split(key)
     drawn = jax.vmap(draw)(jax.random.split(draw_key, CANDIDATES))
     drawn = jnp.where(jnp.isfinite(drawn), drawn, 0.0)

@@ -9,26 +9,26 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from gbfilter.data.arguments import convert_call
+from gbfilter.data.time_index import time_index
 from gbfilter.diagnostics.export import arviz_data
 from gbfilter.diagnostics.result import Result, finished, method_of
-from gbfilter.diagnostics.time import time_index
 from gbfilter.divergences import Divergence
 from gbfilter.divergences.kl import is_tempered
-from gbfilter.engine import outputs, pointwise
-from gbfilter.engine.horizon import lengthened
-from gbfilter.engine.parallel import in_parallel
-from gbfilter.engine.precision import working_precision
-from gbfilter.engine.progress import wanted
-from gbfilter.engine.runs import Runs
-from gbfilter.engine.scores import is_robust
-from gbfilter.engine.setup import check_key
+from gbfilter.engine.loop import outputs, pointwise
+from gbfilter.engine.running.forecast_padding import padded_for_forecast
+from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.errors import warn
 from gbfilter.filter import Filter
+from gbfilter.graph.traced_functions import TracedFunction, trace_function
 from gbfilter.parameters.chains import Point
 from gbfilter.parameters.marginal import setup_of
+from gbfilter.parameters.objectives import is_robust
 from gbfilter.parameters.posterior import Posterior, key_of
-from gbfilter.program.arguments import convert_call
-from gbfilter.program.frozen import Frozen, freeze
+from gbfilter.runtime.parallel import in_parallel
+from gbfilter.runtime.precision import working_precision
+from gbfilter.runtime.progress import wanted
+from gbfilter.runtime.random_keys import check_key
 from gbfilter.solvers.base import Smoother
 
 _FORECAST_DRAWS = 200
@@ -60,10 +60,10 @@ class Sampler:
         rows = np.linspace(0, total - 1, min(total, _FORECAST_DRAWS)).astype(int)
         setups = [self._setup.fixing({name: x[row] for name, x in draws.items()}) for row in rows]
         with working_precision():
-            arguments = lengthened(setups[0], convert_call(args, kwargs), steps)
+            arguments = padded_for_forecast(setups[0], convert_call(args, kwargs), steps)
             keys = jax.random.split(rng_key, len(rows))
             jobs = tuple(setup.job(key, arguments) for setup, key in zip(setups, keys, strict=True))
-        runs = Runs(jobs, first=jobs[0].model.length - steps)
+        runs = PooledRuns(jobs, first=jobs[0].model.length - steps)
         return finished(runs, arguments, runs.summaries())
 
 
@@ -95,7 +95,7 @@ def report(
 
     middle = np.median(points.position, axis=(0, 1))
     summary = posterior.review(middle)
-    frozen = freeze(complete, jax.tree.map(lambda x: x[0, 0], points), key)
+    frozen = trace_function(complete, jax.tree.map(lambda x: x[0, 0], points), key)
     keys = jax.random.split(key, points.seed.shape)
     calls = [(frozen, Point(*chain[:2]), chain[2]) for chain in zip(*points, keys, strict=True)]
     values, draws = jax.tree.map(lambda *x: np.stack(x), *in_parallel(_for_each, calls))
@@ -108,7 +108,7 @@ def report(
             "at the fitted parameters with `Filter.reference`."
             + ("" if smooths else " It does not smooth, so the states are left out.")
         )
-    runs = Runs((example,))
+    runs = PooledRuns((example,))
     sites, predictive, densities = (runs.cut(part, 2) for part in draws[:3])
     draws = outputs.Draws(
         dict(sorted((values | sites).items())), predictive, densities, draws.diagnostics
@@ -136,5 +136,5 @@ def _likelihood_label(divergence: Divergence, approximate: bool) -> str:
 
 
 @jax.jit
-def _for_each(complete: Frozen, points: Point, keys: Array) -> Any:
+def _for_each(complete: TracedFunction, points: Point, keys: Array) -> Any:
     return lax.map(lambda row: complete(*row), (points, keys))

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gbfilter.engine.precision import to_numpy, working_precision
-from gbfilter.engine.progress import counted
-from gbfilter.engine.setup import check_key
+from gbfilter.data.arguments import convert_call
 from gbfilter.errors import ModelError, require_count, warn
 from gbfilter.filter import Filter
+from gbfilter.graph.traced_functions import TracedFunction, trace_function
 from gbfilter.numerics.roots import compress
 from gbfilter.parameters.chains import Point, blackjax, random_walk_step
-from gbfilter.parameters.estimates import check_noise, with_enough_particles
+from gbfilter.parameters.particle_count import check_noise, with_enough_particles
 from gbfilter.parameters.posterior import Posterior, seed_of
 from gbfilter.parameters.sampler import Sampler, report
-from gbfilter.program.arguments import convert_call
-from gbfilter.program.frozen import Frozen, freeze
+from gbfilter.runtime.precision import to_numpy, working_precision
+from gbfilter.runtime.progress import counted
+from gbfilter.runtime.random_keys import check_key
 
 _TARGET_ESS, _MOST_STAGES = 0.5, 200
 # It stands for a likelihood of zero, which tempering would turn into 0 × ∞.
@@ -55,7 +55,7 @@ class SMC(Sampler):
         with working_precision():
             start_key, stage_key, path_key = jax.random.split(rng_key, 3)
             posterior = Posterior.of(self._setup, convert_call(args, kwargs))
-            draw = freeze(lambda key: posterior.draw(key, fallback=False), start_key)
+            draw = trace_function(lambda key: posterior.draw(key, fallback=False), start_key)
             posterior = with_enough_particles(posterior, start_key)
             points = _from_prior(draw, jax.random.split(start_key, (2, self._count)))
             points, evidence = self._temper(posterior, stage_key, points)
@@ -97,14 +97,14 @@ class SMC(Sampler):
 
 
 @jax.jit
-def _from_prior(draw: Frozen, keys: Array) -> Point:
+def _from_prior(draw: TracedFunction, keys: Array) -> Point:
     positions = jnp.nan_to_num(jax.vmap(draw)(keys[0]), posinf=700, neginf=-700)
     return Point(positions, jax.vmap(seed_of)(keys[1]))
 
 
 @partial(jax.jit, static_argnames="moves")
 def _stage(
-    terms: Frozen, key: Array, state: Any, seed: Array | None, moves: int
+    terms: TracedFunction, key: Array, state: Any, seed: Array | None, moves: int
 ) -> tuple[Any, Array]:
     """Resample, move and raise the temperature. A `seed` stands in for every particle's own."""
 

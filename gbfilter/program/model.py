@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gbfilter.program.graph import Values
-from gbfilter.program.layout import Layout, final_layout, origin_layout, step_layout
+from gbfilter.graph.flat import Values
+from gbfilter.program.analysis.state_vector import Layout, final_layout, origin_layout, step_layout
+from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.sites import Row
 from gbfilter.program.stage import Stage
-from gbfilter.program.structure import Structure
 
 
 @jax.tree_util.register_dataclass

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from gbfilter.program.arguments import Arguments
-from gbfilter.program.findings import parameters
-from gbfilter.program.graph import Values
+from gbfilter.data.arguments import Arguments
+from gbfilter.graph.flat import Values
+from gbfilter.program.analysis.findings import parameters
+from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.model import StateSpaceModel
-from gbfilter.program.powers import scale_factor_name
 from gbfilter.program.reading import survey
+from gbfilter.program.recording.scaled_sites import scale_factor_name
 from gbfilter.program.sites import Kind, Place, Site
-from gbfilter.program.structure import Structure
 
 
 class Chosen(NamedTuple):

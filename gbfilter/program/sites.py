@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jax.tree_util import register_dataclass
 
-from gbfilter.program.families import Family, GaussianFamily, MixtureFamily
+from gbfilter.program.densities.families import Family, GaussianFamily, MixtureFamily
 
 
 class Kind(Enum):

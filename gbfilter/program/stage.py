@@ -12,11 +12,11 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from gbfilter.errors import ModelError
+from gbfilter.graph.flat import Values, Var
 from gbfilter.numerics.innovation import Innovation, Noise, noise_root
 from gbfilter.numerics.normals import standard_normal
-from gbfilter.program.graph import Values, Var
-from gbfilter.program.laws import GaussianLaw, Law, MixtureLaw
-from gbfilter.program.layout import Layout, pack
+from gbfilter.program.analysis.state_vector import Layout, pack
+from gbfilter.program.densities.laws import GaussianLaw, Law, MixtureLaw
 from gbfilter.program.sites import Kind, Site
 
 

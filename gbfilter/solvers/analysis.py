@@ -15,7 +15,7 @@ from gbfilter.errors import quoted
 from gbfilter.noise.base import Context
 from gbfilter.numerics.innovation import Adjustment, Analysis, Innovation, Noise, noise_variances
 from gbfilter.numerics.roots import variances
-from gbfilter.program.findings import Departure, findings, spread_only
+from gbfilter.program.analysis.findings import Departure, findings, spread_only
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.solvers.base import TEMPERED_EVIDENCE, Diagnostics, Scoring, weight_diagnostics
 

@@ -14,10 +14,10 @@ from jaxtyping import Array, Float
 
 from gbfilter.divergences.base import Candidates
 from gbfilter.divergences.kl import is_tempered
-from gbfilter.program import discrete
+from gbfilter.program.analysis import discrete
+from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.program.structure import Structure
 from gbfilter.solvers.base import (
     TEMPERED_EVIDENCE,
     Diagnostics,

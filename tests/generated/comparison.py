@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import gbfilter as gb
-from gbfilter.program.arguments import convert_call, convert_params
+from gbfilter.data.arguments import convert_call, convert_params
 from gbfilter.program.reading import read
-from gbfilter.program.series import split
 from gbfilter.program.sites import Kind, Place
+from gbfilter.program.splitting.plates import split
 from tests.generated.log_joint import log_joint, stages
 from tests.generated.numpyro_joint import masked_entries, random_point
 

@@ -66,7 +66,7 @@ def shifted(value):
     return None if value is None else value - 0.6
 
 
-def widened(distribution):
+def with_fed_back_in_belief(distribution):
     loc = getattr(innermost(distribution), "loc", 0.0)
     return dist.Normal(loc, 2.0).expand(distribution.shape()).to_event(distribution.event_dim)
 
@@ -103,9 +103,9 @@ HANDLERS = Productions(
     infer_config=lambda at: handlers.infer_config(config_fn=lambda _: {"note": 1}),
     own_idle=lambda at: Messenger(),
     own_value=lambda at: Edit(at.target, "value", shifted),
-    own_fn=lambda at: Edit(at.target, "fn", widened),
+    own_fn=lambda at: Edit(at.target, "fn", with_fed_back_in_belief),
     own_scale=lambda at: Edit(at.target, "scale", lambda _: 0.4),
     own_value_afterwards=lambda at: Edit(at.target, "value", shifted, afterwards=True),
-    own_fn_afterwards=lambda at: Edit(at.target, "fn", widened, afterwards=True),
+    own_fn_afterwards=lambda at: Edit(at.target, "fn", with_fed_back_in_belief, afterwards=True),
     own_scale_afterwards=lambda at: Edit(at.target, "scale", lambda _: 0.4, afterwards=True),
 )

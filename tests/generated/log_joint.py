@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from gbfilter.program.layout import pack
+from gbfilter.program.analysis.state_vector import pack
 from gbfilter.program.sites import Kind, Place, Window
 
 

@@ -15,7 +15,7 @@ from scipy import integrate, stats
 from statsmodels.datasets import nile
 
 import gbfilter as gb
-from gbfilter.engine import scores
+from gbfilter.numerics import gamma_score as scores
 from tests.support import KEY, compilations, level, one_state, series, walk
 
 Y = np.array([0.3, -0.6, np.nan, 1.9, 1.1, 2.8, 2.0, 3.5])

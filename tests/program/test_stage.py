@@ -6,9 +6,9 @@ import numpy as np
 import numpyro.distributions as dist
 from numpy.testing import assert_allclose
 
-from gbfilter.program import loop
-from gbfilter.program.arguments import convert_call
+from gbfilter.data.arguments import convert_call
 from gbfilter.program.reading import read
+from gbfilter.runtime import fast_loops as loop
 from tests.support import F, H, Q, R, one_state, plane, series, traced_shapes
 
 

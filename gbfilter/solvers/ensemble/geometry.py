@@ -6,7 +6,7 @@ import numpy as np
 
 from gbfilter.errors import ModelError
 from gbfilter.numerics.taper import GaspariCohn
-from gbfilter.program.layout import Layout
+from gbfilter.program.analysis.state_vector import Layout
 
 # Local analyses are vectorised in batches of this size, which bounds their memory.
 POINTS_AT_ONCE = 512

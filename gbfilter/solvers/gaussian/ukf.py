@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gbfilter.numerics.roots import compress
-from gbfilter.program.findings import has_additive_noise
+from gbfilter.program.analysis.findings import has_additive_noise
 from gbfilter.program.stage import Affine, Stage
 from gbfilter.solvers.beliefs import Gaussian
 from gbfilter.solvers.gaussian.base import GaussianSolver, with_noise

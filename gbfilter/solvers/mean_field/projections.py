@@ -12,7 +12,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
 from gbfilter.numerics.roots import variances
-from gbfilter.program.loop import iterate
+from gbfilter.runtime.fast_loops import iterate
 
 _NEWTON_STEPS, _CG_STEPS = 50, 50
 

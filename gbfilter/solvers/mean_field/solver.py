@@ -11,12 +11,12 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from gbfilter.graph.sparsity import colouring
 from gbfilter.noise.base import Context
 from gbfilter.numerics.innovation import noise_root
 from gbfilter.numerics.roots import compress, safe_sqrt, symmetric_root, variances
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Site
-from gbfilter.program.sparsity import colouring
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import analysis_notes, assess, gaussian_objection, lost_track
 from gbfilter.solvers.base import Info, Scoring, Solver

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.noise.base import NoiseRule
-from gbfilter.program.layout import Layout
+from gbfilter.program.analysis.state_vector import Layout
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import (

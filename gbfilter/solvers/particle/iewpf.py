@@ -22,7 +22,7 @@ from gbfilter.errors import ModelError, suggest
 from gbfilter.noise.base import Context
 from gbfilter.numerics.innovation import Adjustment, Innovation, Noise, noise_variances
 from gbfilter.numerics.roots import variances
-from gbfilter.program.laws import GaussianLaw
+from gbfilter.program.densities.laws import GaussianLaw
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import analysis_notes, assess, gaussian_objection, lost_track

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from gbfilter.divergences.base import ConjugateDivergence, gaussian_losses
 from gbfilter.noise.base import gaussian_error
 from gbfilter.numerics.innovation import Adjustment, Innovation
-from gbfilter.program.findings import findings, has_additive_noise
-from gbfilter.program.layout import Layout
+from gbfilter.program.analysis.findings import findings, has_additive_noise
+from gbfilter.program.analysis.state_vector import Layout
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Scoring
 

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from gbfilter.numerics.roots import variances
-from gbfilter.program.discrete import regime_obstacle
+from gbfilter.program.analysis.discrete import regime_obstacle
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Site
 from gbfilter.program.stage import Stage

@@ -1,0 +1,196 @@
+"""Turn whatever a user passes into arrays, and remember its time index."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gbfilter.errors import DataError
+from gbfilter.runtime.random_keys import is_key
+
+_LABELLED = (pd.Series, pd.DataFrame, xr.DataArray)
+_TIME_NAMES = ("t", "time", "timestamp", "step", "date", "year")
+_ARRAY_LIKE = (*_LABELLED, pd.Index, pd.api.extensions.ExtensionArray, np.ndarray)
+
+
+class Labelled(NamedTuple):
+    """An argument that came with an index along its first axis."""
+
+    name: str
+    index: pd.Index
+    values: np.ndarray
+    columns: pd.Index | None = None
+    """The index of its second axis, if that holds times."""
+    time_column: str | None = None
+    """A column that is named like a time, and so was perhaps meant for the index."""
+
+
+class Arguments(NamedTuple):
+    """A call's arguments, with arrays for data."""
+
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    labelled: tuple[Labelled, ...]
+    original: tuple[Sequence[Any], Mapping[str, Any]]
+    horizon: int = 0
+    """The number of steps with no data to add after the scan's own."""
+
+
+def convert_call(args: Sequence[Any], kwargs: Mapping[str, Any]) -> Arguments:
+    """Convert the data among a model's arguments, and leave all else as it is."""
+    labelled: list[Labelled] = []
+    return Arguments(
+        tuple(convert(arg, f"argument {i + 1}", labelled) for i, arg in enumerate(args)),
+        {name: convert(arg, f"argument {name!r}", labelled) for name, arg in kwargs.items()},
+        tuple(labelled),
+        (args, kwargs),
+    )
+
+
+def convert_params(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Float arrays, so that `1`, `1.0` and `np.float32(1)` all run the same compiled code."""
+
+    def leaf(path: Any, value: Any) -> Any:
+        if isinstance(value, jax.core.Tracer):
+            return value
+        return _numeric(value, f"`params{jax.tree_util.keystr(path)}`").astype(float)
+
+    return jax.tree.map_with_path(
+        leaf, convert(dict(params), "params"), is_leaf=lambda x: x is None
+    )
+
+
+def convert(tree: Any, name: str, labelled: list[Labelled] | None = None) -> Any:
+    """Make each array-like in a pytree a NumPy array of its own, with NaN where it is missing."""
+
+    def leaf(path: Any, value: Any) -> Any:
+        label = name + jax.tree_util.keystr(path)
+        if isinstance(value, jax.core.Tracer) or is_key(value):
+            return value
+        if isinstance(value, list) and _holds_numbers(value):
+            if any(isinstance(item, jax.core.Tracer) for item in jax.tree.leaves(value)):
+                return jnp.asarray(value)
+        elif not isinstance(value, (*_ARRAY_LIKE, jax.Array)):
+            return float(value) if isinstance(value, np.floating) else value
+        array = _numeric(value, label)
+        if labelled is not None and (index := _index(value)) is not None:
+            check_order(label, index)
+            labelled.append(
+                Labelled(label, index, array, _times_across(value), _time_column(value))
+            )
+        return array
+
+    return jax.tree.map_with_path(
+        leaf, tree, is_leaf=lambda value: isinstance(value, list) and _holds_numbers(value)
+    )
+
+
+def as_array(value: Any, name: str) -> jax.Array:
+    """Data that reached the program by another way than its arguments."""
+    return jnp.asarray(convert(value, name))
+
+
+def is_time(index: pd.Index) -> bool:
+    """Whether an index holds times, and not labels or the numbers of rows."""
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        return True
+    return index.dtype.kind in "iuf" and str(index.name).lower() in _TIME_NAMES
+
+
+def check_order(name: str, index: pd.Index) -> None:
+    """Raise if an index of times goes back or repeats."""
+    if len(index) < 2 or not is_time(index := _parsed(index)):
+        return
+    if not index.is_monotonic_increasing:
+        raise DataError(f"The time index of {name} is out of order. Use `sort_index()`.")
+    if not index.is_unique:
+        raise DataError(
+            f"The time index of {name} repeats {index[index.duplicated()][0]}. Merge those "
+            "rows, or use `reset_index(drop=True)` to take each as a step of its own."
+        )
+
+
+def _parsed(index: pd.Index) -> pd.Index:
+    """Dates that came as objects, as text under a time's name, or beside one constant label."""
+    if isinstance(index, pd.MultiIndex):
+        levels = map(index.get_level_values, range(index.nlevels))
+        varying = [level for level in levels if level.nunique() > 1]
+        return _parsed(varying[0]) if len(varying) == 1 else index
+    named = index.inferred_type == "string" and str(index.name).lower() in _TIME_NAMES
+    if named or index.inferred_type in ("date", "datetime"):
+        with suppress(ValueError):
+            return pd.to_datetime(index, format="ISO8601" if named else None, utc=True)
+    return index
+
+
+def _holds_numbers(items: Sequence[Any]) -> bool:
+    """Whether a list is data: numbers and gaps, or rows of them that all have one length."""
+    rows = [item for item in items if isinstance(item, list | tuple) or np.ndim(item) > 0]
+    if rows:
+        same_length = len(rows) == len(items) and len({len(row) for row in rows}) == 1
+        return same_length and all(hasattr(row, "shape") or _holds_numbers(row) for row in rows)
+    scalars = (int, float, np.number, np.bool_, np.ndarray, jax.Array, type(None), type(pd.NA))
+    numbers = sum(isinstance(item, scalars) for item in items)
+    stray = sum(isinstance(item, str) for item in items)  # such as "n/a", for `_numeric` to report
+    return numbers + stray == len(items) and numbers >= stray + bool(stray)
+
+
+def _numeric(value: Any, name: str) -> np.ndarray:
+    if isinstance(value, list) and any(isinstance(row, np.ma.MaskedArray) for row in value):
+        value = [_numeric(row, name) for row in value]
+    array = np.array(value)  # a copy, so that a result does not change with the caller's array
+    if array.dtype.kind == "O":
+        missing = pd.isna(array)
+        if all(isinstance(x, Real | Decimal | np.bool_) for x in array[~missing]):
+            array = np.where(missing, np.nan, array).astype(float)
+    if array.dtype.kind not in "biufc":
+        columns = (
+            value.select_dtypes(exclude=["number", "bool"]) if hasattr(value, "columns") else ()
+        )
+        where = f"columns {list(columns)}" if len(columns) else f"values of type {array.dtype}"
+        raise DataError(
+            f"{name[0].upper()}{name[1:]} is not numeric: it has {where}. Convert text with "
+            "`pd.to_numeric`, and put dates in the index or turn them into numbers."
+        )
+    if np.ma.is_masked(value):
+        return np.where(np.ma.getmaskarray(value), np.nan, array.astype(float))
+    return array.astype(float, copy=False) if array.dtype.kind == "f" else array
+
+
+def _times_across(value: Any) -> pd.Index | None:
+    if value.ndim < 2:
+        return None
+    index = value.indexes.get(value.dims[1]) if isinstance(value, xr.DataArray) else value.columns
+    return index if index is not None and is_time(index) else None
+
+
+def _time_column(value: Any) -> str | None:
+    names = map(str, value.columns) if isinstance(value, pd.DataFrame) else ()
+    return next((name for name in names if name.lower() in _TIME_NAMES and name != "T"), None)
+
+
+def _index(value: Any) -> pd.Index | None:
+    if isinstance(value, xr.DataArray):
+        if value.ndim and _times_across(value) is not None:
+            return value.get_index(value.dims[0])
+        return value.indexes.get(value.dims[0]) if value.ndim else None
+    return value.index if isinstance(value, _LABELLED) else None
+
+
+def series_count(arguments: Arguments) -> int:
+    """The length of the first axis, which all positional arguments must share."""
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(arguments.args)]
+    if len({shape[:1] for shape in shapes}) != 1 or max(map(len, shapes)) < 2 or not shapes[0][0]:
+        raise DataError(
+            f"Each positional argument needs a first axis over the series; got shapes {shapes}. "
+            "Pad short series with NaN, or cut a long one with `reshape`. Pass the series by "
+            "position, and only what they share by keyword."
+        )
+    return shapes[0][0]

@@ -1,0 +1,45 @@
+"""Judge a finished run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gbfilter.engine.checks.nan_causes import check_finite
+from gbfilter.engine.loop.job import Job
+from gbfilter.engine.loop.outputs import Summary
+from gbfilter.errors import warn
+from gbfilter.solvers.base import Scoring
+
+# Short pieces of a stream are judged together, once they have this many steps.
+_WINDOW = 50
+
+UnreviewedDiagnostics = tuple[Mapping[str, Any], ...]
+"""The diagnostics of the latest pieces."""
+
+
+def review(
+    job: Job, summary: Summary, earlier: UnreviewedDiagnostics = ()
+) -> UnreviewedDiagnostics:
+    """Raise if bad input broke a run, and warn of whatever else is doubtful in it."""
+    check_finite(job, summary)
+    first = job.first_step
+    pieces = (*earlier, summary.diagnostics)
+    if earlier and earlier[0].keys() != summary.diagnostics.keys():
+        pieces = pieces[-1:]
+    steps = sum(len(piece["weight"]) for piece in pieces)
+    whole = job.start is None or job.model.length >= _WINDOW
+    found = doubts(job, summary.diagnostics, whole)
+    if not found and len(pieces) > 1 and steps >= _WINDOW:
+        first -= steps - job.model.length
+        joined = {name: np.concatenate([x[name] for x in pieces]) for name in pieces[0]}
+        found = doubts(job, joined, whole=True)
+    for doubt in found:
+        warn(f"Counting from step {first}: {doubt}" if first else doubt)
+    return () if found or steps >= _WINDOW else pieces
+
+
+def doubts(job: Job, diagnostics: Mapping[str, Any], whole: bool = True) -> list[str]:
+    """The solver's warnings; and for a `whole` run the noise rule's, which are about shares."""
+    found = job.solver.doubts(diagnostics, Scoring(job.divergence, job.noise))
+    return found + (job.noise.doubts(diagnostics) if job.noise and whole else [])

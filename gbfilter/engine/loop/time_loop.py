@@ -1,0 +1,123 @@
+"""The one time loop, forwards and backwards."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gbfilter.engine.loop import steady_state
+from gbfilter.engine.loop.carry import Carry, Progress
+from gbfilter.engine.loop.job import Job
+from gbfilter.program.stage import Stage
+from gbfilter.runtime.fast_loops import scan
+from gbfilter.runtime.progress import pause_for
+from gbfilter.solvers.base import TEMPERED_EVIDENCE, Diagnostics, Info, Scoring, Smoother
+from gbfilter.solvers.beliefs import Belief
+
+Report = Callable[[Array, Belief, Stage, Diagnostics], Any]
+"""What to record of a belief, given a random key and the step's diagnostics."""
+
+# Each use of randomness has its own stream, and each step its own key in it.
+_INIT, _STEP, _TURN, _BACKWARD, _REPORT = range(5)
+
+
+class Sweep(NamedTuple):
+    """The records of a whole run."""
+
+    steps: Any
+    """The report at each step."""
+    static: Any
+    """The report of the static sites."""
+    extras: Any
+    diagnostics: Diagnostics
+    end: Progress
+
+
+class _Forward(NamedTuple):
+    end: Progress
+    origin_link: Any
+    records: Any
+
+
+def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forward:
+    """Filter, keeping only what `record(time, info, stage, known)` returns at each step."""
+    model, solver = job.model, job.solver
+
+    def body(progress: Progress, rows: Any, complete: bool = job.complete) -> tuple[Progress, Any]:
+        time, (known, state, memory), total, checksum = progress
+        stage = replace(model.stage(time, known, rows), complete=complete)
+        key = job.key_for(_STEP, time)
+        state, info = solver.step(
+            key,
+            job.sharded(state),
+            stage,
+            Scoring(job.divergence, job.noise, memory),
+            job.smoothing,
+        )
+        info = info._replace(log_tempered_evidence=info.diagnostics.pop(TEMPERED_EVIDENCE, None))
+        if model.structure.offsets:
+            info.diagnostics["log_predictive"] += stage.log_offset()
+        total += info.diagnostics["log_predictive"]
+        readings = jnp.where(stage.observed, 2 * jnp.abs(stage.data) + stage.data, 0.0)
+        checksum += jnp.sum(readings) * ((time & 1023) + 1)
+        carry = Carry(model.advance(stage), state, info.memory)
+        return Progress(time + 1, carry, total, checksum), record(time, info, stage, known)
+
+    state, link = solver.init(job.key_for(_INIT), model.origin(), job.smoothing)
+    memory = None if job.noise is None else solver.remember(job.noise, model.first_stage())
+    carry = Carry(model.start(), state, memory)
+    if job.start is not None:
+        carry = carry.filled(model.structure, job.start.arrays)
+    first = Progress(jnp.zeros((), int), carry, jnp.zeros(()), jnp.zeros(()))
+    pause = pause_for(job.progress)
+    long = job.ignores_values and model.length >= steady_state.SHORTEST and not job.batched
+    if long and steady_state.can_settle(body, first, model):
+        end, records = steady_state.in_blocks(body, first, model, pause)
+    else:
+        end, records = scan(body, first, model.series(), model.length, pause=pause)
+    return _Forward(end, link, records)
+
+
+def sweep(
+    job: Job, report: Report, extras: Callable[[Info, Stage], Any], num_paths: int | None = None
+) -> Sweep:
+    """Report each step's belief, filtered or smoothed, and record `extras` on the way forwards."""
+    model, solver = job.model, job.solver
+
+    def record(time: Array, info: Info, stage: Stage, known: Any) -> Any:
+        if job.smoothing:
+            kept = (time, known, info.link)
+        else:
+            kept = report(job.key_for(_REPORT, time), info.filtered, stage, info.diagnostics)
+        return kept, extras(info, stage), info.diagnostics
+
+    def body(message: Any, row: Any) -> tuple[Any, Any]:
+        assert isinstance(solver, Smoother)
+        (time, known, link), rows, found = row
+        stage, key = model.stage(time, known, rows), job.key_for(_BACKWARD, time)
+        message, belief, diagnostics = solver.backward(key, message, link, stage)
+        return message, (report(job.key_for(_REPORT, time), belief, stage, found), diagnostics)
+
+    run = forward(job, record)
+    steps, recorded, diagnostics = run.records
+    last_key = job.key_for(_REPORT, model.length)
+    if job.smoothing:
+        assert isinstance(solver, Smoother)
+        message = solver.turn(job.key_for(_TURN), run.end.carry.belief, num_paths)
+        message, (steps, more) = scan(
+            body,
+            message,
+            (steps, model.series(), diagnostics),
+            model.length,
+            True,
+            pause_for(job.progress),
+        )
+        _, origin, _ = solver.backward(
+            job.key_for(_BACKWARD, model.length), message, run.origin_link, model.origin()
+        )
+        static, diagnostics = report(last_key, origin, model.origin(), {}), diagnostics | more
+    else:
+        static = report(last_key, solver.carried(run.end.carry.belief), model.final(), {})
+    return Sweep(steps, static, recorded, diagnostics, run.end)

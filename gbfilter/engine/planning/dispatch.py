@@ -1,0 +1,126 @@
+"""Pick the cheapest solver that is right for a program, or check the one that the user picked."""
+
+from gbfilter.divergences import DSM, WoLF
+from gbfilter.engine.planning.plan import Plan, describe
+from gbfilter.errors import ModelError, quoted
+from gbfilter.noise.scale_mixture import ScaleMixture
+from gbfilter.program.analysis.findings import Departure, findings, parameters
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.solvers.base import Scoring, Solver
+from gbfilter.solvers.direct import Direct
+from gbfilter.solvers.ensemble.esrf import ESRF
+from gbfilter.solvers.forward import Forward
+from gbfilter.solvers.gaussian.kalman import Kalman
+from gbfilter.solvers.gaussian.ukf import UKF
+from gbfilter.solvers.mean_field.solver import MeanField
+from gbfilter.solvers.particle.filter import ParticleFilter
+from gbfilter.solvers.particle.rbpf import RBPF
+
+# From about this size an ensemble with this many members is cheaper than the UKF, as
+# examples/benchmarks/dispatch_threshold.py measures.
+LARGE_STATE = 200
+# Beyond this size the Kalman filter's working arrays, some 20 covariances, pass 4 GB.
+HUGE_STATE = 5000
+# A mean-field step holds a row the size of the state for each observed entry.
+_FEW_SENSORS = 100
+
+
+def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> Plan:
+    """The plan for a model, or a `ModelError` that says what would work."""
+    if not isinstance(solver, ParticleFilter):
+        _check_no_parameters(model, linearised=isinstance(solver, MeanField))
+    if objection := scoring.divergence.objection(model.structure):
+        raise ModelError(
+            f"{type(scoring.divergence).__name__} cannot score this model: {objection}."
+        )
+    if solver is None and not Direct().objection(model, scoring):
+        return describe(model, Direct(), scoring, "nothing is latent, so the likelihood is plain")
+    implied = _with_implied_noise(model, scoring)
+    # Listing the states needs no rule for heavy tails.
+    default, why = _choose(model, implied if Forward().objection(model, scoring) else scoring)
+    chosen = default if solver is None else solver
+    particles = isinstance(chosen, ParticleFilter)
+    scoring = scoring if particles or isinstance(chosen, Forward) else implied
+    _check_noise(model, scoring, particles)
+    if objection := chosen.objection(model, scoring):
+        raise ModelError(
+            f"{type(chosen).__name__} cannot solve this model: {objection}. "
+            f"Use gb.{default}, or leave `solver` out."
+        )
+    return describe(model, chosen, scoring, why if solver is None else f"you chose it; {why}")
+
+
+def _with_implied_noise(model: StateSpaceModel, scoring: Scoring) -> Scoring:
+    """Heavy-tailed observations bring their own rule to a Gaussian analysis."""
+    heavy = any(site.heavy_tailed for site in model.structure.observations)
+    if (
+        heavy
+        and scoring.noise is None
+        and scoring.divergence.ordinary
+        and not ScaleMixture().objection(model.structure, False)
+    ):
+        return scoring._replace(noise=ScaleMixture())
+    return scoring
+
+
+def _choose(model: StateSpaceModel, scoring: Scoring) -> tuple[Solver, str]:
+    found, size = findings(model.structure), model.layout.size(model.layout.carried)
+    if not Forward().objection(model, scoring):
+        return Forward(), "the latent sites take few enough values to list them all"
+    if not RBPF().objection(model, scoring):
+        return RBPF(), "the model is linear and Gaussian given its discrete sites"
+    if not (why := Kalman().objection(model, scoring)):
+        if size <= HUGE_STATE:
+            but = f" ({found[0].text}, a Gaussian with a random scale)" if found else ""
+            return (
+                Kalman(),
+                f"every site is Gaussian{but}, with a mean affine in the state and a known spread",
+            )
+        why = f"the model is linear, but a covariance of {size:,} entries a side is too large"
+        if model.structure.observation_size <= _FEW_SENSORS:
+            return MeanField("l2", h_infinity=True), why
+    if any(finding.observed and finding.departure is Departure.SPREAD for finding in found):
+        return ParticleFilter(), why
+    ensemble = ESRF(LARGE_STATE)  # not inflated: that would blow up whatever is not observed
+    if size > LARGE_STATE:
+        if ensemble.objection(model, scoring):
+            return ParticleFilter(), why
+        return ensemble, (
+            f"{why}, and the state has over {LARGE_STATE} entries. If they have positions, "
+            "gb.LETKF with a localization is safer and needs far fewer members"
+        )
+    if all(f.smooth for f in found) and not UKF().objection(model, scoring):
+        return UKF(), f"{why}, but the step is smooth and its noise is Gaussian"
+    return ParticleFilter(), why
+
+
+def _check_noise(model: StateSpaceModel, scoring: Scoring, particles: bool) -> None:
+    divergence, rule, _ = scoring
+    if rule is None:
+        return
+    name = type(rule).__name__
+    if objection := rule.objection(model.structure, particles):
+        raise ModelError(f"{name} cannot be used here: {objection}.")
+    if divergence.ordinary:
+        return
+    if not isinstance(divergence, DSM | WoLF):
+        reason = "the rule is derived from Bayes' rule"
+    elif not rule.takes_divergence:
+        reason = "each discounts outliers, so together they would do it twice"
+    elif particles:
+        reason = "the pair is an update and no model that particles could sample"
+    else:
+        return
+    raise ModelError(f"{name} cannot be combined with {divergence}: {reason}. Leave one out.")
+
+
+def _check_no_parameters(model: StateSpaceModel, linearised: bool) -> None:
+    if names := parameters(model.structure, linearised):
+        example = ", ".join(f"{name!r}: ..." for name in names)
+        discrete = all(s.distribution.discrete for s in model.structure.free if s.name in names)
+        raise ModelError(
+            f"No value is given for {quoted(names)}. A static site joins the state only if it is "
+            f"Gaussian and enters affinely. Fix it with `params={{{example}}}`, "
+            f"{'' if discrete else 'fit it with gb.MAP or gb.MCMC, '}or have particles carry it "
+            "with `gb.Filter(model, solver=gb.ParticleFilter())`."
+        )

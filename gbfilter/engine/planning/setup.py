@@ -1,0 +1,105 @@
+"""A program with the choices that a user made, and the job that one call makes of them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from gbfilter.compat.jax_state import inside_transformation
+from gbfilter.data.arguments import Arguments
+from gbfilter.engine.checks.inputs import check_inputs
+from gbfilter.engine.loop.job import Job
+from gbfilter.engine.planning.dispatch import dispatch
+from gbfilter.engine.planning.plan import Plan
+from gbfilter.engine.state import State
+from gbfilter.errors import ModelError, warn
+from gbfilter.noise.adaptive import AdaptiveCovariance
+from gbfilter.noise.rkfnet import RKFNet
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.reading import read, resumed
+from gbfilter.program.splitting.plates import Series, split
+from gbfilter.runtime.random_keys import check_key
+from gbfilter.solvers.base import Scoring, Smoother, Solver
+from gbfilter.solvers.forward import Forward
+from gbfilter.solvers.gaussian.base import GaussianSolver
+from gbfilter.solvers.particle.filter import ParticleFilter
+
+
+@dataclass(frozen=True)
+class Setup:
+    """See `Filter`. The methods trace the program, so call them in the working precision."""
+
+    program: Callable[..., Any]
+    solver: Solver | None
+    scoring: Scoring
+    params: Mapping[str, Any]
+    keep: frozenset[str] | None
+    progress_bar: bool | None
+
+    def fixing(self, values: Mapping[str, Any]) -> "Setup":
+        """The same with more parameters."""
+        return replace(self, params={**self.params, **values})
+
+    def plan(
+        self, arguments: Arguments, after: State | None = None
+    ) -> tuple[StateSpaceModel, Series | None, Plan]:
+        """Read the program, split any independent series, and dispatch it."""
+        model = read(self.program, arguments, self.params, self.keep)
+        if after is not None:
+            model = resumed(model, after._description.gaps)
+        series = split(model.structure, self.keep) if self._may_split else None
+        if series is None:
+            return model, None, dispatch(model, self.solver, self.scoring)
+        plan = dispatch(series.one(model, np.int32(0)), self.solver, self.scoring)
+        note = f"plate {series.plate!r} holds {series.count:,} independent series, each as above."
+        return model, series, replace(plan, _lines=(*plan._lines, ("Note", note)))
+
+    @property
+    def _may_split(self) -> bool:
+        """Not if a rule learns what the series share, or the solver is one for a large state."""
+        shared = isinstance(self.scoring.noise, AdaptiveCovariance | RKFNet)
+        return not shared and isinstance(
+            self.solver, GaussianSolver | ParticleFilter | Forward | None
+        )
+
+    def job(
+        self,
+        key: Array,
+        arguments: Arguments,
+        smoothing: bool = False,
+        record: bool = True,
+        after: State | None = None,
+        screened: bool = True,
+    ) -> Job:
+        """All that determines a run. Unless it is to `record`, it keeps no site.
+
+        A job that goes on `after` an earlier one is yet to be given its start. One that is not
+        `screened` may hold bad input.
+        """
+        check_key(key)
+        model, series, plan = self.plan(arguments, after)
+        if not model.structure.observations:
+            warn(
+                "The model observes nothing, so the result is its prior. Pass data with `obs=`, "
+                "or check the names given to `condition`."
+            )
+        if smoothing and not isinstance(plan.solver, Smoother):
+            raise ModelError(
+                f"{type(plan.solver).__name__} does not smooth. `run` already reports static sites "
+                "given all the data; for the others, use an ensemble solver such as gb.ESRF()."
+            )
+        model = model if record else replace(model, keep=frozenset())
+        job = Job(
+            key,
+            model,
+            plan.solver.fitted(model),
+            plan.divergence,
+            plan.noise,
+            smoothing,
+            series=series,
+        )
+        if screened and not inside_transformation():
+            check_inputs(job)
+        return job

@@ -1,0 +1,162 @@
+"""The jobs behind one result: a single one, or several whose posteriors are pooled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from gbfilter.compat.jax_state import inside_transformation
+from gbfilter.engine.loop import outputs, pointwise
+from gbfilter.engine.loop.job import Job
+from gbfilter.engine.loop.outputs import BySite, Draws, Summary
+from gbfilter.errors import warn
+from gbfilter.program.sites import Place, Window
+from gbfilter.runtime.parallel import in_parallel
+from gbfilter.runtime.precision import compute
+from gbfilter.solvers.base import Smoother
+
+
+@dataclass(frozen=True)
+class PooledRuns:
+    """Jobs that differ in their keys or their parameters alone."""
+
+    jobs: tuple[Job, ...]
+    first: int = 0
+    """The steps before this one are left out."""
+    chains: bool = False
+    """Whether each job is a chain of its own."""
+
+    @property
+    def static(self) -> frozenset[str]:
+        """The kept sites that have no time axis."""
+        return frozenset(site.name for site in self.jobs[0].model.origin().layout.sites)
+
+    @cached_property
+    def windows(self) -> dict[str, Window]:
+        """The steps of each of the step's sites, counted from `first`."""
+        recording = self.jobs[0].model.structure.recording
+        whole = {
+            s.name: Window(0, recording.loop.length)
+            for s in recording.sites
+            if s.place is Place.STEP
+        }
+        return {
+            name: Window(max(start - self.first, 0), stop - self.first, axis)
+            for name, (start, stop, axis) in (whole | dict(recording.windows)).items()
+        }
+
+    def summaries(self) -> list[Summary]:
+        """Each job's moments over all its steps."""
+        return self._each(outputs.summary, self.jobs)
+
+    def pooled(self, summaries: Sequence[Summary]) -> Summary:
+        """The moments of the jobs' equal mixture."""
+        parts = [self._cut_summary(summary) for summary in summaries]
+        if len(parts) == 1:
+            return parts[0]
+        all_ = jax.tree.map(lambda *x: np.stack(x), *parts)
+        diagnostics = {name: x.mean(0) for name, x in all_.diagnostics.items()}
+        diagnostics["log_predictive"] = _pooled_scores(all_.diagnostics["log_predictive"])
+        return Summary(
+            *_mixture(all_.mean, all_.std),
+            {},
+            *_mixture(all_.predicted_mean, all_.predicted_std),
+            parts[0].observed,
+            parts[0].checksum,
+            diagnostics,
+            diagnostics["log_predictive"].sum(),
+        )
+
+    def covariance(self, name: str) -> Any:
+        """The covariance of a site."""
+        found = [
+            self.cut({name: x}, move=False)[name]
+            for x in self._each(outputs.covariance, self.jobs, name=name)
+        ]
+        if len(found) == 1:
+            return found[0]
+        means = np.stack([self.cut(summary.mean, move=False)[name] for summary in self.summaries()])
+        return _mixture_covariance(means, np.stack(found))
+
+    def draws(self, count: int, scored: bool = False) -> Draws:
+        """`count` draws for each chain, on two leading axes. Those of a forecast are paths.
+
+        Unless the jobs are chains, their independent draws make two, so that R-hat is defined.
+        If `scored`, they come with the observations' log densities.
+        """
+        jobs = self.jobs
+        if self.first and isinstance(jobs[0].solver, Smoother):
+            jobs = tuple(replace(job, smoothing=True) for job in jobs)
+        elif self.first:
+            warn(f"{jobs[0].solver} does not smooth, so these draws are not joint paths.")
+        each = count if self.chains else -(-2 * count // len(jobs))
+        names = pointwise.scored_sites(jobs[0], each * len(jobs)) if scored else frozenset()
+        parts = self._each(outputs.draws, jobs, count=each, scored=names)
+        cut = [[self.cut(sites, axis=1) for sites in part[:3]] for part in parts]
+
+        def join(*arrays: np.ndarray) -> np.ndarray:
+            if self.chains:
+                return np.stack(arrays)
+            shape, order = (
+                arrays[0].shape[1:],
+                np.random.default_rng(0).permutation(each * len(jobs)),
+            )
+            return np.concatenate(arrays)[order[: 2 * count]].reshape(2, count, *shape)
+
+        return Draws(*jax.tree.map(join, *cut))
+
+    def _each(self, fn: Any, jobs: Sequence[Job], **static: Any) -> list[Any]:
+        if len(jobs) == 1 or inside_transformation():
+            return [compute(fn, job, **static) for job in jobs]
+        return in_parallel(fn, [(job,) for job in jobs], **static)
+
+    def cut(self, sites: BySite, axis: int = 0, move: bool = True) -> BySite:
+        """Each site at its own steps, and if it may `move`, with the program's time axis."""
+        found, windows = {}, self.windows
+        for name, array in sites.items():
+            if (window := windows.get(name)) is None:
+                found[name] = array
+            elif window.stop > window.start:
+                rows = slice(self.first + window.start, self.first + window.stop)
+                array = array[
+                    (*axis * [slice(None)], window.start if window.axis is None else rows)
+                ]
+                found[name] = _moved(array, axis, axis + (window.axis or 0) * move)
+        return found
+
+    def _cut_summary(self, summary: Summary) -> Summary:
+        if not (self.first or self.jobs[0].model.structure.recording.windows):
+            return summary
+        *sites, checksum, diagnostics, total, end = summary
+        cut: Any = [self.cut(part, move=part is not summary.cov) for part in sites]
+        if self.first:
+            diagnostics = {name: x[self.first :] for name, x in diagnostics.items()}
+            total = diagnostics["log_predictive"].sum()
+        return Summary._make([*cut, checksum, diagnostics, total, end])
+
+
+def _mixture(means: BySite, stds: BySite) -> tuple[BySite, BySite]:
+    spread = {name: np.sqrt(np.mean(stds[name] ** 2, 0) + x.var(0)) for name, x in means.items()}
+    return {name: x.mean(0) for name, x in means.items()}, spread
+
+
+def _mixture_covariance(means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    site_axes = covariances.ndim - means.ndim
+    anomalies = (means - means.mean(0)).reshape(*means.shape[: means.ndim - site_axes], -1)
+    between = anomalies[..., :, None] * anomalies[..., None, :]
+    return np.mean(covariances + between.reshape(covariances.shape), axis=0)
+
+
+def _pooled_scores(scores: np.ndarray) -> np.ndarray:
+    """The log of each step's mean predictive density."""
+    return np.logaddexp.reduce(scores, axis=0) - np.log(len(scores))
+
+
+def _moved(array: Any, source: int, target: int) -> Any:
+    if source == target:
+        return array
+    order = [axis for axis in range(array.ndim) if axis != source]
+    return array.transpose(*order[:target], source, *order[target:])

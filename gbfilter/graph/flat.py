@@ -1,0 +1,213 @@
+"""A jaxpr as a flat graph of numbered values, of which any part can be evaluated on its own."""
+
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+from jax.extend import core
+
+from gbfilter.errors import ModelError
+from gbfilter.graph.fingerprints import TRANSPARENT_CALLS, bind, of_operation
+
+Var = int
+Values = dict[Var, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Op:
+    """One operation. `apply` maps the values of `inputs` to a sequence of values for `outputs`."""
+
+    name: str
+    inputs: tuple[Var, ...]
+    outputs: tuple[Var, ...]
+    apply: Callable[..., Sequence[Any]]
+    params: Mapping[str, Any] = field(default_factory=dict)
+    caller: str | None = None
+    """The innermost named JAX function that this is a part of, such as `clip`."""
+
+    def rebound(self, **params: Any) -> Callable[..., Sequence[Any]]:
+        """`apply`, for a primitive operation, with some parameters changed."""
+        assert isinstance(self.apply, partial)
+        return partial(bind, self.apply.args[0], {**self.params, **params})
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Operations in the order that they were traced. `types[var]` has a `shape` and a `dtype`."""
+
+    ops: tuple[Op, ...]
+    types: tuple[Any, ...]
+    inputs: tuple[Var, ...]
+    outputs: tuple[Var, ...]
+
+    @cached_property
+    def producers(self) -> dict[Var, Op]:
+        """The operation that computes each value."""
+        return {var: op for op in self.ops for var in op.outputs}
+
+    @cached_property
+    def fingerprint(self) -> Hashable:
+        """Equal for two graphs that compute the same function, with the same derivatives."""
+        ops = tuple(
+            (of_operation(op.name, op.params, op.apply), op.inputs, op.outputs) for op in self.ops
+        )
+        return ops, self.types, self.inputs, self.outputs
+
+    def ancestors(self, targets: Iterable[Var], stop: Collection[Var] = ()) -> set[Var]:
+        """The targets and all that they are computed from, looking no further back than `stop`."""
+        found, pending = set(), list(targets)
+        while pending:
+            var = pending.pop()
+            if var not in found:
+                found.add(var)
+                if var not in stop and var in self.producers:
+                    pending.extend(self.producers[var].inputs)
+        return found
+
+    def descendants(self, sources: Iterable[Var]) -> set[Var]:
+        """The sources and all that is computed from them."""
+        found = set(sources)
+        for op in self.ops:
+            if not found.isdisjoint(op.inputs):
+                found.update(op.outputs)
+        return found
+
+    def evaluate(
+        self,
+        given: Values,
+        targets: Sequence[Var],
+        overrides: Mapping[Var, Callable[..., Any]] | None = None,
+    ) -> list[Any]:
+        """Compute `targets`. An override stands in for the operation that produces its key."""
+        values = dict(given)
+        missing = self.ancestors(targets, stop=given).difference(given)
+        for op in self.ops:
+            if missing.isdisjoint(op.outputs):
+                continue
+            arguments = [values[var] for var in op.inputs]
+            override = (overrides or {}).get(op.outputs[0])
+            results = [override(*arguments)] if override else op.apply(*arguments)
+            for var, result in zip(op.outputs, results, strict=True):
+                values.setdefault(var, result)
+        return [values[var] for var in targets]
+
+    def rewired(
+        self, var: Var, name: str, inputs: Sequence[Var], fn: Callable[..., Any]
+    ) -> "Graph":
+        """A copy in which `var` is `fn(*inputs)`."""
+        old = self.producers[var]
+        new = Op(name, tuple(inputs), (var,), lambda *values: [fn(*values)])
+        return replace(self, ops=tuple(new if op is old else op for op in self.ops))
+
+    def with_calls_inlined(self, variables: Collection[Var]) -> "Graph":
+        """A copy in which no call with a custom derivative hides how these values are computed."""
+        ops: list[Op] = []
+        types, pending = (
+            list(self.types),
+            [(op, op.outputs[0] in variables) for op in self.ops[::-1] if op.outputs],
+        )
+        while pending:
+            op, chosen = pending.pop()
+            if not (chosen and op.name == "custom_jvp_call"):
+                ops.append(op)
+                continue
+            body, _ = from_jaxpr(op.params["call_jaxpr"])
+            names = {var: len(types) + var for var in range(len(body.types))}
+            names |= zip(body.inputs, op.inputs, strict=True)
+            types += body.types
+            inner = [
+                replace(
+                    x,
+                    inputs=tuple(map(names.__getitem__, x.inputs)),
+                    outputs=tuple(map(names.__getitem__, x.outputs)),
+                )
+                for x in body.ops
+            ]
+            inner += [
+                Op("copy", (names[own],), (outer,), lambda value: [value])
+                for own, outer in zip(body.outputs, op.outputs, strict=True)
+            ]
+            pending += [(x, True) for x in reversed(inner)]
+        return replace(self, ops=tuple(ops), types=tuple(types))
+
+
+def trace(fn: Callable[..., Any], *args: Any) -> tuple[Graph, list[Any], Any]:
+    """Trace `fn(*args)` to a graph, the arrays that it closed over, and its result as `Var`s.
+
+    The graph's inputs are the leaves of `args` and then those arrays.
+    """
+    closed, result = jax.make_jaxpr(fn, return_shape=True)(*args)
+    graph, constants = from_jaxpr(closed)
+    return graph, constants, jax.tree.unflatten(jax.tree.structure(result), graph.outputs)
+
+
+def from_jaxpr(jaxpr: Any) -> tuple[Graph, list[Any]]:
+    """Flatten a jaxpr, inlining its calls. Its constants become trailing inputs."""
+    builder = _Builder()
+    inputs = [builder.new(var.aval) for var in _open(jaxpr).invars]
+    outputs = builder.inline(jaxpr, inputs, caller=None)
+    inputs.extend(builder.constants)
+    ops = sorted(builder.ops, key=lambda op: op.name != "literal")  # so `rewired` may use any
+    graph = Graph(tuple(ops), tuple(builder.types), tuple(inputs), tuple(outputs))
+    return graph, list(builder.constants.values())
+
+
+def operation_results(jaxpr: Any) -> Iterator[list[Any]]:
+    """The types of each operation's results, with those inside calls and loops."""
+    for eqn in _open(jaxpr).eqns:
+        yield [var.aval for var in eqn.outvars]
+    for inner in core.subjaxprs(_open(jaxpr)):
+        yield from operation_results(inner)
+
+
+def _open(jaxpr: Any) -> Any:
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+class _Builder:
+    def __init__(self) -> None:
+        self.ops: list[Op] = []
+        self.types: list[Any] = []
+        self.constants: Values = {}
+
+    def new(self, aval: Any) -> Var:
+        if isinstance(aval, jax.ref.AbstractRef):  # a write has no result to follow
+            raise ModelError(
+                "The model uses a mutable array (`jax.new_ref`), whose writes cannot be followed. "
+                "Use an ordinary array, and update it with `x = x.at[i].set(value)`."
+            )
+        self.types.append(aval)
+        return len(self.types) - 1
+
+    def inline(self, closed: Any, inputs: Sequence[Var], caller: str | None) -> list[Var]:
+        jaxpr = _open(closed)
+        names = dict(zip(jaxpr.invars, inputs, strict=True))
+        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            names[var] = self.new(var.aval)
+            self.constants[names[var]] = value
+
+        def read(atom: Any) -> Var:
+            if not isinstance(atom, core.Literal):
+                return names[atom]
+            var = self.new(atom.aval)
+            self.ops.append(Op("literal", (), (var,), lambda: [atom.val], {"value": atom.val}))
+            return var
+
+        for eqn in jaxpr.eqns:
+            outputs = self._add(eqn, [read(atom) for atom in eqn.invars], caller)
+            names.update(zip(eqn.outvars, outputs, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _add(self, eqn: Any, inputs: list[Var], caller: str | None) -> list[Var]:
+        name, params = eqn.primitive.name, eqn.params
+        if name in TRANSPARENT_CALLS:
+            body = params.get("jaxpr") or params["call_jaxpr"]
+            return self.inline(body, inputs, params.get("name", caller))
+        if name == "convert_element_type" and params["new_dtype"] == self.types[inputs[0]].dtype:
+            return inputs  # it changes only the weak type, which no longer matters once traced
+        outputs = [self.new(var.aval) for var in eqn.outvars]
+        apply = partial(bind, eqn.primitive, params)
+        self.ops.append(Op(name, tuple(inputs), tuple(outputs), apply, params, caller))
+        return outputs

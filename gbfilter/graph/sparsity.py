@@ -1,0 +1,201 @@
+"""Which entries of a function's Jacobian can differ from zero.
+
+Entries of the argument that no entry of the result shares can be differentiated together, so they
+get one colour, and a Jacobian costs one product for each colour (Curtis, Powell and Reid, 1974).
+An operation with no rule here makes all its results depend on all its inputs.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from gbfilter.graph.dependence import scan_carry
+from gbfilter.graph.flat import Graph, Op, Values, Var, from_jaxpr, trace
+from gbfilter.graph.primitives import POINTWISE, is_known
+
+Pattern: TypeAlias = sparse.csr_array
+"""One row for each entry of a value, and one column for each entry of the argument."""
+
+# Each result is one of the inputs' entries, or a constant.
+_MOVES = {
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "pad", "tile", "concatenate"),
+    *("split", "stack", "unstack", "slice", "dynamic_slice", "dynamic_update_slice", "gather"),
+    "scatter",
+}
+# Each of the inputs' entries goes to one result.
+_SUMS = {"reduce_sum", "scatter-add", "scatter-sub"}
+_MOST_NONZEROS = 50_000_000
+_LONGEST_LOOP = 100
+
+
+class _DenseError(Exception):
+    """Tracking the pattern would cost as much as ignoring it."""
+
+
+def colouring(fn: Callable[[Array, Any], Array], size: int, varying: Any) -> np.ndarray:
+    """A colour for each entry of `x` in `fn(x, varying)`, valid for all values of `varying`."""
+
+    # The derivative is what is followed, since a custom rule may couple what its function does not.
+    def derivative(tangent: Array, x: Array, varying: Any) -> Array:
+        return jax.jvp(lambda x: fn(x, varying), (x,), (tangent,))[1]
+
+    like = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
+    graph, constants, result = trace(derivative, like, like, varying)
+    closure = zip(graph.inputs[len(graph.inputs) - len(constants) :], constants, strict=True)
+    fixed = {var: x for var, x in closure if not isinstance(x, jax.core.Tracer)}
+    try:
+        with jax.core.eval_context():
+            found = _propagate(
+                graph, {graph.inputs[0]: sparse.eye_array(size, format="csr")}, fixed
+            )
+        return _colours(found[result]) if result in found else np.zeros(size, int)
+    except _DenseError:
+        return np.arange(size)
+
+
+def _propagate(graph: Graph, given: dict[Var, Pattern], fixed: Values) -> dict[Var, Pattern]:
+    found, needed = dict(given), graph.ancestors(graph.outputs)
+    unknown = graph.descendants(set(graph.inputs) - set(fixed))
+
+    def value(var: Var) -> Any:
+        return None if var in unknown else graph.evaluate(fixed, [var])[0]
+
+    for op in graph.ops:
+        if needed.isdisjoint(op.outputs) or found.keys().isdisjoint(op.inputs):
+            continue
+        if op.name == "scan" and is_known(op) and op.params["length"] <= _LONGEST_LOOP:
+            found |= _through_scan(graph, op, found, value)
+            continue
+        if op.name == "custom_jvp_call" and is_known(op):
+            body, _ = from_jaxpr(op.params["call_jaxpr"])
+            inner = _propagate(
+                body,
+                {b: found[a] for a, b in zip(op.inputs, body.inputs, strict=False) if a in found},
+                {},
+            )
+            found |= {
+                a: inner[b] for a, b in zip(op.outputs, body.outputs, strict=True) if b in inner
+            }
+            continue
+        for position, var in enumerate(op.inputs):
+            if var in found:
+                for output, link in zip(
+                    op.outputs, _links(graph, op, position, value), strict=True
+                ):
+                    reached = _reached(link, found[var], graph.types[output].size)
+                    found[output] = (reached + found.get(output, 0)).sign()
+    return found
+
+
+def _reached(link: Pattern | None, pattern: Pattern, size: int) -> Pattern:
+    if link is None:
+        link, pattern = sparse.csr_array(np.ones((size, 1))), sparse.csr_array(pattern.sum(0)[None])
+    if np.diff(pattern.indptr)[link.indices].sum() > _MOST_NONZEROS:
+        raise _DenseError
+    return link @ pattern
+
+
+def _links(graph: Graph, op: Op, position: int, value: Callable[[Var], Any]) -> list[Any]:
+    """For each output, which of its entries use which entries of one input; None if all do."""
+    source = graph.types[op.inputs[position]]
+    shapes = [graph.types[var].shape for var in op.outputs]
+    if not is_known(op):
+        return [None] * len(shapes)
+    if op.name in POINTWISE and len(shapes) == 1:
+        return [_selection(np.broadcast_to(_labels(source.shape), shapes[0]), source.size)]
+    floats = [jnp.issubdtype(graph.types[var].dtype, jnp.floating) for var in op.inputs]
+    if op.name not in {*_MOVES, *_SUMS, "conv_general_dilated"} or not floats[position]:
+        return [None] * len(shapes)
+    others = [
+        np.zeros(graph.types[var].shape, graph.types[var].dtype) if is_float else value(var)
+        for var, is_float in zip(op.inputs, floats, strict=True)
+    ]
+    if (
+        any(other is None for other in others)
+        or any(graph.types[var].dtype != source.dtype for var in op.outputs)
+        or max(source.size, *map(math.prod, shapes)) > 1 / float(jnp.finfo(source.dtype).eps)
+    ):
+        return [None] * len(shapes)
+
+    unfilled = op.rebound(fill_value=0) if op.name == "gather" else op.apply  # a fill is no label
+
+    def apply(labels: Any) -> Any:
+        return unfilled(
+            *others[:position], jnp.asarray(labels, source.dtype), *others[position + 1 :]
+        )
+
+    if op.name in _MOVES:
+        return [_selection(labels, source.size) for labels in apply(_labels(source.shape))]
+    if op.name in _SUMS:
+        _, pull_back = jax.vjp(lambda x: apply(x)[0], jnp.zeros(source.shape, source.dtype))
+        (labels,) = pull_back(jnp.asarray(_labels(shapes[0]), source.dtype))
+        return [_selection(labels, math.prod(shapes[0])).T.tocsr()]
+    kernel, taps = others[1 - position], []
+    if kernel.size > _LONGEST_LOOP:
+        return [None]
+    for tap in np.eye(kernel.size, dtype=kernel.dtype):
+        others[1 - position] = tap.reshape(kernel.shape)
+        taps.append(_selection(apply(_labels(source.shape))[0], source.size))
+    return [sum(taps)]
+
+
+def _labels(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(1, math.prod(shape) + 1).reshape(shape)
+
+
+def _selection(labels: Any, size: int) -> Pattern:
+    """The matrix that picks the entries which `labels` names; a label of 0 picks none."""
+    labels = np.abs(np.ravel(labels).astype(float)).round().astype(int)
+    rows = np.flatnonzero(labels)
+    return sparse.csr_array((np.ones(len(rows)), (rows, labels[rows] - 1)), (len(labels), size))
+
+
+def _through_scan(
+    graph: Graph, op: Op, found: dict[Var, Pattern], value: Callable[[Var], Any]
+) -> dict[Var, Pattern]:
+    body, _ = from_jaxpr(op.params["jaxpr"])
+    carry = scan_carry(graph, op)
+    if len(op.outputs) > carry.stop - carry.start or not found.keys().isdisjoint(
+        op.inputs[carry.stop :]
+    ):
+        raise _DenseError
+    pairs = list(zip(body.inputs, op.inputs, strict=False))
+    fixed = {inner: x for inner, outer in pairs[: carry.start] if (x := value(outer)) is not None}
+    given = {inner: found[outer] for inner, outer in pairs if outer in found}
+    for _ in range(op.params["length"]):
+        reached = _propagate(body, given, fixed)
+        pairs = list(zip(body.inputs[carry], body.outputs, strict=True))
+        given |= {before: reached[after] for before, after in pairs if after in reached}
+    return {
+        out: given[var]
+        for out, var in zip(op.outputs, body.inputs[carry], strict=True)
+        if var in given
+    }
+
+
+def _colours(pattern: Pattern) -> np.ndarray:
+    """Each colour is a maximal set of columns that share no row, found as by Luby (1986)."""
+    size, widths = pattern.shape[1], np.diff(pattern.indptr)
+    if widths.max(initial=0) > max(size / 4, 1):
+        raise _DenseError
+    columns, priority = pattern.T.tocsr(), np.random.default_rng(0).permutation(size) + 1.0
+    colours, colour = np.full(size, -1), 0
+    while (free := colours < 0).any():
+        while free.any():
+            rivals = _row_maxima(columns, _row_maxima(pattern, priority * free))
+            chosen = free & (priority >= rivals)
+            colours[chosen] = colour
+            free &= ~chosen & (columns @ (pattern @ chosen) == 0)
+        colour += 1
+    return colours
+
+
+def _row_maxima(pattern: Pattern, values: np.ndarray) -> np.ndarray:
+    maxima = np.maximum.reduceat(np.append(values[pattern.indices], 0), pattern.indptr[:-1])
+    return maxima * (np.diff(pattern.indptr) > 0)

@@ -1,0 +1,71 @@
+"""What a fit maximises: the log likelihood, the tempered evidence, or a robust score."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gbfilter.divergences import KL, Divergence
+from gbfilter.divergences.kl import is_tempered
+from gbfilter.engine.loop import outputs, plates
+from gbfilter.engine.loop.job import Job
+from gbfilter.engine.loop.pointwise import scale_factor
+from gbfilter.engine.loop.time_loop import forward
+from gbfilter.errors import ModelError
+from gbfilter.numerics.gamma_score import log_spherical, robust_score
+from gbfilter.numerics.innovation import MANY_SENSORS
+from gbfilter.parameters import tempering
+from gbfilter.program.analysis.findings import findings
+from gbfilter.program.stage import Stage
+from gbfilter.solvers.base import Info
+
+
+def is_robust(divergence: Divergence) -> bool:
+    """Whether parameters are scored robustly under a divergence."""
+    return not isinstance(divergence, KL)
+
+
+def objective(job: Job) -> Array:
+    """What stands for the log likelihood when parameters are fitted."""
+    if is_tempered(job.divergence):
+        return tempering.log_evidence(job)
+    if not is_robust(job.divergence):
+        return outputs.log_likelihood(job)
+    _check_scorable(job)
+    job = replace(job, divergence=job.divergence.continuous())
+    return plates.summed(_robust_total, job) + job.model.log_constant()
+
+
+def _check_scorable(job: Job) -> None:
+    """Raise unless every observation of the step has a Gaussian predictive density."""
+    structure, refusal = job.model.structure, f"Parameters cannot be fitted under {job.divergence}"
+    for site in structure.observations:
+        if scale_factor(structure, site):
+            raise ModelError(
+                f"{refusal} here: {site.name!r} is under `handlers.scale`, and the robust score "
+                "needs a density, which a power of one is not. Remove the handler, and widen the "
+                'distribution if the readings are less precise; or fit with divergence="kl".'
+            )
+    for finding in findings(structure):
+        if finding.unlike_gaussian_observation:
+            raise ModelError(
+                f"{refusal} here: the robust score needs Gaussian observations, and "
+                f'{finding.text}. Fit with divergence="kl" and a heavy-tailed distribution.'
+            )
+
+
+@jax.jit
+def _robust_total(job: Job) -> Array:
+    def record(time: Array, info: Info, stage: Stage, known: object) -> tuple[Array, ...]:
+        seen = stage.observed
+        if info.innovation is not None and len(seen) <= MANY_SENSORS:
+            white, scale = info.innovation.sequential()
+        else:
+            scale = jnp.sqrt(jnp.where(seen, info.forecast.variance, 1.0))
+            white = (jnp.where(seen, stage.data, 0.0) - info.forecast.mean) / scale
+        scores = log_spherical(jnp.where(seen, white, 0.0), jnp.where(seen, scale, 1.0))
+        return scores, seen, stage.log_offset()
+
+    scores, seen, factors = forward(outputs.guarded(job), record).records
+    return robust_score(scores, seen) + jnp.sum(factors)

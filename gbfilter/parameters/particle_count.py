@@ -1,0 +1,53 @@
+"""Keep the noise in an estimated likelihood where a sampler can bear it."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from gbfilter.errors import warn
+from gbfilter.graph.traced_functions import TracedFunction
+from gbfilter.parameters.posterior import CANDIDATES, Posterior, seed_of
+
+_FEWEST, _MOST = 256, 8192
+# A standard deviation near 1 is the most efficient, and beyond 2 a chain sticks for long spells.
+_TOO_NOISY = 2.0
+
+
+@jax.jit
+def at_each(terms: TracedFunction, positions: Array, key: Array) -> Array:
+    """The log posterior at each position, with random numbers of its own."""
+    seeds = jax.vmap(seed_of)(jax.random.split(key, len(positions)))
+    return lax.map(lambda point: sum(terms(*point)), (positions, seeds))
+
+
+def with_enough_particles(posterior: Posterior, key: Array) -> Posterior:
+    """Unless the user chose the solver, as few particles as give a standard deviation of 1."""
+    solver: Any = posterior.example.solver
+    if posterior.setup.solver is not None or solver.differentiable:
+        return posterior
+    pilot = posterior.with_solver(replace(solver, num_particles=_FEWEST))
+    candidates = pilot.candidates(key)
+    (best,) = pilot.best(candidates, at_each(pilot.terms, candidates, key), 1)
+    doublings = math.ceil(np.log2(np.clip(_noise(pilot, best, key) ** 2, 1, _MOST / _FEWEST)))
+    return posterior.with_solver(replace(solver, num_particles=_FEWEST * 2**doublings))
+
+
+def check_noise(posterior: Posterior, position: np.ndarray, key: Array) -> float:
+    """The standard deviation of the log likelihood, with a warning if it is too large."""
+    noise, solver = _noise(posterior, position, key), posterior.example.solver
+    if noise > _TOO_NOISY:
+        warn(
+            f"The log likelihood from {solver} is too noisy to sample well: its standard deviation "
+            f"is {noise:.2g}, and should be near 1. Pass a Filter with about "
+            f"{min(noise, 30) ** 2:.0f} times the particles."
+        )
+    return noise
+
+
+def _noise(posterior: Posterior, position: np.ndarray, key: Array) -> float:
+    found = np.asarray(at_each(posterior.terms, np.tile(position, (CANDIDATES, 1)), key))
+    return float(found.std(ddof=1)) if np.isfinite(found).all() else math.inf

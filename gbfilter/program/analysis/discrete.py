@@ -1,0 +1,63 @@
+"""What a program's discrete sites allow: to list all their values, or to condition on them."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gbfilter.program.analysis.structure import Structure, dependence_on
+from gbfilter.program.sites import Kind, Site
+
+
+def count_choices(sites: Sequence[Site]) -> int:
+    """The number of joint values of some sites with finite supports."""
+    return math.prod(
+        len(s.distribution.support or ()) ** math.prod(s.distribution.shape) for s in sites
+    )
+
+
+def choices(sites: Sequence[Site]) -> np.ndarray:
+    """Those values, one row each."""
+    entries = [
+        s.distribution.support or () for s in sites for _ in range(math.prod(s.distribution.shape))
+    ]
+    return np.array(list(itertools.product(*entries)), float)
+
+
+def memory(structure: Structure) -> int | None:
+    """How many steps' draws determine the carry; None if it never forgets."""
+    leaves = {
+        leaf.before: structure.dependence[leaf.after].sources for leaf in structure.random_carry
+    }
+    depth = 0
+    while leaves:
+        fresh = [before for before, sources in leaves.items() if sources.isdisjoint(leaves)]
+        if not fresh:
+            return None
+        leaves, depth = (
+            {var: sources for var, sources in leaves.items() if var not in fresh},
+            depth + 1,
+        )
+    return max(depth, 1)
+
+
+def regime_obstacle(structure: Structure) -> str | None:
+    """Why the program is not linear and Gaussian given its discrete sites, if it is not."""
+    draws = structure.free + structure.step_draws
+    regimes = [s for s in draws if s.distribution.discrete and s.kind is Kind.LATENT]
+    if not regimes or len(regimes) == len(draws):
+        return "it needs both discrete and Gaussian latent sites"
+    rest = [site for site in draws if site not in regimes]
+    found = dependence_on(structure.graph, {site.value for site in rest}, structure.carry)
+    for site in regimes:
+        if any(found[var].sources for var in site.params):
+            return f"the distribution of {site.name!r} depends on the continuous state"
+    for site in rest + structure.observations:
+        if not site.gaussian:
+            return f"{site.name!r} is {site.distribution.name}, not Gaussian"
+        if found[site.params[0]].nonlinear or any(found[var].sources for var in site.params[1:]):
+            return f"{site.name!r} is not linear and Gaussian, even given the discrete sites"
+    if any(found[var].nonlinear for leaf in structure.carry for var in (leaf.initial, leaf.after)):
+        return "the carry is nonlinear, even given the discrete sites"
+    return None

@@ -1,0 +1,121 @@
+"""What a program's structure means for solvers, site by site and in words."""
+
+from collections.abc import Iterator
+from enum import Enum
+from typing import NamedTuple
+
+from gbfilter.graph.dependence import Dependence
+from gbfilter.program.analysis.state_vector import Layout
+from gbfilter.program.analysis.structure import Structure
+from gbfilter.program.sites import Kind, Place, Site
+
+
+class Departure(Enum):
+    """A way of not being linear and Gaussian."""
+
+    DISTRIBUTION = "distribution"
+    HEAVY_TAILS = "heavy tails"
+    SPREAD = "spread"
+    NONLINEAR = "nonlinear"
+
+
+class Finding(NamedTuple):
+    """One place where a program is not linear and Gaussian."""
+
+    departure: Departure
+    observed: bool
+    """Whether it concerns an observation, and not the transition."""
+    text: str
+    smooth: bool = False
+
+    @property
+    def unlike_gaussian_observation(self) -> bool:
+        """Whether it makes an observation other than Gaussian with a known spread."""
+        return self.observed and self.departure is not Departure.NONLINEAR
+
+
+def findings(structure: Structure) -> list[Finding]:
+    """Every departure from a linear-Gaussian model. None is a proof that the program is one."""
+    sites = structure.free + structure.sites(Place.STEP, Kind.LATENT) + structure.observations
+    found = [finding for site in sites for finding in _of_site(structure, site)]
+    for leaf in structure.random_carry:
+        for var, fallback in ((leaf.initial, "the initial carry"), (leaf.after, "the carry")):
+            if (dependence := structure.dependence[var]).nonlinear:
+                names = [repr(s.name) for s in structure.recording.sites if s.value == var]
+                text = _nonlinear(names[0] if names else fallback, dependence)
+                found.append(Finding(Departure.NONLINEAR, False, text, not dependence.rough))
+    return list(dict.fromkeys(found))
+
+
+def _of_site(structure: Structure, site: Site) -> Iterator[Finding]:
+    observed = site.kind is Kind.OBSERVED
+    if site.heavy_tailed and site not in structure.step_draws:
+        yield Finding(
+            Departure.HEAVY_TAILS, True, f"{site.name!r} is {site.distribution.name}", True
+        )
+    elif not site.gaussian:
+        family = site.distribution.name
+        text = f"{site.name!r} is {'a factor' if site.is_factor else family}, not Gaussian"
+        yield Finding(Departure.DISTRIBUTION, observed, text)
+        return
+    if (spread := structure.dependence_of(site.params[1:])).sources:
+        text = f"the spread of {site.name!r} depends on {structure.name_sources(site.params[1:])}"
+        yield Finding(Departure.SPREAD, observed, text, not spread.rough)
+    if (mean := structure.dependence[site.params[0]]).nonlinear:
+        text = _nonlinear(f"the mean of {site.name!r}", mean)
+        yield Finding(Departure.NONLINEAR, observed, text, not mean.rough)
+
+
+def _nonlinear(subject: str, dependence: Dependence) -> str:
+    culprits = sorted(dependence.rough or dependence.through)[:3]
+    return f"{subject} is nonlinear in the state (through {', '.join(culprits)})"
+
+
+def spread_only(structure: Structure) -> str | None:
+    """Words for a site whose spread depends on something that no observation's mean does."""
+    parents = {leaf.before: [leaf.after] for leaf in structure.random_carry}
+    parents |= {site.value: [site.params[0]] for site in structure.step_draws if site.gaussian}
+    parents |= {site.value: list(site.params) for site in structure.step_draws if not site.gaussian}
+    seen: frozenset[int] = frozenset()
+    means = [site.params[0] for site in structure.observations]
+    while new := structure.dependence_of(means).sources - seen:
+        seen, means = seen | new, [var for source in new for var in parents.get(source, [])]
+    for site in structure.observations + [
+        s for s in structure.step_draws if s.gaussian and s.value in seen
+    ]:
+        unseen = structure.dependence_of(site.params[1:]).sources - seen
+        if site.kind is Kind.LATENT:  # a scale drawn afresh at each step holds nothing to learn
+            unseen &= structure.dependence_of(
+                [leaf.after for leaf in structure.random_carry]
+            ).sources | {leaf.before for leaf in structure.random_carry}
+        if unseen:
+            return (
+                f"{site.name!r} depends on {structure.name_sources(unseen)} only through its spread"
+            )
+    return None
+
+
+def has_additive_noise(layout: Layout) -> bool:
+    """Whether a Gaussian transition is `f(carried) + G · noise`, with `G` known."""
+    structure = layout.structure
+    if any(structure.dependence_of(site.params[1:]).sources for site in layout.draws):
+        return False
+    means = [site.params[0] for site in layout.draws]
+    bent = structure.dependence_of([*means, *layout.carried]).nonlinear
+    return bent.isdisjoint(site.value for site in layout.draws)
+
+
+def parameters(structure: Structure, linearised: bool = False) -> list[str]:
+    """The free static sites that are parameters: not Gaussian, or not entering affinely.
+
+    If the step is `linearised`, any effect on a mean counts as affine.
+    """
+    bent: set[int] = set()
+    shaping: set[int] = set()
+    for site in structure.coefficients + structure.sites(Place.STEP, Kind.LATENT, Kind.OBSERVED):
+        affine = site.params[:1] if site.gaussian or site.heavy_tailed else ()
+        bent |= structure.dependence_of(affine).nonlinear
+        shaping |= structure.dependence_of(site.params[len(affine) :]).sources
+    bent |= structure.dependence_of([leaf.after for leaf in structure.random_carry]).nonlinear
+    unfit = shaping if linearised else shaping | bent
+    return [s.name for s in structure.coefficients if not s.gaussian or s.value in unfit]

@@ -1,0 +1,113 @@
+"""One row of a sample site whose entries are independent along an axis."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from gbfilter.graph.flat import Graph, Var
+from gbfilter.program.densities.families import Family, GaussianFamily, MixtureFamily, OtherFamily
+from gbfilter.program.sites import Site
+
+_EVENT_DIMS = {"scale": 0, "cov_diag": 1, "scale_tril": 2, "covariance_matrix": 2, "cov_factor": 2}
+
+
+class Part(NamedTuple):
+    """An input of the site, the axis that it has for the site's, and whether it varies along it."""
+
+    var: Var
+    axis: int | None
+    varies: bool
+
+
+class SiteRow(NamedTuple):
+    """A site without one of its axes. `parts` are its parameters, and then any data."""
+
+    site: Site
+    parts: list[Part]
+
+    def filled(self, fetch: Callable[[Var, int | None], Any]) -> Site:
+        """The site with arrays. `fetch(var, axis)` gives a row, or with no axis the whole."""
+        values = [fetch(var, axis if varies else None) for var, axis, varies in self.parts]
+        values = [
+            x if p.axis is None else jnp.squeeze(x, p.axis)
+            for x, p in zip(values, self.parts, strict=True)
+        ]
+        count = len(self.site.params)
+        return replace(self.site, params=tuple(values[:count]), data=(*values[count:], None)[0])
+
+
+def site_row(graph: Graph, site: Site, axis: int) -> SiteRow | None:
+    """None if the axis belongs to the distribution's event."""
+    family = site.distribution
+    depth = len(family.shape) - family.event_dim - axis  # counted from the batch's last axis
+    if depth < 1:
+        return None
+    thin, depths = _thin_family(family, axis, depth)
+    parts = []
+    for var, own in zip(site.params, depths, strict=True):
+        shape = graph.types[var].shape
+        position = len(shape) - own if len(shape) >= own else None
+        parts.append(
+            Part(var, position, position is not None and shape[position] == family.shape[axis])
+        )
+    if site.data is not None:
+        parts.append(Part(graph.producers[site.data].inputs[0], axis, True))
+    plates = tuple((name, own - (own > axis)) for name, own in site.plates if own != axis)
+    return SiteRow(replace(site, family=thin, plates=plates), parts)
+
+
+def _thin_family(family: Family, axis: int, depth: int) -> tuple[Family, list[int]]:
+    """The family, and how far from each parameter's last axis the site's axis lies."""
+    family = replace(family, shape=family.shape[:axis] + family.shape[axis + 1 :])
+    if isinstance(family, GaussianFamily):
+        return family, [depth + family.event_dim, *(depth + _EVENT_DIMS[x] for x in family.form)]
+    if isinstance(family, MixtureFamily):
+        core, depths = _thin_family(family.core, axis, depth)
+        assert isinstance(core, GaussianFamily)
+        return replace(family, core=core), [*depths, depth]
+    assert isinstance(family, OtherFamily)
+    blanks = family.tree.unflatten(_Blank() for _ in family.plain)
+    leaves, tree = jax.tree.flatten(_thin_distribution(blanks, depth))
+    depths = [leaf.depth for leaf, plain in zip(leaves, family.plain, strict=True) if plain is None]
+    return replace(family, tree=tree), depths
+
+
+@dataclass
+class _Blank:
+    depth: int = 0
+
+
+def _thin_distribution(whole: Any, depth: int) -> Any:
+    """NumPyro keeps shapes apart from the parameters, so each nested part loses the axis too."""
+    thin, shape = copy.copy(whole), whole.batch_shape
+    if len(shape) >= depth:
+        thin._batch_shape = shape[: len(shape) - depth] + shape[len(shape) - depth + 1 :]
+    for name in type(whole).gather_pytree_data_fields():
+
+        def visit(part: Any, name: str = name) -> Any:
+            if isinstance(part, dist.Distribution):
+                return _thin_distribution(part, depth + _more_axes(whole, name, part))
+            # A subclass may be built from other arguments than the fields that it keeps.
+            tables = [getattr(x, "arg_constraints", None) for x in (whole, *type(whole).__mro__)]
+            constraint = next((x[name] for x in tables if isinstance(x, dict) and name in x), None)
+            if constraint is None or dist.constraints.is_dependent(constraint):
+                return _Blank(depth + whole.event_dim)
+            return _Blank(depth + constraint.event_dim)
+
+        if name in vars(whole):
+            vars(thin)[name] = jax.tree.map(
+                visit, vars(whole)[name], is_leaf=lambda x: isinstance(x, dist.Distribution)
+            )
+    return thin
+
+
+def _more_axes(whole: Any, name: str, part: Any) -> int:
+    """The batch axes that a nested distribution has to the right of the outer one's."""
+    if name == "_mixing_distribution":
+        return 0
+    return whole.event_dim - part.event_dim + (name == "_component_distribution")

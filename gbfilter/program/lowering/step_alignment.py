@@ -1,0 +1,205 @@
+"""Place a program's observations, paths and other sites on one sequence of steps."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from gbfilter.errors import ModelError, quoted
+from gbfilter.graph.flat import Var
+from gbfilter.program.lowering.time_axes import (
+    Need,
+    NoTimelineError,
+    Program,
+    Timeline,
+    Timing,
+    trace_back,
+)
+from gbfilter.program.recording.scans import SCAN_TEMPLATE
+from gbfilter.program.sites import Kind, Loop, Place, Site
+
+_NAMED = 6
+_INDEXING = ("gather", "take", "dynamic_slice", "slice")
+_LOOPING = ("polyval", "interp", "searchsorted", "piecewise", "sinc", "while")
+
+
+class StaticPathError(Exception):
+    """A site that is a short path, such as a prior over months, is only used whole."""
+
+
+@dataclass
+class Schedule:
+    """The roots that fix the timeline, which may start at any step number."""
+
+    program: Program
+    roots: dict[str, Need] = field(default_factory=dict)
+    loops: dict[Var, int] = field(default_factory=dict)
+    leading: list[Site] = field(default_factory=list)
+    """Observations of static sites. They are made at a step of their own, before all others."""
+    timeline: Timeline = field(default_factory=Timeline)
+
+    def spans(self) -> list[tuple[int, int]]:
+        """The range of steps of each loop and each timed site."""
+        program, timeline = self.program, self.timeline
+        spans = [
+            (timeline.loops[x.time], x.length)
+            for x in program.recording.loops
+            if x.time in timeline.loops
+        ]
+        timings = [
+            (var, timeline.timed[var])
+            for var in {*program.outside, *timeline.delayed}
+            if var in timeline.timed
+        ]
+        timings += [(var, timing) for var, timing in self.roots.values() if timing]
+        spans += [(timing.shift, program.length(var, timing.axis)) for var, timing in timings]
+        return [(start, start + length) for start, length in spans]
+
+    def add(self, name: str, need: Need) -> None:
+        """Take one more root, or raise and stay as before."""
+        self.timeline = trace_back(self.program, [*self.roots.values(), need], self.loops)
+        self.roots[name] = need
+
+    def add_loop(self, loop: Loop) -> None:
+        """Run a loop for its own sake."""
+        probe = trace_back(self.program, [], {loop.time: 0})
+        loops = self.loops | {loop.time: self.offset(probe, loop.length)}
+        self.timeline, self.loops = trace_back(self.program, self.roots.values(), loops), loops
+
+    def offset(self, probe: Timeline, length: int) -> int:
+        """The first shift at which all that a probe needs exists; or else, to end with the rest."""
+        shifts = self.timeline.shifts
+        delays = [
+            shifts[var] - shift
+            for var, shift in probe.shifts.items()
+            if var in shifts and self.has_path(var)
+        ]
+        return max(delays, default=max((stop for _, stop in self.spans()), default=0) - length)
+
+    def has_path(self, var: Var) -> bool:
+        """Whether a value is a loop's time or a timed sample site."""
+        return var in self.timeline.loops or (
+            var in self.timeline.timed and var in self.program.outside
+        )
+
+
+def schedule(program: Program) -> Schedule:
+    """Raise unless the program is a state-space model."""
+    plan, sites = Schedule(program), program.recording.sites
+    observed = [
+        s for s in program.outside.values() if s.kind is Kind.OBSERVED and s.value in program.random
+    ]
+    for loop in program.recording.loops:
+        if seen := [s for s in program.sites_in(loop) if s.kind is Kind.OBSERVED]:
+            try:
+                plan.add_loop(loop)
+            except NoTimelineError as error:
+                raise _refusal(program, seen[0], loop.length, error) from None
+    unlinked = [site for site in observed if not _observe(plan, site)]
+    for loop in program.recording.loops:
+        if loop.time not in plan.timeline.loops and (loop.path_axis is None or not unlinked):
+            with suppress(NoTimelineError):
+                plan.add_loop(loop)
+    if not plan.timeline.linked:
+        names = [site.name for site in sites if site.kind in (Kind.LATENT, Kind.OBSERVED)]
+        raise ModelError(
+            f"The sites {quoted(names[:_NAMED])}{' and others' * (len(names) > _NAMED)} have no "
+            "order in time: no `scan`, path distribution or `cumsum` leads from one step to the "
+            "next. In place of a Python loop, write one step and scan it over the "
+            f"data:\n\n{SCAN_TEMPLATE}"
+        )
+    for site in unlinked:
+        _observe_unlinked(plan, site)
+    for site in sites:
+        if site.kind is Kind.DETERMINISTIC and site.place is not Place.STEP:
+            _report(plan, site)
+    return plan
+
+
+def _observe(plan: Schedule, site: Site) -> bool:
+    """Time an observation along its longest axis on which steps are linked, if there is one."""
+    program, shape, errors = plan.program, site.distribution.shape, []
+    for axis in sorted(range(len(shape) - site.distribution.event_dim), key=lambda a: -shape[a]):
+        try:
+            probe = trace_back(program, [Need(site.value, Timing(axis, 0))], {})
+            if probe.linked:
+                _check_no_future(program, site, axis, probe)
+                plan.add(site.name, Need(site.value, Timing(axis, plan.offset(probe, shape[axis]))))
+                return True
+        except NoTimelineError as error:
+            errors.append(_refusal(program, site, shape[axis], error))
+            if shape[axis] > 1 and not isinstance(error.culprit, Loop):
+                break  # or else a series' other axis could pass for time
+    if errors:
+        raise errors[0]
+    return False
+
+
+def _observe_unlinked(plan: Schedule, site: Site) -> None:
+    """It is one more series if it is as long as the others, and else an observation of statics."""
+    shape, spans = site.distribution.shape, plan.spans()
+    end = max(stop for _, stop in spans)
+    try:
+        if len(shape) > site.distribution.event_dim and (end - shape[0], end) in spans:
+            probe = trace_back(plan.program, [Need(site.value, Timing(0, 0))], {})
+            plan.add(site.name, Need(site.value, Timing(0, plan.offset(probe, shape[0]))))
+        else:
+            plan.add(site.name, Need(site.value))
+            plan.leading.append(site)
+    except NoTimelineError as error:
+        raise _refusal(plan.program, site, 0, error) from None
+
+
+def _report(plan: Schedule, site: Site) -> None:
+    """Make a deterministic site static or timed, if it can be either."""
+    program, shape = plan.program, plan.program.graph.types[site.value].shape
+    behind = program.graph.ancestors([site.value])
+    if not any(var in program.loop_of or plan.has_path(var) for var in behind):
+        plan.add(site.name, Need(site.value))
+        return
+    for axis, length in enumerate(shape):
+        with suppress(NoTimelineError):
+            probe = trace_back(program, [Need(site.value, Timing(axis, 0))], {})
+            if any(map(plan.has_path, probe.shifts)):
+                plan.add(site.name, Need(site.value, Timing(axis, plan.offset(probe, length))))
+                return
+
+
+def _check_no_future(program: Program, site: Site, axis: int, probe: Timeline) -> None:
+    """A path as long as the data shares its numbering, so `y[t]` must not need `x[t + 1]`."""
+    producers, start = program.graph.producers, 0
+    data = producers[site.data].inputs[0]
+    while (op := producers.get(data)) and op.name in ("slice", "convert_element_type"):
+        start += op.params["start_indices"][axis] if op.name == "slice" else 0
+        data = op.inputs[0]
+    paths = [
+        (probe.loops[x.time], x.length) for x in program.recording.loops if x.time in probe.loops
+    ]
+    paths += [
+        (t.shift, program.length(var, t.axis))
+        for var, t in probe.timed.items()
+        if var in program.outside
+    ]
+    if any(length == program.length(data, axis) and -shift > start for shift, length in paths):
+        raise NoTimelineError("depends on a later state than its own step's")
+
+
+def _refusal(program: Program, site: Site, length: int, error: NoTimelineError) -> Exception:
+    loop = error.culprit
+    if isinstance(loop, Loop) and loop.path_axis is not None and 2 * loop.length <= length:
+        return StaticPathError(loop.sites[-1])
+    if any(f"`{name}`" in str(error) for name in _INDEXING):
+        return ModelError(
+            f"Site {site.name!r} {error}. Observe the path at every step, with NaN where there is "
+            "no data. Inside a scan, take its rows through `xs`, not by index."
+        )
+    if any(f"`{name}`" in str(error) for name in _LOOPING):
+        return ModelError(
+            f"Site {site.name!r} {error}, whose entries cannot be told apart. Apply that function "
+            f"inside the step of a scan:\n\n{SCAN_TEMPLATE}"
+        )
+    return ModelError(
+        f"Site {site.name!r} {error}, so the model is no state-space model. Each observation may "
+        "use only the present and the recent past. Put what it needs in the state, or make that a "
+        "static site of its own:\n\n"
+        '    offset = numpyro.sample("offset", dist.Normal(0.0, 10.0))  # in place of x.mean()\n'
+        f"    numpyro.sample({site.name!r}, dist.Normal(x - offset, 1.0), obs=y)  # x[t] for y[t]"
+    )

@@ -1,0 +1,161 @@
+"""NumPyro's `cond`, as one sequence of sites whose distributions depend on the predicate."""
+
+import copy
+import operator
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.primitives import Messenger, apply_stack
+
+from gbfilter.errors import ModelError, quoted
+from gbfilter.program.densities.families import expanded, unwrap
+from gbfilter.program.recording.handlers import Message, with_substitutions
+
+
+class _Reached(Exception):
+    """A branch has come to a site that has no value yet."""
+
+
+class _Replay(Messenger):
+    def __init__(self, values: dict[str, Any]) -> None:
+        super().__init__()
+        self.values = values
+        self.deterministic: dict[str, Any] = {}
+
+    def process_message(self, msg: Message) -> None:
+        msg["stop"] = msg["type"] in ("sample", "deterministic", "control_flow")
+        if msg["type"] == "deterministic":
+            self.deterministic[msg["name"]] = msg["value"]
+        elif msg["type"] == "control_flow":
+            if msg["fn"].__name__ != "cond_wrapper":
+                raise ModelError("A `scan` is inside `cond`. Move the `cond` into its step.")
+            msg["value"] = through_cond(msg), NO_SITES
+        elif msg["type"] == "sample":
+            if msg["name"] not in self.values:
+                raise _Reached(msg)
+            msg["value"] = self.values[msg["name"]]
+
+
+RECORDED = "recorded"
+"""The key under which the recorder leaves the value that a site came with, and the one it got."""
+
+NO_SITES = SimpleNamespace(trace={})
+"""What NumPyro would send on to the handlers after a scan or a `cond`."""
+
+
+def through_cond(msg: Message) -> Any:
+    """The result of a `cond`, with each of its sites sent once to the handlers around it.
+
+    Both branches run again for every site, since its distribution may use the sites before it.
+    """
+    pred, *branches, operand = msg["args"]
+    pred = jnp.asarray(pred, bool)
+    if_true, if_false = (
+        with_substitutions(branch, msg["kwargs"]["substitute_stack"]) for branch in branches
+    )
+    values: dict[str, Any] = {}
+    while True:
+        (reached, first), (other, second) = (
+            _run(fn, operand, values) for fn in (if_true, if_false)
+        )
+        if reached is None and other is None:
+            break
+        if not (reached and other and _role(reached) == _role(other)):
+            names = quoted(dict.fromkeys(msg["name"] for msg in (reached, other) if msg))
+            raise ModelError(
+                f"The branches of `cond` differ at {names}. Sample the same sites in both, in the "
+                "same order; to leave an observation out, set it to NaN."
+            )
+        values[reached["name"]] = _send(pred, reached, other)
+    if not (values or first[1] or second[1]):
+        return jax.lax.cond(pred, *branches, operand)
+    result, deterministic = jax.tree.map(lambda a, b: _select(pred, a, b), first, second)
+    for name, value in deterministic.items():
+        numpyro.deterministic(name, value)
+    return result
+
+
+def _role(msg: Message) -> tuple[str, bool, bool]:
+    return msg["name"], msg["is_observed"], msg["value"] is None
+
+
+def _send(pred: Array, first: Message, second: Message) -> Any:
+    """Send a site on, and return the value that the branches go on with.
+
+    In NumPyro the branches have run by then, so no handler can change that value.
+    """
+    given = None if first["value"] is None else _select(pred, first["value"], second["value"])
+    msg = apply_stack(
+        first
+        | {"fn": _either(pred, first, second), "value": given, "cond_indep_stack": []}
+        | {"kwargs": {"rng_key": None, "sample_shape": ()}}
+        | {"stop": False, "_control_flow_done": True}
+    )
+    if RECORDED in msg and (msg[RECORDED][0] is given or msg["type"] == "deterministic"):
+        return msg[RECORDED][1]
+    if given is None:
+        raise ModelError(
+            f"A handler around `cond` hides or sets the latent site {first['name']!r}, which the "
+            "branches have already used. Apply that handler inside the branches."
+        )
+    return given
+
+
+def _run(branch: Callable[..., Any], operand: Any, values: dict[str, Any]) -> tuple[Any, Any]:
+    replay = _Replay(values)
+    try:
+        with replay:
+            return None, (branch(operand), replay.deterministic)
+    except _Reached as reached:
+        return reached.args[0], None
+
+
+def _select(pred: Array, first: Any, second: Any) -> Any:
+    same = first is second or (
+        isinstance(first, int | float) and isinstance(second, int | float) and first == second
+    )
+    return first if same else jnp.where(pred, first, second)
+
+
+def _either(pred: Array, first: Message, second: Message) -> Any:
+    """One family with selected parameters; or else a mixture with all its weight on one side."""
+    if first["scale"] is not None or second["scale"] is not None:
+        raise ModelError(
+            f"Site {first['name']!r} is scaled inside `cond`. Scale around the `cond`."
+        )
+    (a, a_mask), (b, b_mask) = unwrap(first["fn"]), unwrap(second["fn"])
+    shape = jnp.broadcast_shapes(
+        *(m["fn"].shape(m["kwargs"]["sample_shape"]) for m in (first, second))
+    )
+    batch = shape[: len(shape) - a.event_dim]
+    bare_a, bare_b = _without_batch(a), _without_batch(b)
+    if operator.eq(*map(jax.tree.structure, (bare_a, bare_b))):
+        merged = jax.tree.map(partial(_select, pred), bare_a, bare_b)
+        merged._batch_shape = jnp.broadcast_shapes(a.batch_shape, b.batch_shape)
+    else:
+        which = dist.Categorical(logits=jnp.where(jnp.array([pred, ~pred]), 0.0, -jnp.inf))
+        merged = dist.MixtureGeneral(
+            which.expand(batch),
+            [expanded(a, batch), expanded(b, batch)],
+            support=a.support if type(a.support) is type(b.support) else dist.constraints.real,
+        )
+    merged = expanded(merged, batch)
+    if a_mask is not None or b_mask is not None:
+        mask = jnp.where(
+            pred, True if a_mask is None else a_mask, True if b_mask is None else b_mask
+        )
+        merged = merged.mask(jnp.all(mask, axis=tuple(range(-min(a.event_dim, mask.ndim), 0))))
+    return merged.to_event(first["fn"].event_dim - a.event_dim)
+
+
+def _without_batch(distribution: Any) -> Any:
+    bare = copy.copy(distribution)
+    bare._batch_shape = ()
+    return bare

@@ -1,0 +1,83 @@
+"""Check that a masked latent site may be drawn as if it were not masked.
+
+A mask takes a site's density away, and leaves its value free. Drawing it all the same changes
+nothing as long as no other density depends on the masked entries. That holds for the padding at the
+end of a sequence, and for a draw that `jnp.where` discards.
+"""
+
+import re
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro import handlers, validation_enabled
+from numpyro.infer import init_to_uniform
+from numpyro.infer.util import compute_log_probs
+
+from gbfilter.errors import ModelError
+from gbfilter.graph.traced_functions import TracedFunction, trace_function
+from gbfilter.program.densities.families import unwrap
+
+_TRIALS = 16  # two discrete draws may happen to agree
+
+
+def masked_latent_error(name: str) -> ModelError:
+    """The refusal of a site whose mask matters."""
+    return ModelError(
+        f"Latent site {name!r} is masked, which leaves it with no density, and other sites depend "
+        "on it. Remove its mask: to skip a step, mask only the observation, and for a vague prior "
+        "give a large scale."
+    )
+
+
+def check_masked_draws(program: Callable[[], Any], names: Collection[str]) -> None:
+    """Raise if NumPyro's densities change with the masked entries of these sites."""
+
+    def latent_sites(key: Array) -> dict[str, Any]:
+        scattered = handlers.substitute(handlers.seed(program, key), substitute_fn=_anywhere)
+        sites = handlers.trace(scattered).get_trace().items()
+        return {name: s for name, s in sites if s["type"] == "sample" and not s["is_observed"]}
+
+    def matter(key: Array) -> dict[str, Array]:
+        first, second = map(latent_sites, jax.random.split(key))
+        values = {name: site["value"] for name, site in first.items()}
+
+        def densities(values: dict[str, Array]) -> Array:
+            values = _by_names_in_the_step(values) | values
+            found, _ = compute_log_probs(handlers.seed(program, key), (), {}, values, False)
+            return jnp.concatenate([jnp.ravel(x) for x in found.values()])
+
+        def changes(name: str) -> Array:
+            moved = jnp.where(unwrap(first[name]["fn"])[1], values[name], second[name]["value"])
+            after = densities(values | {name: moved})
+            return ~jnp.allclose(after, densities(values), rtol=1e-9, atol=0, equal_nan=True)
+
+        return {name: changes(name) for name in names if name in first}
+
+    keys = jax.random.split(jax.random.key(0), _TRIALS)
+    with handlers.block(), validation_enabled(False):
+        found = _at_each(trace_function(matter, keys[0]), keys)
+    for name, flags in found.items():
+        if flags.any():
+            raise masked_latent_error(name)
+
+
+def _by_names_in_the_step(values: dict[str, Array]) -> dict[str, Array]:
+    """NumPyro substitutes in a scan before a `scope` around it has added its prefix."""
+    return {
+        name[divider.end() :]: value
+        for name, value in values.items()
+        for divider in re.finditer(r"\W", name)
+    }
+
+
+def _anywhere(site: dict[str, Any]) -> Any:
+    """A random value in a site's support, unless it has a value already."""
+    return init_to_uniform(site) if site.get("value") is None else None
+
+
+@jax.jit
+def _at_each(fn: TracedFunction, keys: Array) -> Any:
+    return jax.lax.map(fn, keys)

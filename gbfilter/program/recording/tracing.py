@@ -1,0 +1,106 @@
+"""Trace a program on its arguments, to a graph and a record of its sites."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+
+from gbfilter.compat.jax_state import inside_transformation
+from gbfilter.data.arguments import Arguments
+from gbfilter.errors import ModelError
+from gbfilter.graph.flat import Graph, Var, trace
+from gbfilter.program.recording.masked_draws import check_masked_draws
+from gbfilter.program.recording.params import Params
+from gbfilter.program.recording.placeholders import check_available
+from gbfilter.program.recording.recorder import record
+from gbfilter.program.sites import Kind, Place, Recording, Site
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def trace_program(
+    program: Callable[..., Any],
+    arguments: Arguments,
+    params: Mapping[str, Any],
+    static_paths: frozenset[str],
+) -> tuple[Graph, list[Any], Recording]:
+    """Give the program its data as tracers; or as values, or as it came, if it needs that."""
+    call = (arguments.args, arguments.kwargs)
+    attempt = partial(_trace, program, params=params, static_paths=static_paths)
+    try:
+        try:
+            return attempt(call, concrete=False)
+        except _NEEDS_VALUES:  # it uses NumPy or `if` on its data
+            return attempt(call, concrete=True)
+        except (TypeError, AttributeError):  # perhaps it selects a column, or reads the index
+            if not arguments.labelled:
+                raise
+            return attempt(arguments.original, concrete=True)
+    except _NEEDS_VALUES as error:
+        raise ModelError(
+            "The model needs the value of something that is only known as the filter runs: a site, "
+            "the carry or a row of the scan. Use `jnp.where` in place of `if`, and `jax.numpy` in "
+            "place of NumPy. The error above shows the line."
+        ) from error
+
+
+def _trace(
+    program: Callable[..., Any],
+    arguments: Any,
+    params: Mapping[str, Any],
+    static_paths: frozenset[str],
+    concrete: bool,
+) -> tuple[Graph, list[Any], Recording]:
+    leaves, tree = jax.tree.flatten(arguments)
+    kinds = jax.core.Tracer if concrete else (jax.Array, np.ndarray, float)
+    traced = {index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, kinds)}
+
+    def call(traced: dict[int, Any]) -> Any:
+        given = [traced.get(index, leaf) for index, leaf in enumerate(leaves)]
+        given = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in given]
+        args, kwargs = jax.tree.unflatten(tree, given)
+        return program(*args, **kwargs)
+
+    def run(anchor: Array, traced: dict[int, Any], values: dict[str, Any]) -> Recording:
+        with jax.ensure_compile_time_eval() if concrete else nullcontext():
+            return record(partial(call, traced), Params(values, params), anchor, static_paths)
+
+    inputs = (False, traced, dict(params))
+    graph, constants, recording = trace(run, *inputs)
+    check_available(graph)
+    if recording.masked_draws and not inside_transformation():
+        with jax.ensure_compile_time_eval() if concrete else nullcontext():
+            fixed = handlers.substitute(partial(call, traced), data=dict(params))
+            check_masked_draws(fixed, recording.masked_draws)
+    given = graph.inputs[1 + len(traced) : len(graph.inputs) - len(constants)]
+    recording = _without_fixed_priors(graph, recording, given)
+    # Copies, so that a result does not change with the program's globals.
+    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in constants]
+    return graph, jax.tree.leaves(inputs) + constants, recording
+
+
+def _without_fixed_priors(graph: Graph, recording: Recording, params: Sequence[Var]) -> Recording:
+    """Drop each substituted static site whose density no other site or parameter can change."""
+    if not any(site.substituted for site in recording.sites):
+        return recording
+    unknown = [s.value for s in recording.sites if s.kind in (Kind.LATENT, Kind.PARAM)]
+    unknown += [var for loop in recording.loops for var in loop.results]
+    varying = graph.descendants([*unknown, *params])
+
+    def is_constant(site: Site) -> bool:
+        static = site.substituted and site.place is not Place.STEP
+        return static and varying.isdisjoint([*site.params, site.data])
+
+    return replace(recording, sites=tuple(s for s in recording.sites if not is_constant(s)))

@@ -1,0 +1,40 @@
+"""Compile a jitted function ahead of its call, once for each shape, if it fits in memory."""
+
+from functools import lru_cache
+from typing import Any
+
+import jax
+
+from gbfilter.runtime.memory import check_compiled, check_traced
+
+Options = tuple[tuple[str, Any], ...]
+
+
+def executable(fn: Any, /, *args: Any, **static: Any) -> Any:
+    """`fn`, compiled for arguments like these. Use it in the working precision.
+
+    The first argument may have `cpu_options`, which are pairs of a name and a value for XLA.
+    """
+    leaves, tree = jax.tree.flatten(args)
+    options = getattr(args[0], "cpu_options", ())
+    return _compile(fn, tree, tuple(map(jax.typeof, leaves)), tuple(static.items()), options)
+
+
+# Each executable takes hundreds of memory maps, and XLA aborts the process when they run out.
+@lru_cache(maxsize=48)
+def _compile(
+    fn: Any, tree: Any, types: tuple[Any, ...], static: tuple[Any, ...], options: Options
+) -> Any:
+    blanks = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
+    # Through a function of its own, so that JAX's caches let go of the code when this one does.
+    traced = jax.jit(lambda *args: fn(*args, **dict(static))).trace(*tree.unflatten(blanks))
+    if jax.default_backend() != "cpu":
+        return traced.lower().compile()
+    check_traced(traced.jaxpr)
+    lowered = traced.lower()
+    try:
+        compiled = lowered.compile(dict(options))
+    except jax.errors.JaxRuntimeError:  # another XLA may lack the option
+        compiled = lowered.compile()
+    check_compiled(compiled)
+    return compiled

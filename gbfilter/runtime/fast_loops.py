@@ -1,0 +1,153 @@
+"""Loops, arranged so that XLA compiles a small step into one native loop.
+
+JAX 0.10 needs a process-wide flag for that; see docs/performance.md. Its `xla_cpu_small_call` hint
+is no substitute: XLA then aborts the process on some models, such as an ARMA process with a gap.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gbfilter.graph.flat import Graph, Op, trace
+
+# A product of up to this many multiplications is cheaper written out than as a library call.
+_SMALL_PRODUCT = 4096
+# These cost nothing when fused into their users, and memory traffic when computed ahead.
+_FREE = {"literal", "iota", "broadcast_in_dim"}
+
+Pause = Callable[[Array, int], Array]
+"""Given the steps done and their total, how far to go next. No further means to stop."""
+
+
+def scan(
+    body: Callable[[Any, Any], tuple[Any, Any]],
+    init: Any,
+    xs: Any,
+    length: int,
+    reverse: bool = False,
+    pause: Pause | None = None,
+) -> tuple[Any, Any]:
+    """Scan with loop invariants computed once, and small products written as sums.
+
+    With a `pause`, it goes in chunks, and has no reverse derivative.
+    """
+    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
+    step, invariants = _hoisted(body, init, row)
+    if pause is None:
+        return lax.scan(partial(step, invariants), init, xs, length=length, reverse=reverse)
+
+    def one(count: Array, state: Any) -> Any:
+        index = length - 1 - count if reverse else count
+        carry, record = step(invariants, state[0], rows_at(xs, index))
+        return carry, written(state[1], jax.tree.map(lambda x: jnp.asarray(x)[None], record), index)
+
+    def chunk(loop: Any) -> Any:
+        done, stop, state = loop
+        return stop, pause(stop, length), lax.fori_loop(done, stop, one, state)
+
+    records = buffers(jax.eval_shape(step, invariants, init, row)[1], length)
+    start = (zero := jnp.zeros((), jnp.int32), pause(zero, length), (init, records))
+    return lax.while_loop(lambda loop: loop[0] < loop[1], chunk, start)[2]
+
+
+def buffers(row: Any, length: int) -> Any:
+    """Arrays with room for this many rows of some types."""
+    return jax.tree.map(lambda x: lax.empty((length, *x.shape), x.dtype), row)
+
+
+def rows_at(arrays: Any, index: Array) -> Any:
+    """One row of each array."""
+    take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda x: take(x, index), arrays)
+
+
+def written(arrays: Any, rows: Any, index: Array) -> Any:
+    """Each array with some rows replaced, from this one on."""
+    put = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
+    return jax.tree.map(lambda x, new: put(x, new, index), arrays, rows)
+
+
+def iterate(
+    advance: Callable[[Any], tuple[Any, Array]], start: Any, cap: int
+) -> tuple[Any, Array, Array]:
+    """Apply `advance` until it says that it is done: the value, whether it did, and the count.
+
+    Unlike `lax.while_loop`, this has a reverse derivative.
+    """
+    step, invariants = _hoisted(advance, start)
+    return _iterate(step, cap, invariants, (start, jnp.zeros((), bool), jnp.zeros((), int)))
+
+
+def _round(step: Any, invariants: Any, progress: Any) -> Any:
+    return *step(invariants, progress[0]), progress[2] + 1
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _iterate(step: Any, cap: int, invariants: Any, progress: Any) -> Any:
+    return lax.while_loop(
+        lambda p: ~p[1] & (p[2] < cap), partial(_round, step, invariants), progress
+    )
+
+
+@_iterate.defjvp
+def _iterate_jvp(step: Any, cap: int, primals: Any, tangents: Any) -> Any:
+    def in_fixed_length(invariants: Any, progress: Any) -> Any:
+        @jax.checkpoint
+        def body(progress: Any, _: None) -> tuple[Any, None]:
+            return lax.cond(
+                progress[1], lambda p: p, partial(_round, step, invariants), progress
+            ), None
+
+        return lax.scan(body, progress, length=cap)[0]
+
+    return jax.jvp(in_fixed_length, primals, tangents)
+
+
+def _hoisted(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """Split `fn` into what does not depend on its arguments, and a function of that and them."""
+    graph, constants, result = trace(fn, *args)
+    varying = graph.inputs[: len(graph.inputs) - len(constants)]
+    inside = graph.descendants(varying)
+    inside.update(var for op in graph.ops if op.name in _FREE for var in op.outputs)
+    outside = set(range(len(graph.types))) - inside
+    fixed = sorted(graph.ancestors(graph.outputs, stop=outside) & outside)
+    products = {
+        op.outputs[0]: partial(_sum_of_products, op) for op in graph.ops if _is_small(graph, op)
+    }
+
+    def rest(invariants: list[Any], *args: Any) -> Any:
+        given = dict(zip([*fixed, *varying], invariants + jax.tree.leaves(args), strict=True))
+        return jax.tree.unflatten(
+            jax.tree.structure(result), graph.evaluate(given, graph.outputs, products)
+        )
+
+    closure = dict(zip(graph.inputs[len(varying) :], constants, strict=True))
+    return rest, graph.evaluate(closure, fixed)
+
+
+def _is_small(graph: Graph, op: Op) -> bool:
+    if op.name != "dot_general" or len({graph.types[v].dtype for v in op.inputs + op.outputs}) > 1:
+        return False
+    (summed, _), _ = op.params["dimension_numbers"]
+    depth = math.prod(graph.types[op.inputs[0]].shape[axis] for axis in summed)
+    return bool(depth * graph.types[op.outputs[0]].size <= _SMALL_PRODUCT)
+
+
+def _sum_of_products(op: Op, left: Array, right: Array) -> Array:
+    """`dot_general` by broadcasting, with the axes ordered batch, left, right, summed."""
+    summed, batch = op.params["dimension_numbers"]
+    operands, own = [], []
+    for side, operand in enumerate((left, right)):
+        free = [a for a in range(jnp.ndim(operand)) if a not in (*summed[side], *batch[side])]
+        operands.append(jnp.transpose(operand, (*batch[side], *free, *summed[side])))
+        own.append(len(free))
+    first = len(batch[0])
+    middle, last = first + own[0], first + own[0] + own[1]
+    left = jnp.expand_dims(operands[0], tuple(range(middle, last)))
+    right = jnp.expand_dims(operands[1], tuple(range(first, middle)))
+    return jnp.sum(left * right, axis=tuple(range(last, left.ndim)), dtype=left.dtype)

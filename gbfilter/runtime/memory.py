@@ -1,0 +1,54 @@
+"""Refuse a computation that cannot fit in this machine's memory."""
+
+import math
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from gbfilter.graph.flat import operation_results
+
+
+@cache
+def capacity() -> float:
+    """The bytes that this process could have at best; infinite if the system does not say."""
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):  # a container's share
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def check_traced(jaxpr: Any) -> None:
+    """Before compiling: the results of any one operation must fit together."""
+    check_arrays(max(operation_results(jaxpr), key=_bytes, default=[]))
+
+
+def check_arrays(types: Any) -> None:
+    """Raise unless arrays of these types fit together."""
+    if (need := _bytes(types)) > capacity():
+        shape = max(types, key=lambda x: _bytes([x])).shape
+        _refuse(need, f", most of it in arrays like one of shape {shape}")
+
+
+def check_compiled(executable: Any) -> None:
+    """Before running: so must all that the compiler plans to hold."""
+    if (plan := executable.memory_analysis()) is not None:
+        need = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
+        if need > capacity():
+            _refuse(need, "")
+
+
+def _bytes(types: Any) -> int:
+    return sum(math.prod(x.shape) * x.dtype.itemsize for x in types if hasattr(x, "dtype"))
+
+
+def _refuse(need: float, detail: str) -> None:
+    raise ValueError(
+        f"This needs at least {need / 1e9:,.1f} GB of memory{detail}, and the machine has "
+        f"{capacity() / 1e9:,.1f} GB. For a long series, record less with `keep=`, use `run` and "
+        "not `smooth`, or go in pieces with `resume`. For a large state, use fewer particles or "
+        "draws, or a solver with no covariance, such as gb.LETKF or gb.MeanField."
+    )

@@ -1,0 +1,59 @@
+"""Make independent calls of one function at once: on all devices, or else on all cores."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from gbfilter.runtime.compiling import executable
+from gbfilter.runtime.devices import all_devices, sharded
+from gbfilter.runtime.precision import in_float64, to_numpy, working_precision
+
+
+def in_parallel(fn: Any, calls: Sequence[Sequence[Any]], **static: Any) -> list[Any]:
+    """`fn(*call, **static)` for each call, in float64. The calls must share their shapes."""
+    with working_precision():
+        if (mesh := all_devices()) is None:
+            compiled = executable(fn, *calls[0], **static)
+            return list(in_threads(lambda args: in_float64(compiled, *args), calls))
+        padded = [*calls, *[calls[-1]] * (calls_made(len(calls)) - len(calls))]
+        columns = list(zip(*map(jax.tree.leaves, padded), strict=True))
+        mapped = tuple(any(x is not column[0] for x in column) for column in columns)
+        pairs = list(zip(columns, mapped, strict=True))
+        each = [jnp.stack(column) if own else None for column, own in pairs]
+        shared = [None if own else column[0] for column, own in pairs]
+        leaves, tree = jax.tree.flatten((each, shared))
+        split = tuple(index < sum(mapped) for index in range(len(leaves)))
+        call = (fn, jax.tree.structure(tuple(calls[0])), tuple(static.items()))
+        found = to_numpy(sharded(_in_turn, mesh, tree, leaves, split, call=call))
+    return [jax.tree.map(lambda x, index=index: x[index], found) for index in range(len(calls))]
+
+
+def calls_made(count: int) -> int:
+    """The calls that `in_parallel` makes for this many: every device must make as many."""
+    return count + -count % jax.device_count()
+
+
+def in_threads(fn: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """`map`, on all cores. Compiled code releases Python's lock, so one device is enough."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ThreadPoolExecutor(cores)
+    try:
+        yield from pool.map(fn, items)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _in_turn(each: list[Any], shared: list[Any], call: Any) -> Any:
+    """One device's calls, one after another: vectorised, NUTS would wait for its slowest chain."""
+    fn, tree, static = call
+
+    def one(own: list[Any]) -> Any:
+        leaves = [y if x is None else x for x, y in zip(own, shared, strict=True)]
+        return fn(*tree.unflatten(leaves), **dict(static))
+
+    return lax.map(one, each)
