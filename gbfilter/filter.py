@@ -10,9 +10,10 @@ from jax import Array
 
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.data.arguments import Arguments, convert_call, convert_params
+from gbfilter.diagnostics.building import finished
 from gbfilter.diagnostics.many import finished_many
 from gbfilter.diagnostics.reference import Reference, reference
-from gbfilter.diagnostics.result import Result, finished
+from gbfilter.diagnostics.result import Result
 from gbfilter.divergences import Divergence, resolve
 from gbfilter.engine.checks.finished_run import review
 from gbfilter.engine.loop import outputs

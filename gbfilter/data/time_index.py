@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from gbfilter.data.arguments import Labelled, is_time
+from gbfilter.data.labels import Labelled, is_time
 from gbfilter.errors import DataError, warn
 
 Moment: TypeAlias = pd.Timestamp | float

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from gbfilter.diagnostics.record import Record, entries_of
-from gbfilter.engine.loop.outputs import Draws
+from gbfilter.engine.loop.draws import Draws
 from gbfilter.program.sites import Window
 
 _SAMPLE = ("chain", "draw")

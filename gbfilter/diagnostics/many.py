@@ -9,9 +9,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gbfilter.data.arguments import Arguments, Labelled, check_order, is_time
+from gbfilter.data.arguments import Arguments
+from gbfilter.data.panels import series_labels
 from gbfilter.data.time_index import last_time, time_index
-from gbfilter.diagnostics.result import Result, build_result
+from gbfilter.diagnostics.building import build_result
+from gbfilter.diagnostics.result import Result
 from gbfilter.engine.checks.finished_run import doubts
 from gbfilter.engine.checks.nan_causes import check_finite
 from gbfilter.engine.loop.outputs import Summary
@@ -79,35 +81,12 @@ def finished_many(batch: Batch, arguments: Arguments, summary: Summary) -> Resul
     _review_each(batch, summary)
     runs, length = PooledRuns((batch.job,)), batch.job.model.length
     cut: Any = [runs.cut(part, axis=1, move=part is not summary.cov) for part in summary[:6]]
-    labels, timed = _axes(arguments)
+    labels, timed = series_labels(arguments)
     time = time_index(timed, {name: x[0] for name, x in summary.observed.items()}, length)
     result = build_result(runs, Summary._make([*cut, *summary[6:]]), time, math.nan)
     arrays = {entry.name: getattr(result, entry.name) for entry in fields(result)}
     arrays["_runs"] = None
     return Results(**arrays, _source=(batch, summary), _labels=labels)
-
-
-def _axes(arguments: Arguments) -> tuple[pd.Index | None, list[Labelled]]:
-    """The labels of the series, and the labelled arguments as the first series has them."""
-    positional = set(map(id, jax.tree.leaves(arguments.args)))
-    own = [given for given in arguments.labelled if id(given.values) in positional]
-    timed = []
-    for given in own:
-        if given.columns is not None:
-            check_order(given.name, given.columns)
-            timed.append(Labelled(given.name, given.columns, given.values[0]))
-        elif is_time(given.index) and given.values.ndim > 1:
-            warn(
-                f"The rows of {given.name} have times, and each was run as a series. If the series "
-                "are its columns, pass its transpose, `.T`; if not, pass `.to_numpy()`."
-            )
-        if not given.index.equals(own[0].index):
-            warn(
-                f"The series of {own[0].name} and {given.name} have different labels. They were "
-                "paired by position; if that is wrong, align them first with `reindex`."
-            )
-    shared = [given for given in arguments.labelled if id(given.values) not in positional]
-    return own[0].index if own else None, timed + shared
 
 
 def _review_each(batch: Batch, summary: Summary) -> None:

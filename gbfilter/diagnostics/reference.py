@@ -11,8 +11,9 @@ from jax import Array
 
 from gbfilter.data.arguments import Arguments
 from gbfilter.data.time_index import time_index
+from gbfilter.diagnostics.building import build_result
 from gbfilter.diagnostics.named import Named
-from gbfilter.diagnostics.result import Result, build_result
+from gbfilter.diagnostics.result import Result
 from gbfilter.engine.checks.nan_causes import check_finite
 from gbfilter.engine.loop.outputs import Summary
 from gbfilter.engine.planning.setup import Setup

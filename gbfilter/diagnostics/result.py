@@ -1,7 +1,5 @@
 """What a filter returns."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,17 +7,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gbfilter.compat.jax_state import inside_transformation
-from gbfilter.data.arguments import Arguments
-from gbfilter.data.time_index import last_time, time_index
 from gbfilter.diagnostics import export, plots
-from gbfilter.diagnostics.named import Named
 from gbfilter.diagnostics.record import Record
-from gbfilter.engine.checks.finished_run import UnreviewedDiagnostics, review
-from gbfilter.engine.loop import outputs
-from gbfilter.engine.loop.job import Job
 from gbfilter.engine.running.pooling import PooledRuns
-from gbfilter.engine.state import Description, State
+from gbfilter.engine.state import State
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -140,98 +131,6 @@ class Result(Record):
             f"<{type(self).__name__}: {len(self.time):,} steps {self._kind} by "
             f"{self._method}\n  sites: {sites or 'none'}\n  log_likelihood: {shown}>"
         )
-
-
-def method_of(job: Job) -> str:
-    """A job's solver, divergence and noise rule, in a few words."""
-    divergence = None if job.divergence.ordinary else job.divergence
-    return " with ".join(str(part) for part in (job.solver, divergence, job.noise) if part)
-
-
-def finished(
-    runs: PooledRuns,
-    arguments: Arguments,
-    summaries: Sequence[outputs.Summary],
-    seconds: float = math.nan,
-    after: State | None = None,
-) -> Result:
-    """The result of some runs, once they have been checked for faults."""
-    job, length = runs.jobs[0], runs.jobs[0].model.length
-    unjudged: UnreviewedDiagnostics = ()
-    if inside_transformation():
-        time = pd.RangeIndex(length)
-    else:
-        worst = int(np.array([summary.log_likelihood for summary in summaries]).argmin())
-        time = time_index(arguments.labelled, summaries[0].observed, length, job.first_step)
-        unjudged = review(runs.jobs[worst], summaries[worst], after._unjudged if after else ())
-    summary, state = runs.pooled(summaries), None
-    if summary.end is not None and not runs.first:
-        steps, pieces = (after.steps, after._pieces) if after else (0, {})
-        state = State(
-            steps + length,
-            job.key,
-            summary.end,
-            Description.of(job),
-            last_time(after._last_time if after else None, time),
-            unjudged,
-            pieces,
-        )
-    return build_result(runs, summary, time[runs.first :] if runs.first else time, seconds, state)
-
-
-def build_result(
-    runs: PooledRuns,
-    summary: outputs.Summary,
-    time: pd.Index,
-    seconds: float,
-    state: State | None = None,
-) -> Result:
-    """Name and order the arrays of a run."""
-    job = runs.jobs[0]
-    structure = job.model.structure
-    reasons = dict.fromkeys((s.name for s in structure.recording.sites), "Add it to `keep`.")
-    reasons |= dict.fromkeys(
-        runs.static, "It only feeds the initial carry, so `smooth` reports it."
-    )
-    reasons |= dict.fromkeys(
-        summary.observed, "It is observed: see `predicted_mean` and `observed`."
-    )
-    reasons |= dict.fromkeys(structure.unreported, "It uses the whole path: compute it from draws.")
-
-    if runs.first:  # a forecast has no data, so its observations are as unknown as the rest
-        summary = summary._replace(
-            mean=summary.predicted_mean | summary.mean, std=summary.predicted_std | summary.std
-        )
-
-    layouts = (job.model.layout, job.model.origin().layout)
-    affine = [
-        s.name for part in layouts for s in part.sites if not part.on_state[s.value].nonlinear
-    ]
-
-    def named(arrays: dict[str, Any], why: dict[str, str] | None = None) -> Named:
-        order = [site.name for site in structure.recording.sites if site.name in arrays]
-        return Named({name: arrays[name] for name in order}, why)
-
-    return Result(
-        mean=named(summary.mean, reasons),
-        std=named(summary.std, reasons),
-        predicted_mean=named(summary.predicted_mean),
-        predicted_std=named(summary.predicted_std),
-        observed=named(summary.observed),
-        log_likelihood=summary.log_likelihood,
-        diagnostics=Named(summary.diagnostics),
-        time=time,
-        _windows=runs.windows,
-        _kind="forecast" if runs.first else "smoothed" if job.smoothing else "filtered",
-        _method=method_of(job),
-        _checksum=summary.checksum,
-        _seconds=seconds,
-        _gaussian=frozenset(affine if job.solver.gaussian and len(runs.jobs) == 1 else ()),
-        _exact=job.solver.exact and job.noise is None,
-        _covariances=summary.cov,
-        _runs=runs,
-        _state=state,
-    )
 
 
 _ARRAYS = (

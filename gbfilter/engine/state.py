@@ -13,7 +13,7 @@ from gbfilter.program.sites import Kind, Place
 
 
 class Description(NamedTuple):
-    """What tells one filter's state from another's, whatever their parameters and versions."""
+    """What identifies the filter that made a state, whatever its parameters and the release."""
 
     sites: tuple[str, ...]
     solver: str
@@ -54,9 +54,9 @@ class State:
     _arrays: dict[str, Any]
     _description: Description
     _last_time: Moment | None = None
-    _unjudged: UnreviewedDiagnostics = ()
-    _pieces: dict[Any, Any] = field(default_factory=dict)
-    """The code for each shape of piece that this stream has met."""
+    _unreviewed: UnreviewedDiagnostics = ()
+    _compiled_calls: dict[Any, Any] = field(default_factory=dict)
+    """The compiled code for each shape of arguments that this stream has been resumed with."""
 
     def __reduce__(self) -> Any:
         return State, (self.steps, self._key, self._arrays, self._description, self._last_time)

@@ -1,4 +1,4 @@
-"""Keep the noise in an estimated likelihood where a sampler can bear it."""
+"""Choose enough particles for a sampler, and check the noise in their likelihood estimate."""
 
 import math
 from dataclasses import replace

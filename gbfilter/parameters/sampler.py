@@ -11,11 +11,13 @@ from jax import Array, lax
 
 from gbfilter.data.arguments import convert_call
 from gbfilter.data.time_index import time_index
+from gbfilter.diagnostics.building import finished, method_of
 from gbfilter.diagnostics.export import arviz_data
-from gbfilter.diagnostics.result import Result, finished, method_of
+from gbfilter.diagnostics.result import Result
 from gbfilter.divergences import Divergence
 from gbfilter.divergences.kl import is_tempered
-from gbfilter.engine.loop import outputs, pointwise
+from gbfilter.engine.loop import pointwise
+from gbfilter.engine.loop.draws import Draws, draw_paths
 from gbfilter.engine.running.forecast_padding import padded_for_forecast
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.errors import warn
@@ -80,24 +82,24 @@ def report(
     # Without whole paths, a draw is not one from the posterior that `az.loo` assumes.
     scored = pointwise.scored_sites(example, points.seed.size) if smooths else frozenset()
 
-    def complete(point: Point, key: Array) -> tuple[dict[str, Array], outputs.Draws]:
+    def complete(point: Point, key: Array) -> tuple[dict[str, Array], Draws]:
         chosen = posterior.unpack(point.position)[0]
         # A particle-marginal path must come from the very run whose estimate was accepted.
         job = posterior.job(
             point.position, key if solver.differentiable else key_of(point.seed), smooths
         )
         sampled = {name: x for name, x in chosen.values.items() if name in posterior.priors.names}
-        draws = outputs.draws(replace(job, smoothing=smooths), count=1, scored=scored)
+        draws = draw_paths(replace(job, smoothing=smooths), count=1, scored=scored)
         sites, predictive, densities = jax.tree.map(lambda x: x[0], draws[:3])
         densities |= pointwise.outside_the_step(job.model)
         scores = {"log_predictive": draws.diagnostics["log_predictive"]}
-        return sampled, outputs.Draws(sites, predictive, densities, scores)
+        return sampled, Draws(sites, predictive, densities, scores)
 
     middle = np.median(points.position, axis=(0, 1))
     summary = posterior.review(middle)
-    frozen = trace_function(complete, jax.tree.map(lambda x: x[0, 0], points), key)
+    traced = trace_function(complete, jax.tree.map(lambda x: x[0, 0], points), key)
     keys = jax.random.split(key, points.seed.shape)
-    calls = [(frozen, Point(*chain[:2]), chain[2]) for chain in zip(*points, keys, strict=True)]
+    calls = [(traced, Point(*chain[:2]), chain[2]) for chain in zip(*points, keys, strict=True)]
     values, draws = jax.tree.map(lambda *x: np.stack(x), *in_parallel(_for_each, calls))
 
     unbiased = solver.unbiased and not getattr(solver, "jitter", 0)
@@ -110,9 +112,7 @@ def report(
         )
     runs = PooledRuns((example,))
     sites, predictive, densities = (runs.cut(part, 2) for part in draws[:3])
-    draws = outputs.Draws(
-        dict(sorted((values | sites).items())), predictive, densities, draws.diagnostics
-    )
+    draws = Draws(dict(sorted((values | sites).items())), predictive, densities, draws.diagnostics)
     observed = runs.cut({name: summary.observed[name] for name in predictive})
     attrs = {
         "method": method_of(example),

@@ -14,7 +14,7 @@ from gbfilter.graph.flat import Values
 from gbfilter.program.analysis.findings import parameters
 from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.model import StateSpaceModel
-from gbfilter.program.reading import survey
+from gbfilter.program.reading import read_unchecked
 from gbfilter.program.recording.scaled_sites import scale_factor_name
 from gbfilter.program.sites import Kind, Place, Site
 
@@ -28,7 +28,7 @@ class Chosen(NamedTuple):
 
 @dataclass(frozen=True)
 class Priors:
-    """The sites in `names`, and every `numpyro.param`, of a program that nothing else fixes."""
+    """The priors of the parameters: the sample sites in `names`, and every free `numpyro.param`."""
 
     model: StateSpaceModel
     names: frozenset[str]
@@ -88,11 +88,12 @@ class _DensityOnly(dist.Distribution):
 def find_priors(
     program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any], filtered: bool
 ) -> Priors:
-    """The fewest sites to fix so that the rest can join the state.
+    """Choose the parameters: the fewest static sites to fix so that the rest can join the state.
 
-    With no latent noise in the step that is all of them, unless the model must be `filtered`.
+    If the step has no latent noise, every static site is a parameter, unless the user's choices
+    require that the model be `filtered`.
     """
-    whole = survey(program, arguments, params).structure
+    whole = read_unchecked(program, arguments, params).structure
     sites = {site.name: site for site in whole.free if not site.distribution.discrete}
     plain = not (whole.step_draws or filtered)
     names: set[str] = set()
@@ -105,7 +106,7 @@ def find_priors(
         rest = _fixing(program, arguments, params, [sites[name] for name in sorted(names)])
         if not (new := _unfit(rest) & sites.keys()):
             fixed = frozenset(names)
-            return Priors(survey(program, arguments, params, fixed), fixed)
+            return Priors(read_unchecked(program, arguments, params, fixed), fixed)
 
 
 def _fixing(
@@ -114,7 +115,7 @@ def _fixing(
     dtype = jnp.result_type(float)
     blanks = {site.name: jax.ShapeDtypeStruct(site.distribution.shape, dtype) for site in sites}
     return jax.eval_shape(
-        lambda fixed: survey(program, arguments, {**params, **fixed}), blanks
+        lambda fixed: read_unchecked(program, arguments, {**params, **fixed}), blanks
     ).structure
 
 

@@ -25,27 +25,33 @@ def read(
     params: Mapping[str, Any],
     keep: frozenset[str] | None = None,
 ) -> StateSpaceModel:
-    """Lower `program`. It is traced on every call, so a change to its globals is never missed."""
-    model = survey(program, arguments, params)
+    """The state-space model of a program on these arguments, or a `ModelError`.
+
+    The program is traced on every call, so a change to its globals is never missed.
+    """
+    model = read_unchecked(program, arguments, params)
     model.structure.check()
     check_keep(model.structure, keep or ())
     return replace(model, keep=keep)
 
 
 def resumed(model: StateSpaceModel, gaps: bool) -> StateSpaceModel:
-    """The model as a later piece. Once fed-back observations have had `gaps`, they stay latent."""
+    """The model for rows that follow an earlier run.
+
+    If that run had `gaps` in an observation that is fed back, the observation stays in the state.
+    """
     structure = model.structure
     gaps = structure.gaps or (gaps and bool(structure.fed_back))
-    return replace(model, structure=_analysed(replace(structure, gaps=gaps, resumed=True)))
+    return replace(model, structure=_interned(replace(structure, gaps=gaps, resumed=True)))
 
 
-def survey(
+def read_unchecked(
     program: Callable[..., Any],
     arguments: Arguments,
     params: Mapping[str, Any],
     fixed: frozenset[str] = frozenset(),
 ) -> StateSpaceModel:
-    """The same with no check. The sites in `fixed` are parameters, which are yet to get values."""
+    """`read` without its checks. The sites in `fixed` are parameters that have no values yet."""
     static_paths: frozenset[str] = frozenset()
     while True:
         graph, inputs, recording = trace_program(program, arguments, params, static_paths)
@@ -75,31 +81,33 @@ def read_many(
 @lru_cache(maxsize=256)
 def _lowered(raw: Structure, fixed: frozenset[str], horizon: int) -> tuple[Structure, list[Any]]:
     graph, constants, recording = lower(raw.traced, raw.recording, fixed, horizon)
-    return _analysed(structure_of(graph, recording)), constants
+    return _interned(structure_of(graph, recording)), constants
 
 
 @lru_cache(maxsize=256)
-def _analysed(structure: Structure) -> Structure:
-    """The first of all equal structures, which holds the analysis for them all."""
+def _interned(structure: Structure) -> Structure:
+    """The first structure that was equal to this one, so that they share its cached analysis."""
     return structure
 
 
 def _with_gaps(complete: Structure, inputs: list[Any]) -> Structure:
-    """Make fed-back observations latent where the data may lack them."""
+    """The structure for these inputs, in which fed-back observations are latent if any is NaN."""
     if not complete.fed_back:
         return complete
     graph, length = complete.graph, complete.recording.loop.length
     behind = graph.ancestors(site.data for site in complete.fed_back)
     data = [value for var, value in zip(graph.inputs, inputs, strict=True) if var in behind]
-    hidden = [isinstance(value, jax.core.Tracer) for value in data]
+    traced = [isinstance(value, jax.core.Tracer) for value in data]
     missing = (
         complete.recording.incomplete
         or may_read_past_end(graph, behind, length)
-        or any(np.isnan(x).any() for x, hides in zip(data, hidden, strict=True) if not hides)
+        or any(
+            np.isnan(x).any() for x, is_traced in zip(data, traced, strict=True) if not is_traced
+        )
     )
-    if not missing and not any(hidden):
+    if not missing and not any(traced):
         return complete
-    gapped = _analysed(replace(complete, gaps=True))
+    gapped = _interned(replace(complete, gaps=True))
     # Traced data cannot be inspected. Allow for gaps unless that alone would rule out the exact
     # solver; then a gap gives NaN.
     return gapped if missing or findings(complete) or not findings(gapped) else complete

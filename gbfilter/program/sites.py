@@ -132,7 +132,7 @@ class Recording:
     incomplete: bool = field(metadata={"static": True})
     """Whether the program itself makes gaps: by a mask, or a scan that outlasts its data."""
     windows: tuple[tuple[str, Window], ...] = field(default=(), metadata={"static": True})
-    """For the step's sites that do not span all steps on their first axis."""
+    """The steps of each site that skips some, or that has time on another axis than its first."""
     dropped: tuple[str, ...] = field(default=(), metadata={"static": True})
     """The program's sites that have no place in its step."""
     masked_draws: tuple[str, ...] = field(default=(), metadata={"static": True})

@@ -1,4 +1,4 @@
-"""Judge a finished run."""
+"""Check a finished run for numbers that are not finite, and for signs that the filter failed."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,13 +15,16 @@ from gbfilter.solvers.base import Scoring
 _WINDOW = 50
 
 UnreviewedDiagnostics = tuple[Mapping[str, Any], ...]
-"""The diagnostics of the latest pieces."""
+"""The diagnostics of a stream's latest calls, which are still too few steps to review."""
 
 
 def review(
     job: Job, summary: Summary, earlier: UnreviewedDiagnostics = ()
 ) -> UnreviewedDiagnostics:
-    """Raise if bad input broke a run, and warn of whatever else is doubtful in it."""
+    """Raise if bad input broke a run, and warn of whatever else is doubtful in it.
+
+    A stream's short calls are reviewed together: what one returns is the next one's `earlier`.
+    """
     check_finite(job, summary)
     first = job.first_step
     pieces = (*earlier, summary.diagnostics)
@@ -40,6 +43,6 @@ def review(
 
 
 def doubts(job: Job, diagnostics: Mapping[str, Any], whole: bool = True) -> list[str]:
-    """The solver's warnings; and for a `whole` run the noise rule's, which are about shares."""
+    """The solver's warnings, and the noise rule's if these steps are enough for a `whole` run."""
     found = job.solver.doubts(diagnostics, Scoring(job.divergence, job.noise))
     return found + (job.noise.doubts(diagnostics) if job.noise and whole else [])

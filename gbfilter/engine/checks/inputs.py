@@ -15,7 +15,7 @@ from gbfilter.program.sites import Kind
 
 
 def check_inputs(job: Job) -> None:
-    """Raise for bad input. The exact audit has to be compiled, so it runs only on suspicion."""
+    """Raise for bad input. The exact search must be compiled, so a quick look comes first."""
     structure = job.model.structure
     values = dict(zip(structure.graph.inputs, job.model.inputs, strict=True))
     bounded = any(not (s.gaussian or s.heavy_tailed or s.is_factor) for s in structure.observations)

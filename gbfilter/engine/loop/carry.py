@@ -26,14 +26,14 @@ class Carry(NamedTuple):
     noise: Any
 
     def named(self, structure: Structure) -> dict[str, Array]:
-        """Its arrays."""
+        """The arrays in it, by the names that a checkpoint stores."""
         return {
             name: jax.random.key_data(x) if is_key(x) else jnp.asarray(x)
             for name, x in zip(self._names(structure), jax.tree.leaves(self), strict=True)
         }
 
     def filled(self, structure: Structure, arrays: dict[str, Array]) -> "Carry":
-        """One like this, which holds what `named` gave."""
+        """A carry of the same structure that holds the arrays which `named` gave."""
         own = self.named(structure)
         for name in sorted({*own, *arrays}):
             ours, theirs = (jnp.shape(x[name]) if name in x else "none" for x in (own, arrays))

@@ -1,4 +1,4 @@
-"""The compiled entry points: each runs the time loop and records one kind of output."""
+"""The compiled functions that run the time loop for a log likelihood, moments or a covariance."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gbfilter.engine.loop import plates, pointwise
+from gbfilter.engine.loop import plates
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.time_loop import forward, sweep
 from gbfilter.errors import ModelError
@@ -32,22 +32,11 @@ class Summary(NamedTuple):
     predicted_std: BySite
     observed: BySite
     checksum: Any
-    """A number for the data, kept or not, by which results on different data are told."""
+    """A hash of all the data, by which `compare` notices results on different data."""
     diagnostics: Diagnostics
     log_likelihood: Any
     end: dict[str, Any] | None = None
-    """The arrays from which a later run can go on."""
-
-
-class Draws(NamedTuple):
-    """Draws by site name, with the draws on the first axis and then any time axis."""
-
-    posterior: BySite
-    predictive: BySite
-    log_likelihood: BySite
-    """The pointwise log density of observed sites, with NaN at a gap."""
-    diagnostics: Any = None
-    """Those of the run, with no axis for the draws."""
+    """The arrays from which a later run can resume."""
 
 
 @jax.jit
@@ -82,33 +71,38 @@ def _of_series(job: Job) -> Summary:
 
 
 def _of_one(job: Job) -> Summary:
-    keep = job.model.keep
+    """The summary of a model that is not split into the series of a plate."""
 
-    def report(
-        key: Array, belief: Belief, stage: Stage, found: Diagnostics
-    ) -> tuple[BySite, BySite, BySite]:
-        mean, std, cov = {}, {}, {}
-        for site in stage.layout.sites:
-            shape, size = stage.layout.shape(site.value), stage.layout.size([site.value])
-            cheap = 1 < size <= _SMALL_SITE and job.model.length * size**2 <= _FEW_ENTRIES
-            moments = belief.moments(stage, site, covariance=cheap)
-            mean[site.name] = moments.mean.reshape(shape)
-            std[site.name] = safe_sqrt(moments.variance).reshape(shape)
-            if moments.covariance is not None:
-                cov[site.name] = moments.covariance.reshape(shape + shape)
-        return mean, std, cov
+    def report(key: Array, belief: Belief, stage: Stage, found: Diagnostics) -> Any:
+        return _site_moments(job, belief, stage)
 
-    def ahead(info: Info, stage: Stage) -> tuple[BySite, BySite, BySite]:
-        mean, std, _ = report(job.key, info.predicted, stage, {})
-        forecast = (info.forecast.mean, safe_sqrt(info.forecast.variance), stage.data)
-        means, stds, data = (_kept(stage.split(vector), keep) for vector in forecast)
-        return mean | means, std | stds, data
-
-    run = sweep(guarded(job), report, ahead)
+    run = sweep(guarded(job), report, partial(_predictions, job))
     mean, std, cov = (steps | static for steps, static in zip(run.steps, run.static, strict=True))
     end = run.end.carry.named(job.model.structure)
     totals = [run.end.checksum, run.diagnostics, run.end.log_likelihood, end]
     return Summary._make([mean, std, cov, *run.extras, *totals])
+
+
+def _site_moments(job: Job, belief: Belief, stage: Stage) -> tuple[BySite, BySite, BySite]:
+    """Each kept site's mean and standard deviation, and its covariance if that is small."""
+    mean, std, cov = {}, {}, {}
+    for site in stage.layout.sites:
+        shape, size = stage.layout.shape(site.value), stage.layout.size([site.value])
+        cheap = 1 < size <= _SMALL_SITE and job.model.length * size**2 <= _FEW_ENTRIES
+        moments = belief.moments(stage, site, covariance=cheap)
+        mean[site.name] = moments.mean.reshape(shape)
+        std[site.name] = safe_sqrt(moments.variance).reshape(shape)
+        if moments.covariance is not None:
+            cov[site.name] = moments.covariance.reshape(shape + shape)
+    return mean, std, cov
+
+
+def _predictions(job: Job, info: Info, stage: Stage) -> tuple[BySite, BySite, BySite]:
+    """The means and standard deviations one step ahead, and the data that they predict."""
+    mean, std, _ = _site_moments(job, info.predicted, stage)
+    forecast = (info.forecast.mean, safe_sqrt(info.forecast.variance), stage.data)
+    means, stds, data = (kept_observations(stage.split(x), job.model.keep) for x in forecast)
+    return mean | means, std | stds, data
 
 
 @partial(jax.jit, static_argnames="name")
@@ -131,59 +125,7 @@ def covariance(job: Job, name: str) -> Array:
     return (run.steps | run.static)[name]
 
 
-@partial(jax.jit, static_argnames=("count", "scored"))
-def draws(job: Job, count: int, scored: frozenset[str] = frozenset()) -> Draws:
-    """Joint paths when smoothing, and draws from each step's own posterior when not.
-
-    The observed sites that are `scored` get their log density under each draw.
-    """
-    if job.series:
-        each = plates.each_series(partial(draws, count=count, scored=scored), job)
-        sites = [plates.joined_sites(job, part, leading=1) for part in each[:3]]
-        return Draws._make([*sites, plates.joined_diagnostics(each.diagnostics)])
-
-    def report(key: Array, belief: Belief, stage: Stage, found: Diagnostics) -> Draws:
-        state_key, observation_key = jax.random.split(key)
-        states = belief.sample(state_key, count)
-        return jax.vmap(partial(_read_all, job, scored, stage, found))(
-            states, jax.random.split(observation_key, count)
-        )
-
-    run = sweep(job, report, lambda *_: None, num_paths=count)
-    posterior, predictive, densities, _ = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), run.steps)
-    return Draws(posterior | run.static.posterior, predictive, densities, run.diagnostics)
-
-
-def _read_all(
-    job: Job, scored: frozenset[str], stage: Stage, found: Diagnostics, state: Array, key: Array
-) -> Draws:
-    layout = stage.layout
-    types = layout.structure.graph.types
-    posterior = {
-        site.name: stage.read(site, state)
-        .reshape(layout.shape(site.value))
-        .astype(types[site.value].dtype)
-        for site in layout.sites
-    }
-    error = job.noise.draw_error(key, stage, found) if job.noise and layout.observations else None
-    fresh = (
-        stage.sample_observation(state, key)
-        if error is None
-        else stage.observation_mean(state) + error
-    )
-    predictive = stage.split(fresh)
-    for site in layout.observations:
-        if site in layout.draws and site.value in layout.state:  # the path went on from this value
-            own = stage.read(site, state).reshape(site.distribution.shape)
-            predictive[site.name] = jnp.where(
-                jnp.isnan(stage.data_of(site)), own, predictive[site.name]
-            )
-    sites = [site for site in layout.observations if site.name in scored]
-    densities = pointwise.log_likelihoods(stage, sites, state)
-    return Draws(posterior, _kept(predictive, job.model.keep), densities)
-
-
-def _kept(sites: BySite, keep: frozenset[str] | None) -> BySite:
+def kept_observations(sites: BySite, keep: frozenset[str] | None) -> BySite:
     """The observed sites to record. A `factor` has no entries, and so nothing to record."""
     return {name: x for name, x in sites.items() if x.size and (keep is None or name in keep)}
 

@@ -1,4 +1,4 @@
-"""Lengthen a call by some steps that have no data."""
+"""Extend a call's arguments by the steps to forecast, which have no data."""
 
 from typing import Any
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.engine.loop import outputs, pointwise
+from gbfilter.engine.loop.draws import Draws, draw_paths
 from gbfilter.engine.loop.job import Job
-from gbfilter.engine.loop.outputs import BySite, Draws, Summary
+from gbfilter.engine.loop.outputs import BySite, Summary
 from gbfilter.errors import warn
 from gbfilter.program.sites import Place, Window
 from gbfilter.runtime.parallel import in_parallel
@@ -94,7 +95,7 @@ class PooledRuns:
             warn(f"{jobs[0].solver} does not smooth, so these draws are not joint paths.")
         each = count if self.chains else -(-2 * count // len(jobs))
         names = pointwise.scored_sites(jobs[0], each * len(jobs)) if scored else frozenset()
-        parts = self._each(outputs.draws, jobs, count=each, scored=names)
+        parts = self._each(draw_paths, jobs, count=each, scored=names)
         cut = [[self.cut(sites, axis=1) for sites in part[:3]] for part in parts]
 
         def join(*arrays: np.ndarray) -> np.ndarray:
@@ -114,7 +115,7 @@ class PooledRuns:
         return in_parallel(fn, [(job,) for job in jobs], **static)
 
     def cut(self, sites: BySite, axis: int = 0, move: bool = True) -> BySite:
-        """Each site at its own steps, and if it may `move`, with the program's time axis."""
+        """Trim each site to its own steps. With `move`, put time where the program has it."""
         found, windows = {}, self.windows
         for name, array in sites.items():
             if (window := windows.get(name)) is None:

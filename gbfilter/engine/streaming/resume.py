@@ -1,4 +1,4 @@
-"""Go on from a state with a later piece of the data."""
+"""Resume a run from its state, with the rows of data that follow."""
 
 import time
 from dataclasses import dataclass, replace
@@ -30,8 +30,11 @@ _PROBE_ROWS = 17
 
 
 @dataclass(frozen=True)
-class _Piece:
-    """A job with its code, for any piece of its shape. Reading a program costs far more."""
+class _CompiledCall:
+    """A job with its compiled code, which serves any later arguments of the same shapes.
+
+    Reading the program again would cost far more than filtering a few rows.
+    """
 
     setup: Setup
     job: Job
@@ -42,7 +45,7 @@ class _Piece:
     summary: Packed
 
     def fits(self, setup: Setup, leaves: list[Any]) -> bool:
-        """Whether it serves these arguments, which have the right shapes."""
+        """Whether it can run these arguments, whose shapes are known to match."""
         if not all(np.array_equal(leaves[k], x, equal_nan=True) for k, x in self.pinned.items()):
             return False
         structure = self.job.model.structure
@@ -61,43 +64,52 @@ class _Piece:
 
 
 def resume_from(setup: Setup, state: State, arguments: Arguments) -> tuple[Job, Summary, float]:
-    """The job of a piece, its summary, and the seconds that it took."""
+    """The job for the new rows, its summary, and the seconds that it took."""
+    _check_state(state)
+    leaves, tree = jax.tree.flatten((arguments.args, arguments.kwargs))
+    signature = None if inside_transformation() else _signature(tree, leaves, state)
+    call = state._compiled_calls.get(signature)
+    if call is None or not call.fits(setup, leaves):
+        job = _job(setup, state, arguments, leaves)
+        call = signature and _compiled_call(setup, state, job, leaves)
+        if call is None:
+            return job, *execute(outputs.summary, job, setup.progress_bar)
+        if len(state._compiled_calls) >= _MOST_SHAPES:
+            state._compiled_calls.clear()
+        state._compiled_calls[signature] = call
+    job, began = call.job_for(state, leaves), time.perf_counter()
+    summary = call.summary(job)
+    end = {name: x.copy() for name, x in summary.end.items()}  # a view would hold the whole result
+    return job, summary._replace(end=end), time.perf_counter() - began
+
+
+def _check_state(state: State) -> None:
     if not isinstance(state, State):
         raise TypeError(
             "`resume` takes a state and then the model's arguments, as in "
             f"`flt.resume(result.state, y_new)`; got {type(state).__name__}."
         )
-    leaves, tree = jax.tree.flatten((arguments.args, arguments.kwargs))
-    concrete = not inside_transformation()
-    shape = _shape_of(tree, leaves, state) if concrete else None
-    if concrete and any(
-        np.isnan(x).any() for name, x in state._arrays.items() if name.startswith("belief")
-    ):
+    belief = (x for name, x in state._arrays.items() if name.startswith("belief"))
+    if not inside_transformation() and any(np.isnan(x).any() for x in belief):
         raise DataError(
             "The state is not finite, since its run broke down. Resume from an earlier one."
         )
-    piece = state._pieces.get(shape)
-    if piece is None or not piece.fits(setup, leaves):
-        job = _job(setup, state, arguments, leaves)
-        slots = {
-            i: k
-            for i, x in enumerate(job.model.inputs)
-            for k, leaf in enumerate(leaves)
-            if x is leaf and _is_data(leaf)
-        }
-        all_traced = 0 < sum(map(_is_data, leaves)) == len(slots) == len({*slots.values()})
-        widening = job.model.structure.gaps != state._description.gaps
-        if shape is None or widening or not (all_traced and is_short(job)) or setup.progress_bar:
-            return job, *execute(outputs.summary, job, setup.progress_bar)
-        if len(state._pieces) >= _MOST_SHAPES:
-            state._pieces.clear()
-        pinned = {slots[i]: np.array(leaves[slots[i]]) for i in relied_on(job, slots)}
-        piece = _Piece(setup, job, slots, pinned, Packed(outputs.summary, job))
-        state._pieces[shape] = piece
-    job, began = piece.job_for(state, leaves), time.perf_counter()
-    summary = piece.summary(job)
-    end = {name: x.copy() for name, x in summary.end.items()}  # a view would hold the whole result
-    return job, summary._replace(end=end), time.perf_counter() - began
+
+
+def _compiled_call(setup: Setup, state: State, job: Job, leaves: list[Any]) -> _CompiledCall | None:
+    """The job in a form that later calls can reuse; None if it is long, or fits only this data."""
+    slots = {
+        i: k
+        for i, x in enumerate(job.model.inputs)
+        for k, leaf in enumerate(leaves)
+        if x is leaf and _is_data(leaf)
+    }
+    all_traced = 0 < sum(map(_is_data, leaves)) == len(slots) == len({*slots.values()})
+    first_gap = job.model.structure.gaps != state._description.gaps
+    if first_gap or not (all_traced and is_short(job)) or setup.progress_bar:
+        return None
+    pinned = {slots[i]: np.array(leaves[slots[i]]) for i in relied_on(job, slots)}
+    return _CompiledCall(setup, job, slots, pinned, Packed(outputs.summary, job))
 
 
 def _job(setup: Setup, state: State, arguments: Arguments, leaves: list[Any]) -> Job:
@@ -117,13 +129,13 @@ def _job(setup: Setup, state: State, arguments: Arguments, leaves: list[Any]) ->
     job = replace(job, start=Start(state.steps, arrays))
     if not inside_transformation():
         if job.model.length == 1:
-            _check_longer_piece(setup, arguments)
+            _check_on_more_rows(setup, arguments)
         check_inputs(job)
     return job
 
 
-def _check_longer_piece(setup: Setup, arguments: Arguments) -> None:
-    """One row hides a time index of the program's own, so try the program on more."""
+def _check_on_more_rows(setup: Setup, arguments: Arguments) -> None:
+    """Check that the program can be resumed. A time index of its own shows only on several rows."""
 
     def stretched(x: Any) -> Any:
         if not (isinstance(x, np.ndarray) and x.shape[:1] == (1,)):
@@ -145,7 +157,7 @@ def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray | float)
 
 
-def _shape_of(tree: Any, leaves: list[Any], state: State) -> Any:
+def _signature(tree: Any, leaves: list[Any], state: State) -> Any:
     """Equal for calls that differ in their data alone; None if that cannot be told."""
     if not all(_is_data(x) or isinstance(x, int | str | np.generic) for x in leaves):
         return None

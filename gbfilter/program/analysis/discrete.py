@@ -18,7 +18,7 @@ def count_choices(sites: Sequence[Site]) -> int:
 
 
 def choices(sites: Sequence[Site]) -> np.ndarray:
-    """Those values, one row each."""
+    """The joint values of some sites with finite supports, one in each row."""
     entries = [
         s.distribution.support or () for s in sites for _ in range(math.prod(s.distribution.shape))
     ]

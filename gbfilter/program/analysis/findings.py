@@ -35,7 +35,7 @@ class Finding(NamedTuple):
 
 
 def findings(structure: Structure) -> list[Finding]:
-    """Every departure from a linear-Gaussian model. None is a proof that the program is one."""
+    """Every departure from a linear-Gaussian model. An empty list proves that it is one."""
     sites = structure.free + structure.sites(Place.STEP, Kind.LATENT) + structure.observations
     found = [finding for site in sites for finding in _of_site(structure, site)]
     for leaf in structure.random_carry:
@@ -72,7 +72,7 @@ def _nonlinear(subject: str, dependence: Dependence) -> str:
 
 
 def spread_only(structure: Structure) -> str | None:
-    """Words for a site whose spread depends on something that no observation's mean does."""
+    """A description of a site whose spread alone depends on part of the state, if there is one."""
     parents = {leaf.before: [leaf.after] for leaf in structure.random_carry}
     parents |= {site.value: [site.params[0]] for site in structure.step_draws if site.gaussian}
     parents |= {site.value: list(site.params) for site in structure.step_draws if not site.gaussian}

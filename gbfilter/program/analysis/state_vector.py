@@ -24,7 +24,11 @@ from gbfilter.program.sites import Kind, Place, Site
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """One move of the state: from `previous`, through `draws`, to `carried` and `extra`."""
+    """Which values make up the state, and which draws move it.
+
+    A step takes the `previous` values and makes its `draws`. The new state is `carried`, which
+    passes to the next step, followed by `extra`, which only this step's sites need.
+    """
 
     structure: Structure
     previous: tuple[Var, ...]
@@ -133,7 +137,7 @@ def step_layout(structure: Structure, keep: frozenset[str] | None) -> Layout:
 
 @lru_cache(maxsize=256)
 def origin_layout(structure: Structure, keep: frozenset[str] | None) -> Layout:
-    """The layout of the move from nothing to the initial state."""
+    """The layout of the initial state, which is drawn from the static sites."""
     carried = tuple(leaf.initial for leaf in structure.random_carry)
     carried += tuple(site.value for site in structure.coefficients)
     extra = tuple(site.value for site in structure.free if site.value not in carried)

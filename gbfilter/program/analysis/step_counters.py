@@ -1,4 +1,7 @@
-"""Find the reads `y[t]` whose index counts the steps, so that each piece reads its own rows."""
+"""Find the reads `y[t]` whose index counts the steps.
+
+On `resume` the counter goes on, while `y` holds only the new rows. These reads must start at 0.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,31 +20,31 @@ class RowRead(NamedTuple):
     """An operation that takes this step's row from an array with one for each step."""
 
     op: Op
-    clock: Var
+    counter: Var
     axis: int
 
 
 def row_reads(graph: Graph, loop: Loop) -> Iterator[RowRead]:
     """The reads by a counter in the carry that starts at 0, or by a scanned `arange`."""
-    clocks = {row.current for row in loop.rows if _made_by(graph, row.series, "iota")}
+    counters = {row.current for row in loop.rows if _made_by(graph, row.series, "iota")}
     for initial, before, after in loop.carry:
         step = _made_by(graph, after, "add")
         others = [var for var in step.inputs if var != before] if step else []
         if len(others) == 1 and (_literal(graph, initial), _literal(graph, others[0])) == (0, 1):
-            clocks.add(before)
+            counters.add(before)
     for op in graph.ops:
         for index, axis in _indices(op):
             fits = graph.types[op.inputs[0]].shape[axis] == loop.length
             if (
                 fits
                 and op.params["slice_sizes"][axis] == 1
-                and origin(graph, index, clocks) in clocks
+                and origin(graph, index, counters) in counters
             ):
                 yield RowRead(op, index, axis)
 
 
 def with_local_reads(graph: Graph, loop: Loop) -> Graph:
-    """A copy in which those reads count from the piece's first step, while counters go on."""
+    """A copy of the graph in which those reads count from the first of the new rows."""
     ops, types = list(graph.ops), list(graph.types)
     for op, index, _ in {read.op: read for read in row_reads(graph, loop)}.values():
         like, local = types[index], len(types)

@@ -26,7 +26,7 @@ class Structure:
     gaps: bool
     """Whether an observation that the program goes on to use may be missing, and so be latent."""
     resumed: bool = False
-    """Whether the carry comes from earlier steps than those that the arrays hold."""
+    """Whether this run continues an earlier one, and so takes its carry from a saved state."""
 
     def __hash__(self) -> int:
         return self._hash
@@ -46,7 +46,7 @@ class Structure:
 
     @cached_property
     def offsets(self) -> list[Site]:
-        """The factors that no draw reaches. They add to the likelihood, and change nothing else."""
+        """The step's factors that do not depend on the state. They only add to the likelihood."""
         drawn = {site.value for site in self.recording.sites if site.kind is Kind.LATENT}
         drawn |= {
             s.value for s in self.sites(Place.STEP, Kind.OBSERVED) if self.gaps and not s.is_factor
@@ -80,7 +80,7 @@ class Structure:
 
     @cached_property
     def graph(self) -> Graph:
-        """The traced graph with every placeholder filled but the draws, the carry and the time."""
+        """The graph to evaluate. Its only placeholders are the draws, the carry and the time."""
         recording = self.recording
         varying = [recording.loop.time, *(leaf.before for leaf in self.carry)]
         graph = with_local_reads(self.traced, recording.loop) if self.resumed else self.traced
@@ -117,7 +117,7 @@ class Structure:
 
     @cached_property
     def used_as_input(self) -> set[Var]:
-        """All that the step is computed from, looking no further back than its observations."""
+        """The values that the step depends on, other than through the data that it observes."""
         return self.graph.ancestors(self._step_targets, {site.data for site in self.observations})
 
     @property
@@ -137,7 +137,7 @@ class Structure:
 
     @cached_property
     def free(self) -> list[Site]:
-        """The static sample sites that nothing fixes."""
+        """The latent sites outside the step that have no value in `params`."""
         return self.sites(Place.BEFORE, Kind.LATENT)
 
     @cached_property
@@ -167,7 +167,7 @@ class Structure:
         return not self.graph.descendants(moving).isdisjoint(variables)
 
     def known_inputs(self, variables: Sequence[Var]) -> list[Var]:
-        """The last known floats on the way to some values."""
+        """The known floating-point values that enter directly into the computation of these."""
         known = {var for var, dependence in self.dependence.items() if not dependence.sources}
         stop = known.union(site.value for site in self.free + self.step_draws)
         reached = sorted(self.graph.ancestors(variables, stop) & known)

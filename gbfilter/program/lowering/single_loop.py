@@ -26,7 +26,11 @@ from gbfilter.program.sites import Kind, Leaf, Loop, Place, Recording, Row, Site
 def lower(
     graph: Graph, recording: Recording, fixed: Collection[str], horizon: int
 ) -> tuple[Graph, list[Any], Recording]:
-    """The program as one loop with `horizon` more steps, and its graph's added inputs."""
+    """Rewrite the program as one loop, with `horizon` more steps for a forecast.
+
+    The sites in `fixed` count as known. Returns the new graph, the constants that it takes after
+    the old graph's inputs, and the new recording.
+    """
     program = Program(graph, recording, fixed)
     if not horizon and _is_plain(program):
         return graph, [], recording
@@ -35,7 +39,7 @@ def lower(
     types = [
         jax.ShapeDtypeStruct(graph.types[var].shape, graph.types[var].dtype) for var in graph.inputs
     ]
-    return trace(lambda *inputs: _Writer(plan, inputs, horizon).write(), *types)
+    return trace(lambda *inputs: _LoopWriter(plan, inputs, horizon).write(), *types)
 
 
 def _is_plain(program: Program) -> bool:
@@ -55,8 +59,8 @@ def _is_plain(program: Program) -> bool:
     )
 
 
-class _Writer:
-    """Replays the graph once, with a row in place of each timed array."""
+class _LoopWriter:
+    """Builds the loop by replaying the graph, with one row in place of each array over time."""
 
     def __init__(self, plan: Schedule, inputs: Sequence[Array], horizon: int) -> None:
         self.plan, self.program, self.graph = plan, plan.program, plan.program.graph
@@ -76,7 +80,27 @@ class _Writer:
         self.loop_of = {name: loop for loop in self.loops for name in loop.sites}
 
     def write(self) -> Recording:
-        """The new recording."""
+        """The recording of the single loop."""
+        recording, shifts = self.program.recording, self.plan.timeline.loops
+        self._replay()
+        for loop in self.loops:
+            for leaf in loop.carry:
+                self._add_to_carry(
+                    Leaf(*map(self.wholes.get, leaf)), shifts[loop.time], loop.length
+                )
+        for site in recording.sites:
+            if site.kind is Kind.DETERMINISTIC:
+                self._deterministic(site)
+        return Recording(
+            tuple(self.sites[site.name] for site in recording.sites if site.name in self.sites),
+            (Loop(tuple(self.carry), tuple(self.scanned), self.time, self.length),),
+            recording.incomplete or self.horizon > 0,
+            tuple(item for item in self.windows.items() if item[1] != Window(0, self.length)),
+            tuple(site.name for site in recording.sites if site.name not in self.sites),
+        )
+
+    def _replay(self) -> None:
+        """Compute this step's row of each array over time, and the whole of each other value."""
         timeline, recording, loops = self.plan.timeline, self.program.recording, self.loops
         sampled = {s.value: s for s in recording.sites if s.kind is not Kind.DETERMINISTIC}
         data = {site.data for site in recording.sites}
@@ -113,24 +137,9 @@ class _Writer:
                 self.wholes.update(
                     zip(op.outputs, op.apply(*map(self.wholes.get, op.inputs)), strict=True)
                 )
-        for loop in loops:
-            for leaf in loop.carry:
-                self._carry_on(
-                    Leaf(*map(self.wholes.get, leaf)), timeline.loops[loop.time], loop.length
-                )
-        for site in recording.sites:
-            if site.kind is Kind.DETERMINISTIC:
-                self._deterministic(site)
-        return Recording(
-            tuple(self.sites[site.name] for site in recording.sites if site.name in self.sites),
-            (Loop(tuple(self.carry), tuple(self.scanned), self.time, self.length),),
-            recording.incomplete or self.horizon > 0,
-            tuple(item for item in self.windows.items() if item[1] != Window(0, self.length)),
-            tuple(site.name for site in recording.sites if site.name not in self.sites),
-        )
 
     def _static(self, sampled: dict[Var, Site]) -> set[Var]:
-        """The sample sites that need nothing timed, with all that they come from."""
+        """The static sample sites, which depend on no path, and all values that they depend on."""
         program = self.program
         timed = self.graph.descendants(
             [*program.loop_of, *filter(self.plan.has_path, program.outside)]
@@ -171,7 +180,7 @@ class _Writer:
             replace(site, place=Place.STEP), self.anchor
         )
         self.windows[site.name] = self._window(shift, length, axis)
-        running = self._active(shift, self._lengthened(shift, length))
+        running = self._active(shift, self._with_horizon(shift, length))
         if site.kind is Kind.OBSERVED and running is not None:  # keep NaN out of the derivatives
             return jnp.where(running, site.value, 0)
         return site.value
@@ -198,15 +207,15 @@ class _Writer:
         assert needs is not None
         length = self.program.length(op.outputs[-1], axis)
         if site := self.program.outside.get(op.outputs[0]):
-            thin = site_row(self.graph, site, axis)
-            assert thin is not None
-            filled = thin.filled(
+            one_row = site_row(self.graph, site, axis)
+            assert one_row is not None
+            filled = one_row.filled(
                 lambda var, own: self._fetch(Need(var, None if own is None else Timing(own, shift)))
             )
             return {site.value: jnp.expand_dims(self._step_site(filled, shift, length, axis), axis)}
         rule = rowwise(self.graph, op, axis)
         if op.name == "concatenate" and not rule:
-            return {op.outputs[0]: self._pieces(needs, timing)}
+            return {op.outputs[0]: self._concatenated_row(needs, timing)}
         inputs = list(map(self._fetch, needs))
         if rule:
             return dict(zip(op.outputs, rule.apply(*inputs), strict=True))
@@ -215,7 +224,7 @@ class _Writer:
         if op.name == "cumsum":
             before = placeholder(inputs[0], self.anchor)
             row = before + inputs[0]
-            self._carry_on(Leaf(jnp.zeros_like(row), before, row), shift, length)
+            self._add_to_carry(Leaf(jnp.zeros_like(row), before, row), shift, length)
         elif op.name == "slice":
             starts, limits = list(params["start_indices"]), list(params["limit_indices"])
             starts[axis], limits[axis] = 0, 1
@@ -225,12 +234,12 @@ class _Writer:
             start, config[axis] = shift + config[axis][0], (0, 0, 0)
             (row,) = op.rebound(padding_config=tuple(config))(*inputs)
             inside = self._active(
-                start, self._lengthened(start, self.program.length(op.inputs[0], axis))
+                start, self._with_horizon(start, self.program.length(op.inputs[0], axis))
             )
             row = row if inside is None else jnp.where(inside, row, inputs[1])
         return {op.outputs[0]: row}
 
-    def _pieces(self, needs: Sequence[Need], timing: Timing) -> Array:
+    def _concatenated_row(self, needs: Sequence[Need], timing: Timing) -> Array:
         row, start = None, timing.shift
         for need in needs:
             if not (length := self.program.length(need.var, timing.axis)):
@@ -254,7 +263,7 @@ class _Writer:
         ]
         results = body.evaluate(dict(zip(body.inputs, given, strict=True)), body.outputs)
         for leaf in map(Leaf, inputs[carry], before, results):
-            self._carry_on(leaf, shift, length)
+            self._add_to_carry(leaf, shift, length)
         return {var: jnp.asarray(x)[None] for var, x in zip(op.outputs, results, strict=True)}
 
     def _fetch(self, need: Need) -> Any:
@@ -284,35 +293,39 @@ class _Writer:
         return jnp.expand_dims(self.scanned[-1].current, timing.axis)
 
     def _at_first_step(self, var: Var) -> Array:
-        """A static value that no later step needs, which so need not stay in the state."""
-        return self._stashed(self.wholes[var]) if var in self.program.random else self.wholes[var]
+        """A static value that only the first step uses, and that need not stay in the state."""
+        return (
+            self._carried_to_first_step(self.wholes[var])
+            if var in self.program.random
+            else self.wholes[var]
+        )
 
-    def _stashed(self, value: Array) -> Array:
+    def _carried_to_first_step(self, value: Array) -> Array:
         before = placeholder(value, self.anchor)
         self.carry.append(Leaf(value, before, jnp.zeros_like(value)))
         return before
 
-    def _carry_on(self, leaf: Leaf, shift: int, length: int) -> None:
+    def _add_to_carry(self, leaf: Leaf, shift: int, length: int) -> None:
         """Add a leaf to the carry, which stands still outside its loop's steps."""
-        active = self._active(shift, self._lengthened(shift, length))
+        active = self._active(shift, self._with_horizon(shift, length))
         if active is not None and leaf.after is not leaf.before:
             # A discrete state that depended on its own past could not be enumerated.
             once = shift == self.first + 1 and shift + length == self.end
             discrete = once and not jnp.issubdtype(leaf.before.dtype, jnp.floating)
-            still = self._stashed(leaf.initial) if discrete else leaf.before
+            still = self._carried_to_first_step(leaf.initial) if discrete else leaf.before
             leaf = leaf._replace(after=jnp.where(active, leaf.after, still))
         self.carry.append(leaf)
 
     def _active(self, shift: int, length: int) -> Array | None:
-        """Whether this step is among some; None if they are all."""
+        """Whether this step is one of `length` from `shift` on; None if every step is."""
         start = shift - self.first
         if start <= 0 and start + length >= self.length:
             return None
         return (start <= self.time) & (self.time < start + length)
 
-    def _lengthened(self, shift: int, length: int) -> int:
+    def _with_horizon(self, shift: int, length: int) -> int:
         return length + self.horizon * (shift + length >= self.end)
 
     def _window(self, shift: int, length: int, axis: int | None) -> Window:
         start = shift - self.first
-        return Window(start, start + self._lengthened(shift, length), axis)
+        return Window(start, start + self._with_horizon(shift, length), axis)

@@ -27,7 +27,11 @@ class StaticPathError(Exception):
 
 @dataclass
 class Schedule:
-    """The roots that fix the timeline, which may start at any step number."""
+    """Which step each row of each site belongs to.
+
+    The `roots` are the sites to compute, and the `timeline` is all that they need. Steps are
+    numbered from an arbitrary start.
+    """
 
     program: Program
     roots: dict[str, Need] = field(default_factory=dict)
@@ -54,18 +58,22 @@ class Schedule:
         return [(start, start + length) for start, length in spans]
 
     def add(self, name: str, need: Need) -> None:
-        """Take one more root, or raise and stay as before."""
+        """Add a site to compute. If that fails, raise and leave the schedule unchanged."""
         self.timeline = trace_back(self.program, [*self.roots.values(), need], self.loops)
         self.roots[name] = need
 
     def add_loop(self, loop: Loop) -> None:
-        """Run a loop for its own sake."""
+        """Add a loop, whether or not any site outside it needs its results."""
         probe = trace_back(self.program, [], {loop.time: 0})
         loops = self.loops | {loop.time: self.offset(probe, loop.length)}
         self.timeline, self.loops = trace_back(self.program, self.roots.values(), loops), loops
 
     def offset(self, probe: Timeline, length: int) -> int:
-        """The first shift at which all that a probe needs exists; or else, to end with the rest."""
+        """How far to delay a site or loop whose needs are `probe`.
+
+        That is the least delay at which every row that it needs exists. If it needs no path, it
+        ends at the same step as the rest.
+        """
         shifts = self.timeline.shifts
         delays = [
             shifts[var] - shift
@@ -82,7 +90,7 @@ class Schedule:
 
 
 def schedule(program: Program) -> Schedule:
-    """Raise unless the program is a state-space model."""
+    """Assign every site to its steps. Raise a `ModelError` if it is no state-space model."""
     plan, sites = Schedule(program), program.recording.sites
     observed = [
         s for s in program.outside.values() if s.kind is Kind.OBSERVED and s.value in program.random
@@ -115,7 +123,7 @@ def schedule(program: Program) -> Schedule:
 
 
 def _observe(plan: Schedule, site: Site) -> bool:
-    """Time an observation along its longest axis on which steps are linked, if there is one."""
+    """Take an observation's longest axis that links steps for time, and say if there was one."""
     program, shape, errors = plan.program, site.distribution.shape, []
     for axis in sorted(range(len(shape) - site.distribution.event_dim), key=lambda a: -shape[a]):
         try:
@@ -134,7 +142,7 @@ def _observe(plan: Schedule, site: Site) -> bool:
 
 
 def _observe_unlinked(plan: Schedule, site: Site) -> None:
-    """It is one more series if it is as long as the others, and else an observation of statics."""
+    """Schedule an observation that links no steps, as one more series or else as static."""
     shape, spans = site.distribution.shape, plan.spans()
     end = max(stop for _, stop in spans)
     try:

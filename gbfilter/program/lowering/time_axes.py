@@ -93,7 +93,7 @@ class Program:
 
 @dataclass
 class Timeline:
-    """What some roots need. A loop is keyed by the placeholder of its time."""
+    """The rows and whole values that some sites need. A loop is keyed by its time's placeholder."""
 
     timed: dict[Var, Timing] = field(default_factory=dict)
     loops: dict[Var, int] = field(default_factory=dict)
@@ -113,10 +113,10 @@ def needs_of(program: Program, op: Op, timing: Timing) -> list[Need] | None:
     """What a row of an operation's results needs of its inputs; None if it has no such rule."""
     graph, (axis, shift), params = program.graph, timing, op.params
     if (site := program.outside.get(op.outputs[0])) is not None:
-        thin = site_row(graph, site, axis)
-        return thin and [
+        one_row = site_row(graph, site, axis)
+        return one_row and [
             Need(var, Timing(own, shift) if varies and own is not None else None)
-            for var, own, varies in thin.parts
+            for var, own, varies in one_row.parts
         ]
     if rule := rowwise(graph, op, axis):
         pairs = zip(op.inputs, rule.axes, strict=True)
@@ -148,7 +148,7 @@ def needs_of(program: Program, op: Op, timing: Timing) -> list[Need] | None:
 
 
 def trace_back(program: Program, roots: Iterable[Need], loops: dict[Var, int]) -> Timeline:
-    """Meet the roots' needs, with some loops run at these shifts or earlier."""
+    """Work back from the roots to all that they need. Each of `loops` starts by its given shift."""
     graph, found = program.graph, Timeline(loops=dict(loops))
     wanted: dict[Var, list[Timing]] = defaultdict(list)
     wholes: list[Var] = []
@@ -198,7 +198,7 @@ def _settle(
     found: Timeline,
     shift: int | None = None,
 ) -> Timing:
-    """The newest row that anything asks for. Older ones are remembered."""
+    """The timing of the newest row that is asked for. Any older one must be kept in the carry."""
     timings = [timing for var in variables for timing in wanted[var]]
     if len({timing.axis for timing in timings}) > 1:
         raise NoTimelineError("mixes entries from different steps")

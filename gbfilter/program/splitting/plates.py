@@ -48,7 +48,9 @@ def split(structure: Structure, keep: frozenset[str] | None) -> Series | None:
     for plate, axis in sorted(first.plates, key=lambda p: -first.distribution.shape[p[1]]):
         if (count := first.distribution.shape[axis]) > 1:
             try:
-                return _cut(structure, plate, count, _series_axes(structure, plate, count, keep))
+                return _one_series(
+                    structure, plate, count, _series_axes(structure, plate, count, keep)
+                )
             except _CoupledError:
                 continue
     return None
@@ -67,7 +69,7 @@ def _series_axes(
     for site in structure.observations + structure.offsets:
         if (axis := dict(site.plates).get(plate)) is None:
             raise _CoupledError
-        axes = _followed(structure, axes, site.value, axis)
+        axes = _with_axes_behind(structure, axes, site.value, axis)
     for site in structure.recording.sites:
         wanted = site.kind is Kind.LATENT or keep is None or site.name in keep
         if wanted and site.value not in axes and structure.is_random(site.value):
@@ -75,11 +77,14 @@ def _series_axes(
             axis = next((a for a, size in enumerate(shape) if size == count), None)
             if axis is None:
                 raise _CoupledError
-            axes = _followed(structure, axes, site.value, axis)
+            axes = _with_axes_behind(structure, axes, site.value, axis)
     return axes
 
 
-def _followed(structure: Structure, known: dict[Var, int], root: Var, axis: int) -> dict[Var, int]:
+def _with_axes_behind(
+    structure: Structure, known: dict[Var, int], root: Var, axis: int
+) -> dict[Var, int]:
+    """`known`, with the series' axis in each random value that `root` is computed from."""
     graph, axes = structure.graph, dict(known)
     sites = {
         s.value: s for s in structure.recording.sites if s.kind in (Kind.LATENT, Kind.OBSERVED)
@@ -97,8 +102,8 @@ def _followed(structure: Structure, known: dict[Var, int], root: Var, axis: int)
         axes[var] = own
         if leaf := leaves.get(var):
             pending += [(leaf.initial, own), (leaf.after, own)]
-        elif var in sites and (thin := site_row(structure.traced, sites[var], own)):
-            pending += [(part.var, part.axis if part.varies else None) for part in thin.parts]
+        elif var in sites and (one_row := site_row(structure.traced, sites[var], own)):
+            pending += [(part.var, part.axis if part.varies else None) for part in one_row.parts]
         elif rule := rowwise(graph, op := unguarded(graph.producers[var]), own):
             pending += zip(op.inputs, rule.axes, strict=True)
         else:
@@ -106,14 +111,14 @@ def _followed(structure: Structure, known: dict[Var, int], root: Var, axis: int)
     return axes
 
 
-def _cut(structure: Structure, plate: str, count: int, axes: dict[Var, int]) -> Series:
+def _one_series(structure: Structure, plate: str, count: int, axes: dict[Var, int]) -> Series:
     graph = structure.graph
     types = [
         jax.ShapeDtypeStruct(graph.types[var].shape, graph.types[var].dtype) for var in graph.inputs
     ]
     index = jax.ShapeDtypeStruct((), jnp.int32)
     one, constants, recording = trace(
-        lambda *inputs: _Writer(structure, axes, inputs).write(), *types, index
+        lambda *inputs: _SeriesWriter(structure, axes, inputs).write(), *types, index
     )
     named = {
         site.name: axes[site.value] for site in structure.recording.sites if site.value in axes
@@ -123,7 +128,7 @@ def _cut(structure: Structure, plate: str, count: int, axes: dict[Var, int]) -> 
     )
 
 
-class _Writer:
+class _SeriesWriter:
     """Replays the graph: what is known stays whole, and what is random becomes one series' row."""
 
     def __init__(self, structure: Structure, axes: dict[Var, int], inputs: Sequence[Array]) -> None:
@@ -143,9 +148,9 @@ class _Writer:
         for op in graph.ops:
             axis = next((axes[var] for var in op.outputs if var in axes), None)
             if axis is not None and (site := sampled.get(op.outputs[0])):
-                thin = site_row(structure.traced, site, axis)
-                assert thin is not None
-                sites[site.name] = with_placeholders(thin.filled(self._fetch), self.anchor)
+                one_row = site_row(structure.traced, site, axis)
+                assert one_row is not None
+                sites[site.name] = with_placeholders(one_row.filled(self._fetch), self.anchor)
                 rows[site.value] = jnp.expand_dims(sites[site.name].value, axis)
             elif axis is not None and op.name == "placeholder":
                 like = graph.types[op.outputs[0]]

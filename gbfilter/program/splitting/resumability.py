@@ -1,4 +1,4 @@
-"""Prove that a program run on each piece of a series takes the steps it would on the whole."""
+"""Prove that running a program on consecutive parts of a series equals one run on the whole."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -42,7 +42,7 @@ def check_resumable(model: StateSpaceModel, arguments: Sequence[Any]) -> None:
         (f"site {s.name!r}", s, s.value) for s in structure.recording.sites if s.place is Place.STEP
     ]
     roots += [("the carry", None, leaf.after) for leaf in structure.carry]
-    walks = [(subject, site, _Walk(structure, graph, var)) for subject, site, var in roots]
+    walks = [(subject, site, _InputsUsed(structure, graph, var)) for subject, site, var in roots]
     series = {var for *_, walk in walks for var in walk.series}
     for subject, site, walk in walks:
         reason = walk.reason
@@ -54,8 +54,11 @@ def check_resumable(model: StateSpaceModel, arguments: Sequence[Any]) -> None:
             raise ModelError(f"This model cannot be resumed: {subject} {reason}.")
 
 
-class _Walk:
-    """Follows one value of the step back to the inputs that it takes by the row, and whole."""
+class _InputsUsed:
+    """The inputs behind one value of the step: those read by the row, and those used whole.
+
+    `reason` says why that value cannot be computed from the new rows alone, if it cannot.
+    """
 
     def __init__(self, structure: Structure, graph: Graph, root: Var) -> None:
         self.graph, self.loop = graph, structure.recording.loop

@@ -224,9 +224,9 @@ def test_each_series_has_its_own_coupling():
 def test_each_piece_has_its_own_coupling_even_in_one_array():
     flt, partner = gb.Filter(mixed, solver=gb.MeanField()), OWN.copy()
     state = flt.resume(flt.run(KEY, np.zeros(2), partner).state, np.zeros(2), partner).state
-    (piece,) = state._pieces.values()
+    (piece,) = state._compiled_calls.values()
     state = flt.resume(state, np.ones(2), partner).state
-    assert all(x is piece for x in state._pieces.values())
+    assert all(x is piece for x in state._compiled_calls.values())
     partner[:] = MIRROR
     result = flt.resume(state, np.zeros(2), partner)
     assert_allclose(result.std["x"][-1] ** 2, variances_of_mixed([OWN] * 6 + [MIRROR] * 2))
