@@ -24,7 +24,7 @@ class Read(NamedTuple):
 
 
 def guard_reads(graph: Graph, varying: Iterable[Var], rows: Collection[Var]) -> Graph:
-    """Guard each read whose index follows from `varying`, but for the scan's own `rows`."""
+    """Check the bounds of each read whose index depends on `varying`, except the scan's `rows`."""
     moving = graph.descendants(varying)
     safe = graph.ancestors(rows, stop=set(range(len(graph.types))) - moving)
     pending: dict[Var, list[Read]] = {}  # integers cannot be NaN, so the guard waits for a float
@@ -54,7 +54,7 @@ def guard_reads(graph: Graph, varying: Iterable[Var], rows: Collection[Var]) -> 
 
 
 def unguarded(op: Op) -> Op:
-    """An operation as the program has it."""
+    """An operation as it was before `guard_reads` added a bounds check to it."""
     return op.params.get("unguarded", op)
 
 

@@ -1,15 +1,14 @@
 """Prove how each value in a graph depends on chosen sources.
 
-The proof errs on one side only: an operation that is not known to be affine counts as nonlinear.
+The proof is conservative: an operation that is not known to be affine counts as nonlinear.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
+from gbfilter.compat import jaxprs
 from gbfilter.graph.bounds import unguarded
 from gbfilter.graph.flat import Graph, Op, Var, from_jaxpr
 from gbfilter.graph.primitives import COMPARISONS, SMOOTH_POINTWISE, is_known
@@ -50,7 +49,6 @@ _SMOOTH = {
 _SMOOTH_FUNCTIONS = {"logaddexp", "softplus", "hypot", "logit"}
 # Rounding to fewer bits than single precision's is too coarse to pass for rounding error.
 _FEWEST_BITS = 32
-_JAX = str(Path(jax.__file__).parent / "_src")
 
 
 def join(parts: Iterable[Dependence]) -> Dependence:
@@ -71,23 +69,23 @@ def _propagate(graph: Graph, given: Mapping[Var, Dependence]) -> dict[Var, Depen
     for op in graph.ops:
         inputs = [found[var] for var in op.inputs]
         if any(part.sources for part in inputs):
-            for var, result in zip(op.outputs, _through(graph, op, inputs), strict=True):
+            for var, result in zip(op.outputs, _through_operation(graph, op, inputs), strict=True):
                 found[var] = given.get(var, result)
     return found
 
 
-def _through(graph: Graph, op: Op, inputs: list[Dependence]) -> list[Dependence]:
+def _through_operation(graph: Graph, op: Op, inputs: list[Dependence]) -> list[Dependence]:
     known = is_known(unguarded(op))
     if known and op.name == "cond" and not inputs[0].sources:
-        branches = [_call(branch, inputs[1:]) for branch in op.params["branches"]]
+        branches = [_through_jaxpr(branch, inputs[1:]) for branch in op.params["branches"]]
         return [join(outputs) for outputs in zip(*branches, strict=True)]
     if known and op.name == "scan":
-        return _settle(op.params["jaxpr"], inputs, scan_carry(graph, op))
-    if known and op.name == "while" and (outputs := _while(op, inputs)):
+        return _loop_fixed_point(op.params["jaxpr"], inputs, scan_carry(graph, op))
+    if known and op.name == "while" and (outputs := _through_while(op, inputs)):
         return outputs
     result = join(inputs)
     if not (known and _is_affine(graph, op, inputs)):
-        label = _label(op)
+        label = _function_label(op)
         smooth = op.name in _SMOOTH or label in _SMOOTH_FUNCTIONS
         rough = result.rough if smooth else result.rough | {label}
         result = Dependence(result.sources, result.sources, result.through | {label}, rough)
@@ -97,8 +95,10 @@ def _through(graph: Graph, op: Op, inputs: list[Dependence]) -> list[Dependence]
 def _is_affine(graph: Graph, op: Op, inputs: list[Dependence]) -> bool:
     """Whether it is affine in its random inputs, and JAX's derivative of it is its slope."""
     random = [bool(part.sources) for part in inputs]
-    carriers = [var for var, is_random in zip(op.inputs, random, strict=True) if is_random]
-    if not all(jnp.issubdtype(graph.types[v].dtype, jnp.inexact) for v in (*carriers, *op.outputs)):
+    random_inputs = [var for var, is_random in zip(op.inputs, random, strict=True) if is_random]
+    if not all(
+        jnp.issubdtype(graph.types[v].dtype, jnp.inexact) for v in (*random_inputs, *op.outputs)
+    ):
         return False
     if any(jnp.finfo(graph.types[var].dtype).bits < _FEWEST_BITS for var in op.outputs):
         return False
@@ -113,7 +113,7 @@ def _is_affine(graph: Graph, op: Op, inputs: list[Dependence]) -> bool:
             return not any(random[: sum(op.params["const_lengths"])]) and _is_direct_solve(op)
         case "integer_pow":
             return bool(op.params["y"] == 1)
-    return op.name in _AFFINE or (op.name in _PRODUCTS and len(carriers) == 1)
+    return op.name in _AFFINE or (op.name in _PRODUCTS and len(random_inputs) == 1)
 
 
 def _is_direct_solve(op: Op) -> bool:
@@ -122,35 +122,35 @@ def _is_direct_solve(op: Op) -> bool:
     JAX differentiates any other by trusting that it is linear, and that its transpose is true.
     """
     solve = op.params["jaxprs"].solve
-    if _JAX not in str(solve.jaxpr.debug_info.func_src_info):
+    if jaxprs.JAX_SOURCE not in jaxprs.source_location(solve):
         return False
     count = op.params["const_lengths"].solve
-    right_side = [Dependence(frozenset({0}))] * (len(solve.in_avals) - count)
-    return not join(_call(solve, [KNOWN] * count + right_side)).nonlinear
+    right_side = [Dependence(frozenset({0}))] * (len(jaxprs.input_types(solve)) - count)
+    return not join(_through_jaxpr(solve, [KNOWN] * count + right_side)).nonlinear
 
 
-def _label(op: Op) -> str:
+def _function_label(op: Op) -> str:
     if op.name in COMPARISONS:
         return "a comparison"
     if op.name in _PRODUCTS:
         return "a product"
     name = op.params.get("name") or op.caller or op.name
     if op.name == "custom_jvp_call":
-        name = op.params["call_jaxpr"].jaxpr.debug_info.func_name
+        name = jaxprs.function_name(op.params["call_jaxpr"])
     return {"integer_pow": "a power", "div": "a division"}.get(op.name, str(name).lstrip("_"))
 
 
-def _call(jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
+def _through_jaxpr(jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
     graph, _ = from_jaxpr(jaxpr)
     found = _propagate(graph, dict(zip(graph.inputs, inputs, strict=False)))
     return [found[var] for var in graph.outputs]
 
 
-def _settle(body: Any, inputs: list[Dependence], carry: slice) -> list[Dependence]:
+def _loop_fixed_point(body: Any, inputs: list[Dependence], carry: slice) -> list[Dependence]:
     """Feed a loop body's leading outputs back to `inputs[carry]` until nothing changes."""
     inputs = list(inputs)
     while True:
-        outputs = _call(body, inputs)
+        outputs = _through_jaxpr(body, inputs)
         widened = [join(pair) for pair in zip(inputs[carry], outputs, strict=False)]
         if widened == inputs[carry]:
             return widened + outputs[len(widened) :]
@@ -163,16 +163,18 @@ def scan_carry(graph: Graph, op: Op) -> slice:
     # JAX versions describe a scan's arguments differently, but in all of them the constants and
     # the carry come first and are the ones with no time axis.
     def count_untimed(outer: Sequence[Var], inner: Sequence[Any]) -> int:
-        return sum(graph.types[v].ndim == w.aval.ndim for v, w in zip(outer, inner, strict=True))
+        return sum(graph.types[v].ndim == w.ndim for v, w in zip(outer, inner, strict=True))
 
     body = op.params["jaxpr"]
-    end = count_untimed(op.inputs, body.jaxpr.invars)
-    return slice(end - count_untimed(op.outputs, body.jaxpr.outvars), end)
+    end = count_untimed(op.inputs, jaxprs.input_types(body))
+    return slice(end - count_untimed(op.outputs, jaxprs.output_types(body)), end)
 
 
-def _while(op: Op, inputs: list[Dependence]) -> list[Dependence] | None:
+def _through_while(op: Op, inputs: list[Dependence]) -> list[Dependence] | None:
     """The loop's results, or None if the number of rounds is itself random."""
     split = op.params["cond_nconsts"]
-    carry = _settle(op.params["body_jaxpr"], inputs[split:], slice(op.params["body_nconsts"], None))
-    (predicate,) = _call(op.params["cond_jaxpr"], inputs[:split] + carry)
+    carry = _loop_fixed_point(
+        op.params["body_jaxpr"], inputs[split:], slice(op.params["body_nconsts"], None)
+    )
+    (predicate,) = _through_jaxpr(op.params["cond_jaxpr"], inputs[:split] + carry)
     return None if predicate.sources else carry

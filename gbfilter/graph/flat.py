@@ -8,8 +8,9 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from gbfilter.compat.jaxprs import TRANSPARENT_CALLS, bind, call_body, constants_of, open_jaxpr
 from gbfilter.errors import ModelError
-from gbfilter.graph.fingerprints import TRANSPARENT_CALLS, bind, of_operation
+from gbfilter.graph.fingerprints import of_operation
 
 Var = int
 Values = dict[Var, Any]
@@ -145,8 +146,8 @@ def trace(fn: Callable[..., Any], *args: Any) -> tuple[Graph, list[Any], Any]:
 
 def from_jaxpr(jaxpr: Any) -> tuple[Graph, list[Any]]:
     """Flatten a jaxpr, inlining its calls. Its constants become trailing inputs."""
-    builder = _Builder()
-    inputs = [builder.new(var.aval) for var in _open(jaxpr).invars]
+    builder = _GraphBuilder()
+    inputs = [builder.new(var.aval) for var in open_jaxpr(jaxpr).invars]
     outputs = builder.inline(jaxpr, inputs, caller=None)
     inputs.extend(builder.constants)
     ops = sorted(builder.ops, key=lambda op: op.name != "literal")  # so `rewired` may use any
@@ -156,17 +157,13 @@ def from_jaxpr(jaxpr: Any) -> tuple[Graph, list[Any]]:
 
 def operation_results(jaxpr: Any) -> Iterator[list[Any]]:
     """The types of each operation's results, with those inside calls and loops."""
-    for eqn in _open(jaxpr).eqns:
+    for eqn in open_jaxpr(jaxpr).eqns:
         yield [var.aval for var in eqn.outvars]
-    for inner in core.subjaxprs(_open(jaxpr)):
+    for inner in core.subjaxprs(open_jaxpr(jaxpr)):
         yield from operation_results(inner)
 
 
-def _open(jaxpr: Any) -> Any:
-    return getattr(jaxpr, "jaxpr", jaxpr)
-
-
-class _Builder:
+class _GraphBuilder:
     def __init__(self) -> None:
         self.ops: list[Op] = []
         self.types: list[Any] = []
@@ -182,9 +179,9 @@ class _Builder:
         return len(self.types) - 1
 
     def inline(self, closed: Any, inputs: Sequence[Var], caller: str | None) -> list[Var]:
-        jaxpr = _open(closed)
+        jaxpr = open_jaxpr(closed)
         names = dict(zip(jaxpr.invars, inputs, strict=True))
-        for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+        for var, value in zip(jaxpr.constvars, constants_of(closed), strict=True):
             names[var] = self.new(var.aval)
             self.constants[names[var]] = value
 
@@ -203,7 +200,7 @@ class _Builder:
     def _add(self, eqn: Any, inputs: list[Var], caller: str | None) -> list[Var]:
         name, params = eqn.primitive.name, eqn.params
         if name in TRANSPARENT_CALLS:
-            body = params.get("jaxpr") or params["call_jaxpr"]
+            body = call_body(params)
             return self.inline(body, inputs, params.get("name", caller))
         if name == "convert_element_type" and params["new_dtype"] == self.types[inputs[0]].dtype:
             return inputs  # it changes only the weak type, which no longer matters once traced

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from gbfilter.compat.jax_state import outside_transformations
 from gbfilter.graph.dependence import scan_carry
 from gbfilter.graph.flat import Graph, Op, Values, Var, from_jaxpr, trace
 from gbfilter.graph.primitives import POINTWISE, is_known
@@ -23,7 +24,7 @@ Pattern: TypeAlias = sparse.csr_array
 """One row for each entry of a value, and one column for each entry of the argument."""
 
 # Each result is one of the inputs' entries, or a constant.
-_MOVES = {
+_REARRANGEMENTS = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "pad", "tile", "concatenate"),
     *("split", "stack", "unstack", "slice", "dynamic_slice", "dynamic_update_slice", "gather"),
     "scatter",
@@ -50,7 +51,7 @@ def colouring(fn: Callable[[Array, Any], Array], size: int, varying: Any) -> np.
     closure = zip(graph.inputs[len(graph.inputs) - len(constants) :], constants, strict=True)
     fixed = {var: x for var, x in closure if not isinstance(x, jax.core.Tracer)}
     try:
-        with jax.core.eval_context():
+        with outside_transformations():
             found = _propagate(
                 graph, {graph.inputs[0]: sparse.eye_array(size, format="csr")}, fixed
             )
@@ -86,14 +87,14 @@ def _propagate(graph: Graph, given: dict[Var, Pattern], fixed: Values) -> dict[V
         for position, var in enumerate(op.inputs):
             if var in found:
                 for output, link in zip(
-                    op.outputs, _links(graph, op, position, value), strict=True
+                    op.outputs, _operation_patterns(graph, op, position, value), strict=True
                 ):
-                    reached = _reached(link, found[var], graph.types[output].size)
+                    reached = _chain_patterns(link, found[var], graph.types[output].size)
                     found[output] = (reached + found.get(output, 0)).sign()
     return found
 
 
-def _reached(link: Pattern | None, pattern: Pattern, size: int) -> Pattern:
+def _chain_patterns(link: Pattern | None, pattern: Pattern, size: int) -> Pattern:
     if link is None:
         link, pattern = sparse.csr_array(np.ones((size, 1))), sparse.csr_array(pattern.sum(0)[None])
     if np.diff(pattern.indptr)[link.indices].sum() > _MOST_NONZEROS:
@@ -101,7 +102,9 @@ def _reached(link: Pattern | None, pattern: Pattern, size: int) -> Pattern:
     return link @ pattern
 
 
-def _links(graph: Graph, op: Op, position: int, value: Callable[[Var], Any]) -> list[Any]:
+def _operation_patterns(
+    graph: Graph, op: Op, position: int, value: Callable[[Var], Any]
+) -> list[Any]:
     """For each output, which of its entries use which entries of one input; None if all do."""
     source = graph.types[op.inputs[position]]
     shapes = [graph.types[var].shape for var in op.outputs]
@@ -110,7 +113,7 @@ def _links(graph: Graph, op: Op, position: int, value: Callable[[Var], Any]) -> 
     if op.name in POINTWISE and len(shapes) == 1:
         return [_selection(np.broadcast_to(_labels(source.shape), shapes[0]), source.size)]
     floats = [jnp.issubdtype(graph.types[var].dtype, jnp.floating) for var in op.inputs]
-    if op.name not in {*_MOVES, *_SUMS, "conv_general_dilated"} or not floats[position]:
+    if op.name not in {*_REARRANGEMENTS, *_SUMS, "conv_general_dilated"} or not floats[position]:
         return [None] * len(shapes)
     others = [
         np.zeros(graph.types[var].shape, graph.types[var].dtype) if is_float else value(var)
@@ -130,7 +133,7 @@ def _links(graph: Graph, op: Op, position: int, value: Callable[[Var], Any]) -> 
             *others[:position], jnp.asarray(labels, source.dtype), *others[position + 1 :]
         )
 
-    if op.name in _MOVES:
+    if op.name in _REARRANGEMENTS:
         return [_selection(labels, source.size) for labels in apply(_labels(source.shape))]
     if op.name in _SUMS:
         _, pull_back = jax.vjp(lambda x: apply(x)[0], jnp.zeros(source.shape, source.dtype))

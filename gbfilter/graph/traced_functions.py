@@ -25,7 +25,7 @@ class TracedFunction:
     code: _Code = field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        """Evaluate it on arguments like those that it was frozen with."""
+        """Evaluate it on arguments like those that it was traced with."""
         graph = self.code.graph
         given = dict(zip(graph.inputs, jax.tree.leaves(args) + self.constants, strict=True))
         return jax.tree.unflatten(self.code.result, graph.evaluate(given, graph.outputs))

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from gbfilter.compat.jaxprs import jaxpr_of
 from gbfilter.runtime.memory import check_compiled, check_traced
 
 Options = tuple[tuple[str, Any], ...]
@@ -25,12 +26,12 @@ def executable(fn: Any, /, *args: Any, **static: Any) -> Any:
 def _compile(
     fn: Any, tree: Any, types: tuple[Any, ...], static: tuple[Any, ...], options: Options
 ) -> Any:
-    blanks = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
+    abstract = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
     # Through a function of its own, so that JAX's caches let go of the code when this one does.
-    traced = jax.jit(lambda *args: fn(*args, **dict(static))).trace(*tree.unflatten(blanks))
+    traced = jax.jit(lambda *args: fn(*args, **dict(static))).trace(*tree.unflatten(abstract))
     if jax.default_backend() != "cpu":
         return traced.lower().compile()
-    check_traced(traced.jaxpr)
+    check_traced(jaxpr_of(traced))
     lowered = traced.lower()
     try:
         compiled = lowered.compile(dict(options))

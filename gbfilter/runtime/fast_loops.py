@@ -21,7 +21,10 @@ _SMALL_PRODUCT = 4096
 _FREE = {"literal", "iota", "broadcast_in_dim"}
 
 Pause = Callable[[Array, int], Array]
-"""Given the steps done and their total, how far to go next. No further means to stop."""
+"""Maps the steps done and their total to the step at which to pause next.
+
+If it returns the steps done, the loop ends early.
+"""
 
 
 def scan(
@@ -37,7 +40,7 @@ def scan(
     With a `pause`, it goes in chunks, and has no reverse derivative.
     """
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
-    step, invariants = _hoisted(body, init, row)
+    step, invariants = _hoist_invariants(body, init, row)
     if pause is None:
         return lax.scan(partial(step, invariants), init, xs, length=length, reverse=reverse)
 
@@ -56,7 +59,7 @@ def scan(
 
 
 def buffers(row: Any, length: int) -> Any:
-    """Arrays with room for this many rows of some types."""
+    """Uninitialised arrays with `length` rows, each row of the shape and dtype in `row`."""
     return jax.tree.map(lambda x: lax.empty((length, *x.shape), x.dtype), row)
 
 
@@ -67,7 +70,7 @@ def rows_at(arrays: Any, index: Array) -> Any:
 
 
 def written(arrays: Any, rows: Any, index: Array) -> Any:
-    """Each array with some rows replaced, from this one on."""
+    """Each array with `rows` written into it, starting at `index`."""
     put = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
     return jax.tree.map(lambda x, new: put(x, new, index), arrays, rows)
 
@@ -79,18 +82,18 @@ def iterate(
 
     Unlike `lax.while_loop`, this has a reverse derivative.
     """
-    step, invariants = _hoisted(advance, start)
+    step, invariants = _hoist_invariants(advance, start)
     return _iterate(step, cap, invariants, (start, jnp.zeros((), bool), jnp.zeros((), int)))
 
 
-def _round(step: Any, invariants: Any, progress: Any) -> Any:
+def _one_iteration(step: Any, invariants: Any, progress: Any) -> Any:
     return *step(invariants, progress[0]), progress[2] + 1
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _iterate(step: Any, cap: int, invariants: Any, progress: Any) -> Any:
     return lax.while_loop(
-        lambda p: ~p[1] & (p[2] < cap), partial(_round, step, invariants), progress
+        lambda p: ~p[1] & (p[2] < cap), partial(_one_iteration, step, invariants), progress
     )
 
 
@@ -100,7 +103,7 @@ def _iterate_jvp(step: Any, cap: int, primals: Any, tangents: Any) -> Any:
         @jax.checkpoint
         def body(progress: Any, _: None) -> tuple[Any, None]:
             return lax.cond(
-                progress[1], lambda p: p, partial(_round, step, invariants), progress
+                progress[1], lambda p: p, partial(_one_iteration, step, invariants), progress
             ), None
 
         return lax.scan(body, progress, length=cap)[0]
@@ -108,7 +111,7 @@ def _iterate_jvp(step: Any, cap: int, primals: Any, tangents: Any) -> Any:
     return jax.jvp(in_fixed_length, primals, tangents)
 
 
-def _hoisted(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
+def _hoist_invariants(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
     """Split `fn` into what does not depend on its arguments, and a function of that and them."""
     graph, constants, result = trace(fn, *args)
     varying = graph.inputs[: len(graph.inputs) - len(constants)]
@@ -117,7 +120,9 @@ def _hoisted(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], li
     outside = set(range(len(graph.types))) - inside
     fixed = sorted(graph.ancestors(graph.outputs, stop=outside) & outside)
     products = {
-        op.outputs[0]: partial(_sum_of_products, op) for op in graph.ops if _is_small(graph, op)
+        op.outputs[0]: partial(_sum_of_products, op)
+        for op in graph.ops
+        if _is_small_product(graph, op)
     }
 
     def rest(invariants: list[Any], *args: Any) -> Any:
@@ -130,7 +135,7 @@ def _hoisted(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], li
     return rest, graph.evaluate(closure, fixed)
 
 
-def _is_small(graph: Graph, op: Op) -> bool:
+def _is_small_product(graph: Graph, op: Op) -> bool:
     if op.name != "dot_general" or len({graph.types[v].dtype for v in op.inputs + op.outputs}) > 1:
         return False
     (summed, _), _ = op.params["dimension_numbers"]

@@ -22,30 +22,30 @@ def capacity() -> float:
 
 
 def check_traced(jaxpr: Any) -> None:
-    """Before compiling: the results of any one operation must fit together."""
+    """Before compiling, raise if the results of any one operation do not fit in memory."""
     check_arrays(max(operation_results(jaxpr), key=_bytes, default=[]))
 
 
 def check_arrays(types: Any) -> None:
-    """Raise unless arrays of these types fit together."""
+    """Raise unless arrays of these types fit in memory together."""
     if (need := _bytes(types)) > capacity():
         shape = max(types, key=lambda x: _bytes([x])).shape
-        _refuse(need, f", most of it in arrays like one of shape {shape}")
+        _raise_out_of_memory(need, f", most of it in arrays like one of shape {shape}")
 
 
 def check_compiled(executable: Any) -> None:
-    """Before running: so must all that the compiler plans to hold."""
+    """Before running, raise if the arguments, outputs and temporaries do not fit in memory."""
     if (plan := executable.memory_analysis()) is not None:
         need = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
         if need > capacity():
-            _refuse(need, "")
+            _raise_out_of_memory(need, "")
 
 
 def _bytes(types: Any) -> int:
     return sum(math.prod(x.shape) * x.dtype.itemsize for x in types if hasattr(x, "dtype"))
 
 
-def _refuse(need: float, detail: str) -> None:
+def _raise_out_of_memory(need: float, detail: str) -> None:
     raise ValueError(
         f"This needs at least {need / 1e9:,.1f} GB of memory{detail}, and the machine has "
         f"{capacity() / 1e9:,.1f} GB. For a long series, record less with `keep=`, use `run` and "

@@ -29,12 +29,12 @@ def in_parallel(fn: Any, calls: Sequence[Sequence[Any]], **static: Any) -> list[
         leaves, tree = jax.tree.flatten((each, shared))
         split = tuple(index < sum(mapped) for index in range(len(leaves)))
         call = (fn, jax.tree.structure(tuple(calls[0])), tuple(static.items()))
-        found = to_numpy(sharded(_in_turn, mesh, tree, leaves, split, call=call))
+        found = to_numpy(sharded(_calls_on_one_device, mesh, tree, leaves, split, call=call))
     return [jax.tree.map(lambda x, index=index: x[index], found) for index in range(len(calls))]
 
 
 def calls_made(count: int) -> int:
-    """The calls that `in_parallel` makes for this many: every device must make as many."""
+    """`count` rounded up as `in_parallel` pads it, so that all devices make equally many calls."""
     return count + -count % jax.device_count()
 
 
@@ -48,7 +48,7 @@ def in_threads(fn: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _in_turn(each: list[Any], shared: list[Any], call: Any) -> Any:
+def _calls_on_one_device(each: list[Any], shared: list[Any], call: Any) -> Any:
     """One device's calls, one after another: vectorised, NUTS would wait for its slowest chain."""
     fn, tree, static = call
 

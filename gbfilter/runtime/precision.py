@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from gbfilter.compat.buffers import as_writable
 from gbfilter.compat.jax_state import fresh_conversions, inside_transformation
 from gbfilter.runtime.compiling import executable
 
 T = TypeVar("T")
 
-_WORTH_SHARING = 65_536  # bytes
+_COPY_BELOW_BYTES = 65_536
 
 
 @contextmanager
@@ -33,23 +33,20 @@ def compute(fn: Callable[..., T], *args: Any, **static: Any) -> T:
 
 
 def in_float64(compiled: Callable[..., T], *args: Any) -> T:
-    """Call an `executable` from any thread, since the precision is a setting of each."""
-    with jax.enable_x64(True):
-        return jax.tree.map(_taken_over, compiled(*args))
+    """Call an `executable` in float64, from any thread: JAX sets the precision thread by thread."""
+    with jax.enable_x64(True), fresh_conversions():
+        return jax.tree.map(_output_to_numpy, compiled(*args))
 
 
 def to_numpy(tree: T) -> T:
-    """Arrays of the caller's own, and NumPy scalars where they have no axes."""
+    """Copy each array to NumPy. One with no axes becomes a NumPy scalar."""
     return jax.tree.map(lambda x: np.array(on_host(x))[()], tree)
 
 
-def _taken_over(array: Any) -> Any:
-    """An output that nothing else holds, as a writable array. A copy can cost more than the run."""
+def _output_to_numpy(array: Any) -> Any:
+    """A compiled function's output as a writable NumPy array. Only a small one is copied."""
     view = on_host(array)
-    if view.nbytes < _WORTH_SHARING:
-        return np.array(view)[()]
-    interface = view.__array_interface__ | {"data": (view.ctypes.data, False)}
-    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=view))
+    return np.array(view)[()] if view.nbytes < _COPY_BELOW_BYTES else as_writable(view)
 
 
 def on_host(array: Any) -> np.ndarray:

@@ -28,7 +28,7 @@ _watchers: dict[int, Any] = {}
 
 
 def wanted(choice: bool | None) -> bool:
-    """Whether to show a bar: by default, only if somebody is watching."""
+    """Whether to show a bar: by default, only in a terminal or a notebook."""
     return choice if choice is not None else sys.stderr.isatty() or "ipykernel" in sys.modules
 
 
@@ -56,7 +56,7 @@ def progress_bar(length: int, enabled: bool, unit: str) -> Iterator[np.int32 | N
 
 
 def counted(items: Iterable[T], total: int | None, choice: bool | None, unit: str) -> Iterable[T]:
-    """Some items, under a bar if one is wanted."""
+    """Iterate over `items`, with a progress bar if one is wanted."""
     if not wanted(choice):
         return items
     from tqdm.auto import tqdm
@@ -76,14 +76,14 @@ def _add_one(ticket: Array) -> None:
 
 
 class _Pacer:
-    """Tells each pass of a run how far to go before it asks again."""
+    """Sizes a run's chunks to take `_CHUNK_SECONDS` each, and tracks how much is done."""
 
     def __init__(self) -> None:
         self.interrupted, self.passes, self.share = False, -1, 0.0
         self._done, self._clock = 0, 0.0
 
     def next_stop(self, done: int, length: int) -> int:
-        """See `Pause`."""
+        """The step at which the loop should pause next; `done` itself after an interrupt."""
         now, self.share = time.perf_counter(), done / length
         self.passes += done == 0
         factor = min(_CHUNK_SECONDS / max(now - self._clock, 1e-9), _GROWTH)
@@ -93,7 +93,7 @@ class _Pacer:
 
 
 def pause_for(ticket: Array | None) -> Pause | None:
-    """The pause of the loops in a `paced` run."""
+    """The `Pause` to give to the loops of a run that `paced` started with this ticket."""
 
     def ask(length: int, ticket: Array, done: Array) -> np.int32:
         return np.int32(_watchers[int(ticket)].next_stop(int(done), length))
@@ -105,7 +105,7 @@ def pause_for(ticket: Array | None) -> Pause | None:
 
 
 def paced(run: Callable[[np.int32], T], length: int, passes: int, choice: bool | None) -> T:
-    """Call `run(ticket)` in a thread, so that this one can draw the bar and hear an interrupt."""
+    """Call `run(ticket)` in a thread, so that this one can draw the bar and catch Ctrl-C."""
     pacer, bar = _Pacer(), None
     with _ticket(pacer) as ticket, ThreadPoolExecutor(1) as pool:
         try:

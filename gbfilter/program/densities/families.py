@@ -12,6 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from gbfilter.compat.numpyro_distributions import mask_of
 from gbfilter.distributions import Slash, SubGaussianStable, VarianceGamma
 from gbfilter.numerics.mixing import Mixing, StudentMixing
 from gbfilter.numerics.roots import covariance_root, safe_sqrt
@@ -148,8 +149,8 @@ def unwrap(distribution: Any) -> tuple[Any, Any]:
     """The distribution under `to_event`, `expand` and `mask`, and any mask entry by entry."""
     mask = None
     while (kind := stock_class(distribution)) in _WRAPPERS:
-        if kind is dist.MaskedDistribution and distribution._mask is not True:
-            own = np.asarray(False) if distribution._mask is False else distribution._mask
+        if kind is dist.MaskedDistribution and (own := mask_of(distribution)) is not True:
+            own = np.asarray(False) if own is False else own
             own = own.reshape(own.shape + (1,) * distribution.event_dim)
             mask = own if mask is None else mask & own
         distribution = distribution.base_dist

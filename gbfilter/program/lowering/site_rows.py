@@ -1,6 +1,5 @@
 """One row of a sample site whose entries are independent along an axis."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
+from gbfilter.compat.numpyro_distributions import MIXING_FIELD, with_batch_shape
 from gbfilter.graph.flat import Graph, Var
 from gbfilter.program.densities.families import Family, GaussianFamily, MixtureFamily, OtherFamily
 from gbfilter.program.sites import Site
@@ -84,9 +84,10 @@ class _Blank:
 
 def _thin_distribution(whole: Any, depth: int) -> Any:
     """NumPyro keeps shapes apart from the parameters, so each nested part loses the axis too."""
-    thin, shape = copy.copy(whole), whole.batch_shape
+    shape = whole.batch_shape
     if len(shape) >= depth:
-        thin._batch_shape = shape[: len(shape) - depth] + shape[len(shape) - depth + 1 :]
+        shape = shape[: len(shape) - depth] + shape[len(shape) - depth + 1 :]
+    thin = with_batch_shape(whole, shape)
     for name in type(whole).gather_pytree_data_fields():
 
         def visit(part: Any, name: str = name) -> Any:
@@ -108,6 +109,6 @@ def _thin_distribution(whole: Any, depth: int) -> Any:
 
 def _more_axes(whole: Any, name: str, part: Any) -> int:
     """The batch axes that a nested distribution has to the right of the outer one's."""
-    if name == "_mixing_distribution":
+    if name == MIXING_FIELD:
         return 0
     return whole.event_dim - part.event_dim + (name == "_component_distribution")

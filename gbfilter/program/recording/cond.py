@@ -1,10 +1,8 @@
 """NumPyro's `cond`, as one sequence of sites whose distributions depend on the predicate."""
 
-import copy
 import operator
 from collections.abc import Callable
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -12,14 +10,23 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.primitives import Messenger, apply_stack
+from numpyro.primitives import Messenger
 
+from gbfilter.compat.numpyro_distributions import with_batch_shape
+from gbfilter.compat.numpyro_messages import (
+    Message,
+    after_control_flow,
+    cond_answer,
+    cond_call,
+    is_cond,
+    send,
+)
 from gbfilter.errors import ModelError, quoted
 from gbfilter.program.densities.families import expanded, unwrap
-from gbfilter.program.recording.handlers import Message, with_substitutions
+from gbfilter.program.recording.handlers import with_substitutions
 
 
-class _Reached(Exception):
+class _NewSiteReached(Exception):
     """A branch has come to a site that has no value yet."""
 
 
@@ -34,36 +41,31 @@ class _Replay(Messenger):
         if msg["type"] == "deterministic":
             self.deterministic[msg["name"]] = msg["value"]
         elif msg["type"] == "control_flow":
-            if msg["fn"].__name__ != "cond_wrapper":
+            if not is_cond(msg):
                 raise ModelError("A `scan` is inside `cond`. Move the `cond` into its step.")
-            msg["value"] = through_cond(msg), NO_SITES
+            msg["value"] = cond_answer(record_cond(msg))
         elif msg["type"] == "sample":
             if msg["name"] not in self.values:
-                raise _Reached(msg)
+                raise _NewSiteReached(msg)
             msg["value"] = self.values[msg["name"]]
 
 
 RECORDED = "recorded"
 """The key under which the recorder leaves the value that a site came with, and the one it got."""
 
-NO_SITES = SimpleNamespace(trace={})
-"""What NumPyro would send on to the handlers after a scan or a `cond`."""
 
-
-def through_cond(msg: Message) -> Any:
+def record_cond(msg: Message) -> Any:
     """The result of a `cond`, with each of its sites sent once to the handlers around it.
 
     Both branches run again for every site, since its distribution may use the sites before it.
     """
-    pred, *branches, operand = msg["args"]
+    pred, *branches, operand, substitutions = cond_call(msg)
     pred = jnp.asarray(pred, bool)
-    if_true, if_false = (
-        with_substitutions(branch, msg["kwargs"]["substitute_stack"]) for branch in branches
-    )
+    if_true, if_false = (with_substitutions(branch, substitutions) for branch in branches)
     values: dict[str, Any] = {}
     while True:
         (reached, first), (other, second) = (
-            _run(fn, operand, values) for fn in (if_true, if_false)
+            _run_to_next_site(fn, operand, values) for fn in (if_true, if_false)
         )
         if reached is None and other is None:
             break
@@ -73,7 +75,7 @@ def through_cond(msg: Message) -> Any:
                 f"The branches of `cond` differ at {names}. Sample the same sites in both, in the "
                 "same order; to leave an observation out, set it to NaN."
             )
-        values[reached["name"]] = _send(pred, reached, other)
+        values[reached["name"]] = _send_merged_site(pred, reached, other)
     if not (values or first[1] or second[1]):
         return jax.lax.cond(pred, *branches, operand)
     result, deterministic = jax.tree.map(lambda a, b: _select(pred, a, b), first, second)
@@ -86,17 +88,16 @@ def _role(msg: Message) -> tuple[str, bool, bool]:
     return msg["name"], msg["is_observed"], msg["value"] is None
 
 
-def _send(pred: Array, first: Message, second: Message) -> Any:
+def _send_merged_site(pred: Array, first: Message, second: Message) -> Any:
     """Send a site on, and return the value that the branches go on with.
 
     In NumPyro the branches have run by then, so no handler can change that value.
     """
     given = None if first["value"] is None else _select(pred, first["value"], second["value"])
-    msg = apply_stack(
-        first
-        | {"fn": _either(pred, first, second), "value": given, "cond_indep_stack": []}
+    msg = send(
+        after_control_flow(first)
+        | {"fn": _merged_distribution(pred, first, second), "value": given, "cond_indep_stack": []}
         | {"kwargs": {"rng_key": None, "sample_shape": ()}}
-        | {"stop": False, "_control_flow_done": True}
     )
     if RECORDED in msg and (msg[RECORDED][0] is given or msg["type"] == "deterministic"):
         return msg[RECORDED][1]
@@ -108,12 +109,14 @@ def _send(pred: Array, first: Message, second: Message) -> Any:
     return given
 
 
-def _run(branch: Callable[..., Any], operand: Any, values: dict[str, Any]) -> tuple[Any, Any]:
+def _run_to_next_site(
+    branch: Callable[..., Any], operand: Any, values: dict[str, Any]
+) -> tuple[Any, Any]:
     replay = _Replay(values)
     try:
         with replay:
             return None, (branch(operand), replay.deterministic)
-    except _Reached as reached:
+    except _NewSiteReached as reached:
         return reached.args[0], None
 
 
@@ -124,7 +127,7 @@ def _select(pred: Array, first: Any, second: Any) -> Any:
     return first if same else jnp.where(pred, first, second)
 
 
-def _either(pred: Array, first: Message, second: Message) -> Any:
+def _merged_distribution(pred: Array, first: Message, second: Message) -> Any:
     """One family with selected parameters; or else a mixture with all its weight on one side."""
     if first["scale"] is not None or second["scale"] is not None:
         raise ModelError(
@@ -135,10 +138,10 @@ def _either(pred: Array, first: Message, second: Message) -> Any:
         *(m["fn"].shape(m["kwargs"]["sample_shape"]) for m in (first, second))
     )
     batch = shape[: len(shape) - a.event_dim]
-    bare_a, bare_b = _without_batch(a), _without_batch(b)
+    bare_a, bare_b = with_batch_shape(a, ()), with_batch_shape(b, ())
     if operator.eq(*map(jax.tree.structure, (bare_a, bare_b))):
         merged = jax.tree.map(partial(_select, pred), bare_a, bare_b)
-        merged._batch_shape = jnp.broadcast_shapes(a.batch_shape, b.batch_shape)
+        merged = with_batch_shape(merged, jnp.broadcast_shapes(a.batch_shape, b.batch_shape))
     else:
         which = dist.Categorical(logits=jnp.where(jnp.array([pred, ~pred]), 0.0, -jnp.inf))
         merged = dist.MixtureGeneral(
@@ -153,9 +156,3 @@ def _either(pred: Array, first: Message, second: Message) -> Any:
         )
         merged = merged.mask(jnp.all(mask, axis=tuple(range(-min(a.event_dim, mask.ndim), 0))))
     return merged.to_event(first["fn"].event_dim - a.event_dim)
-
-
-def _without_batch(distribution: Any) -> Any:
-    bare = copy.copy(distribution)
-    bare._batch_shape = ()
-    return bare

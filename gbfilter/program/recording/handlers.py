@@ -16,13 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.primitives import Messenger
 
+from gbfilter.compat.numpyro_distributions import with_inferred_batch_shape
+from gbfilter.compat.numpyro_messages import Message, after_control_flow
 from gbfilter.errors import ModelError
 from gbfilter.program.recording.placeholders import unavailable
-
-Message = dict[str, Any]
 
 ALREADY_RECORDED = "already_recorded"
 """Marks the message of a stacked site, which a handler may send on."""
@@ -32,7 +31,7 @@ _HARMLESS = (
     *(handlers.seed, handlers.infer_config, handlers.reparam),
     *(handlers.condition, handlers.substitute, handlers.replay),
 )
-_MEANINGFUL_FIELDS = ("type", "name", "fn", "value", "is_observed", "scale")
+_DENSITY_FIELDS = ("type", "name", "fn", "value", "is_observed", "scale")
 
 
 def handler_name(handler: Messenger) -> str:
@@ -138,9 +137,9 @@ class OuterHandlers:
             like = jax.ShapeDtypeStruct((self._length, *jnp.shape(row)), jnp.result_type(row))
             return unavailable(like, reason, anchor)
 
-        stacked = {**msg, "stop": False, "_control_flow_done": True, ALREADY_RECORDED: True}
+        stacked = after_control_flow(msg) | {ALREADY_RECORDED: True}
         if msg["type"] == "sample":
-            stacked["fn"] = promote_batch_shape(jax.tree.map(stack, msg["fn"]))
+            stacked["fn"] = with_inferred_batch_shape(jax.tree.map(stack, msg["fn"]))
             if msg["value"] is None:
                 shape = msg["fn"].shape(msg["kwargs"]["sample_shape"])
                 stacked["value"] = jnp.zeros(shape, int if msg["fn"].is_discrete else float)
@@ -152,9 +151,9 @@ def _treats_alike(handler: Messenger, msg: Message, stacked: Message) -> bool:
     """Whether a handler does to a stacked site what was assumed for each step."""
     if type(handler) is handlers.block:
         return bool(handler.hide_fn(stacked)) == bool(handler.hide_fn(msg))
-    before = _meaning(stacked)
+    before = _density_fields(stacked)
     handler.process_message(stacked)
-    after = _meaning(stacked)
+    after = _density_fields(stacked)
     return not stacked["stop"] and len(before) == len(after) and all(map(_is_same, before, after))
 
 
@@ -166,9 +165,9 @@ def _check_can_hide(msg: Message) -> None:
         )
 
 
-def _meaning(msg: Message) -> list[Any]:
+def _density_fields(msg: Message) -> list[Any]:
     """All in a message that bears on the density, down to the distribution's own arrays."""
-    return [*map(msg.get, _MEANINGFUL_FIELDS), *jax.tree.leaves(msg.get("fn"))]
+    return [*map(msg.get, _DENSITY_FIELDS), *jax.tree.leaves(msg.get("fn"))]
 
 
 def _is_same(before: Any, after: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The gaps that a recording leaves in its graph: for draws, data, the carry and the time."""
+"""Placeholders stand in a graph for values given later: draws, data, the carry and the time."""
 
 from dataclasses import replace
 from typing import Any

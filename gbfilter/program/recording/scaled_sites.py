@@ -28,18 +28,21 @@ def aligned_power(name: str, power: Any, batch: tuple[int, ...], merged_dims: in
     return jnp.reshape(power, shape + (1,) * merged_dims)
 
 
-def sharpened(base: Any, power: Any) -> Any:
+def absorb_power(base: Any, power: Any) -> Any:
     """A `Normal` takes the power into its scale, and so stays Gaussian. Any other is unchanged."""
-    if stock_class(base) is dist.Normal:
+    if _is_normal(base):
         return dist.Normal(base.loc, base.scale / jnp.sqrt(power))
     return base
 
 
 def missing_log_density(site: Site, base: Any, power: Any) -> Array:
-    """What a `sharpened` site lacks of `base` to the power: for a `Normal`, a constant."""
+    """`power` times the log density of `base`, minus that of the site from `absorb_power`.
+
+    For a `Normal` this does not depend on the value.
+    """
     value = site.value if site.data is None else site.data
     gaps = jnp.zeros(value.shape, bool) if site.data is None else jnp.isnan(value)
-    if stock_class(base) is dist.Normal:
+    if _is_normal(base):
         width = jnp.log(base.scale * math.sqrt(2 * math.pi))
         log_factor = (1 - power) * width - jnp.log(power) / 2
     else:
@@ -48,3 +51,7 @@ def missing_log_density(site: Site, base: Any, power: Any) -> Array:
     event = tuple(range(-base.event_dim, 0))
     partly_missing = jnp.any(gaps, event) & ~jnp.all(gaps, event)  # no density to raise to a power
     return jnp.where(jnp.all(gaps, event), 0.0, jnp.where(partly_missing, jnp.nan, log_factor))
+
+
+def _is_normal(base: Any) -> bool:
+    return stock_class(base) is dist.Normal

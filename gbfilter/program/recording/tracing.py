@@ -36,7 +36,11 @@ def trace_program(
     params: Mapping[str, Any],
     static_paths: frozenset[str],
 ) -> tuple[Graph, list[Any], Recording]:
-    """Give the program its data as tracers; or as values, or as it came, if it needs that."""
+    """The program's graph, the values of the graph's inputs, and the recording of its sites.
+
+    The data is first passed as tracers. If the program cannot use those, it is passed as concrete
+    arrays, or else as the original pandas or xarray objects.
+    """
     call = (arguments.args, arguments.kwargs)
     attempt = partial(_trace, program, params=params, static_paths=static_paths)
     try:
@@ -63,32 +67,45 @@ def _trace(
     static_paths: frozenset[str],
     concrete: bool,
 ) -> tuple[Graph, list[Any], Recording]:
+    """One attempt at tracing. If `concrete`, the program gets its data as values, not tracers."""
+    call, data = _as_function_of_data(program, arguments, concrete)
+    evaluation = jax.ensure_compile_time_eval if concrete else nullcontext
+
+    def run(anchor: Array, data: dict[int, Any], values: dict[str, Any]) -> Recording:
+        with evaluation():
+            return record(partial(call, data), Params(values, params), anchor, static_paths)
+
+    inputs = (False, data, dict(params))
+    graph, constants, recording = trace(run, *inputs)
+    check_available(graph)
+    if recording.masked_draws and not inside_transformation():
+        with evaluation():
+            fixed = handlers.substitute(partial(call, data), data=dict(params))
+            check_masked_draws(fixed, recording.masked_draws)
+    param_inputs = graph.inputs[1 + len(data) : len(graph.inputs) - len(constants)]
+    recording = _without_fixed_priors(graph, recording, param_inputs)
+    return graph, jax.tree.leaves(inputs) + _copied(constants), recording
+
+
+def _as_function_of_data(
+    program: Callable[..., Any], arguments: Any, concrete: bool
+) -> tuple[Callable[[dict[int, Any]], Any], dict[int, Any]]:
+    """The program as a function of the arguments to trace, and those by their flat position."""
     leaves, tree = jax.tree.flatten(arguments)
     kinds = jax.core.Tracer if concrete else (jax.Array, np.ndarray, float)
-    traced = {index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, kinds)}
 
-    def call(traced: dict[int, Any]) -> Any:
-        given = [traced.get(index, leaf) for index, leaf in enumerate(leaves)]
+    def call(data: dict[int, Any]) -> Any:
+        given = [data.get(index, leaf) for index, leaf in enumerate(leaves)]
         given = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in given]
         args, kwargs = jax.tree.unflatten(tree, given)
         return program(*args, **kwargs)
 
-    def run(anchor: Array, traced: dict[int, Any], values: dict[str, Any]) -> Recording:
-        with jax.ensure_compile_time_eval() if concrete else nullcontext():
-            return record(partial(call, traced), Params(values, params), anchor, static_paths)
+    return call, {index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, kinds)}
 
-    inputs = (False, traced, dict(params))
-    graph, constants, recording = trace(run, *inputs)
-    check_available(graph)
-    if recording.masked_draws and not inside_transformation():
-        with jax.ensure_compile_time_eval() if concrete else nullcontext():
-            fixed = handlers.substitute(partial(call, traced), data=dict(params))
-            check_masked_draws(fixed, recording.masked_draws)
-    given = graph.inputs[1 + len(traced) : len(graph.inputs) - len(constants)]
-    recording = _without_fixed_priors(graph, recording, given)
-    # Copies, so that a result does not change with the program's globals.
-    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in constants]
-    return graph, jax.tree.leaves(inputs) + constants, recording
+
+def _copied(constants: Sequence[Any]) -> list[Any]:
+    """Copy NumPy arrays, so that a result does not change with the program's globals."""
+    return [np.array(x) if isinstance(x, np.ndarray) else x for x in constants]
 
 
 def _without_fixed_priors(graph: Graph, recording: Recording, params: Sequence[Var]) -> Recording:

@@ -1,0 +1,269 @@
+"""Turn one `sample`, `deterministic` or `param` message into sites.
+
+One message can make several: a scaled site brings a factor, and a whole path becomes a loop.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from gbfilter.compat.numpyro_messages import (
+    Message,
+)
+from gbfilter.data.arguments import as_array
+from gbfilter.errors import DataError, ModelError
+from gbfilter.program.densities.custom import stock_class
+from gbfilter.program.densities.families import classify, unwrap
+from gbfilter.program.recording.draft import Draft
+from gbfilter.program.recording.loop_recorder import LoopRecorder
+from gbfilter.program.recording.masked_draws import masked_latent_error
+from gbfilter.program.recording.params import Params, ParamShapeError
+from gbfilter.program.recording.paths import Path, as_one_draw, as_path
+from gbfilter.program.recording.placeholders import (
+    placeholder,
+    with_placeholders,
+)
+from gbfilter.program.recording.scaled_sites import (
+    absorb_power,
+    aligned_power,
+    missing_log_density,
+    scale_factor_name,
+)
+from gbfilter.program.sites import Kind, Place, Site
+
+
+class SiteRecorder:
+    """Adds sites to a draft. A path among the `static_paths` stays one site, and is no loop."""
+
+    def __init__(
+        self, draft: Draft, loops: LoopRecorder, params: Params, static_paths: Collection[str]
+    ) -> None:
+        self.draft, self.loops = draft, loops
+        self.params, self.static_paths = params, static_paths
+
+    def record_sample(self, msg: Message) -> Any:
+        """Record a `numpyro.sample`, and return the value that the program goes on with."""
+        name, distribution, power = msg["name"], msg["fn"], msg["scale"]
+        self.draft.check_not_transformed(f"Site {name!r}")
+        shape = distribution.shape(msg["kwargs"]["sample_shape"])
+        base, mask = unwrap(distribution)
+        if self.draft.place is not Place.STEP:
+            if name in self.params:
+                return self.params.take(name, base.support, shape)
+            self.params.offer(name)
+        given = msg["value"]
+        if mask is not None:
+            self._note_mask(name, mask, latent=given is None)
+        if given is None and stock_class(base) is dist.Delta:
+            return self._delta(msg, jnp.broadcast_to(base.v, shape), base.log_density)
+        if 0 in base.event_shape:  # a factor, or anything else with no entries
+            value = jnp.zeros(shape) if given is None else given
+            self._factor(name, msg, _scaled(distribution.log_prob(value), power))
+            return value
+        if power is not None:
+            whole = jnp.broadcast_shapes(shape, np.shape(given))
+            batch = whole[: len(whole) - distribution.event_dim]
+            power = aligned_power(name, power, batch, distribution.event_dim - base.event_dim)
+        drawn = base if power is None else absorb_power(base, power)
+        if given is None:
+            value = self._latent(name, drawn, shape)
+        else:
+            value = self._observe(msg, drawn, shape, mask)
+        if power is not None:
+            if self.draft.sites[name].place is not self.draft.place:
+                raise ModelError(
+                    f"The path {name!r} is under `handlers.scale`. Change its scale instead."
+                )
+            missing = missing_log_density(self.draft.sites[name], base, power)
+            if given is None and mask is not None:
+                missing = jnp.where(jnp.all(mask, tuple(range(-base.event_dim, 0))), missing, 0.0)
+            self._factor(scale_factor_name(name), msg, _summed_to(missing, len(batch)))
+        return value
+
+    def record_deterministic(self, name: str, value: Any) -> None:
+        """Record a `numpyro.deterministic`."""
+        self.draft.check_not_transformed(f"Site {name!r}")
+        try:
+            self.draft.add(Site(name, Kind.DETERMINISTIC, self.draft.place, jnp.asarray(value)))
+        except TypeError as error:
+            raise ModelError(f"Site {name!r} must hold one array of numbers.") from error
+
+    def record_param(self, msg: Message) -> None:
+        """Give a `numpyro.param` its value from `params=`, or else record it as unknown."""
+        if msg["name"] in self.params:
+            self._given_param(msg)
+        else:
+            self._unknown_param(msg)
+
+    def _given_param(self, msg: Message) -> None:
+        msg["value"] = value = self.params.take(msg["name"], msg["kwargs"].get("constraint"))
+        initial = next(iter(msg["args"]), None)
+        if isinstance(initial, float | np.ndarray | Array) and value.ndim > np.ndim(initial):
+            raise ParamShapeError(msg["name"], value.shape, np.shape(initial))
+
+    def _unknown_param(self, msg: Message) -> None:
+        name, initial = msg["name"], next(iter(msg["args"]), None)
+        self.params.offer(name)
+        if callable(initial) and msg["value"] is None:
+            raise ModelError(
+                f"`numpyro.param` draws the initial value of {name!r} at random. Give it an array "
+                "there, or a value in `params=`."
+            )
+        initial = initial if msg["value"] is None else None  # or else the program has fixed it
+        if name in self.draft.sites and self.draft.sites[name].kind is Kind.PARAM:
+            msg["value"] = self.draft.sites[name].value
+        elif isinstance(initial, float | np.ndarray | Array):
+            initial = jnp.asarray(initial, float)
+            support = msg["kwargs"].get("constraint", dist.constraints.real)
+            flat = dist.ImproperUniform(support, (), initial.shape)
+            family, bounds = classify(flat, initial.shape, observed=False)
+            msg["value"] = placeholder(initial, initial, self.draft.anchor)
+            self.draft.add(
+                Site(name, Kind.PARAM, self.draft.place, msg["value"], family, tuple(bounds))
+            )
+
+    def _note_mask(self, name: str, mask: Any, latent: bool) -> None:
+        """Refuse a latent site's mask unless it could be padding, or is that of `obs_mask`."""
+        stem = name.removesuffix("_unobserved")
+        if latent and stem != name and f"{stem}_observed" in self.draft.masked:
+            return
+        if latent and (self.draft.place is not Place.STEP or _is_known_zero(mask)):
+            raise masked_latent_error(name)
+        self.draft.masked.add(name)
+
+    def _delta(self, msg: Message, value: Array, log_density: Any) -> Array:
+        """A point mass is a deterministic site, and a factor if it has a `log_density`."""
+        self.record_deterministic(msg["name"], value)
+        if not _is_known_zero(log_density):
+            base, mask = unwrap(msg["fn"])
+            weights = jnp.broadcast_to(log_density, value.shape[: value.ndim - base.event_dim])
+            if mask is not None:
+                weights = jnp.where(jnp.all(mask, tuple(range(-base.event_dim, 0))), weights, 0.0)
+            weights = _summed_to(weights, value.ndim - msg["fn"].event_dim)
+            self._factor(f"{msg['name']}'s log density", msg, _scaled(weights, msg["scale"]))
+        return value
+
+    def _factor(self, name: str, msg: Message, log_factor: Array) -> None:
+        """Add a term to the log density, in the plates of the site that it comes from."""
+        unit = dist.Unit(log_factor)
+        family, params = classify(unit, unit.shape(), observed=True)
+        site = Site(name, Kind.OBSERVED, self.draft.place, None, family, tuple(params))
+        site = replace(
+            site,
+            data=jnp.zeros(unit.shape()),
+            plates=_plates(msg, len(unit.batch_shape)),
+            substituted=_is_substituted(msg),
+        )
+        self.draft.add(with_placeholders(site, self.draft.anchor))
+        if msg["name"] in self.draft.masked:
+            self.draft.masked.add(name)
+
+    def _latent(self, name: str, base: Any, shape: tuple[int, ...]) -> Array:
+        static = self.draft.place is Place.STEP or name in self.static_paths
+        if not static and (path := as_path(base, shape)):
+            return self._path(name, path, shape)
+        family, params = classify(as_one_draw(base), shape, observed=False)
+        self.draft.add(
+            with_placeholders(
+                Site(name, Kind.LATENT, self.draft.place, None, family, tuple(params)),
+                self.draft.anchor,
+            )
+        )
+        return self.draft.sites[name].value
+
+    def _observe(self, msg: Message, base: Any, shape: tuple[int, ...], mask: Any) -> Any:
+        name = msg["name"]
+        given = as_array(msg["value"], f"the data of {name!r}")
+        if _is_substituted(msg):  # one number may stand for all entries, as in `params=`
+            given = jnp.broadcast_to(given, jnp.broadcast_shapes(shape, given.shape))
+        shape = _observed_shape(name, shape, given.shape, base.event_shape)
+        data = given.astype(float).reshape(shape)
+        if mask is not None:
+            data, self.draft.incomplete = jnp.where(mask, data, jnp.nan), True
+        family, params = classify(base, shape, observed=True)
+        plates = _plates(msg, len(shape) - msg["fn"].event_dim)
+        site = Site(
+            name, Kind.OBSERVED, self.draft.place, None, family, tuple(params), data, plates
+        )
+        self.draft.add(
+            site := with_placeholders(
+                replace(site, substituted=_is_substituted(msg)), self.draft.anchor
+            )
+        )
+        if (
+            site.substituted and self.draft.place is Place.STEP
+        ):  # a mask hides no value that was given
+            return jnp.where(jnp.isnan(given), site.value, given)
+        if site.substituted:
+            return msg["value"]
+        if self.draft.place is not Place.STEP:  # what lies under a mask must not pass for a reading
+            hidden = mask is not None and jnp.issubdtype(given.dtype, jnp.floating)
+            return data.reshape(given.shape) if hidden else given
+        return site.value if shape == given.shape else site.value.reshape(given.shape)
+
+    def _path(self, name: str, path: Path, shape: tuple[int, ...]) -> Array:
+        start = path.start
+        if isinstance(start, dist.Distribution):
+            message = {"name": f"{name}_initial", "fn": start, "kwargs": {"sample_shape": ()}}
+            message["cond_indep_stack"] = []
+            start = self.record_sample(
+                message | {"value": None, "is_observed": False, "scale": None}
+            )
+
+        def step(state: Array, row: Any) -> tuple[Array, Array]:
+            state = self._latent(name, path.move(state, row), state.shape)
+            return state, state
+
+        _, states = self.loops.record_loop(
+            lambda *_: step, start, path.rows, shape[path.axis], path.axis
+        )
+        return jnp.moveaxis(states, 0, path.axis)
+
+
+def _is_substituted(msg: Message) -> bool:
+    return msg["value"] is not None and not msg["is_observed"]
+
+
+def _is_known_zero(value: Any) -> bool:
+    return not isinstance(value, jax.core.Tracer) and not np.any(value)
+
+
+def _scaled(log_density: Array, power: Any) -> Array:
+    return log_density if power is None else power * log_density
+
+
+def _summed_to(array: Array, ndim: int) -> Array:
+    """The sum over all axes but the first `ndim`."""
+    return jnp.sum(array, tuple(range(ndim, array.ndim)))
+
+
+def _plates(msg: Message, batch_dims: int) -> tuple[tuple[str, int], ...]:
+    """The name and the axis of each plate around a site."""
+    return tuple((frame.name, batch_dims + frame.dim) for frame in msg["cond_indep_stack"])
+
+
+def _observed_shape(
+    name: str, expected: tuple[int, ...], given: tuple[int, ...], event: tuple[int, ...]
+) -> tuple[int, ...]:
+    """Several readings may share a distribution, but one reading may not count several times."""
+    try:
+        shape = jnp.broadcast_shapes(expected, given)
+    except ValueError:
+        shape = None
+    if (
+        shape is None
+        or math.prod(shape) != math.prod(given)
+        or shape[::-1][: len(event)] != event[::-1]
+    ):
+        raise DataError(
+            f"Site {name!r} expects observations of shape {expected} and is given {given}. "
+            "Put time on the data's first axis, and one entry for each of the site's after it."
+        )
+    return shape
