@@ -1,4 +1,9 @@
-"""Choose ancestors in proportion to their weights, and spread the copies apart."""
+"""Choose ancestors in proportion to their weights, and spread the copies apart.
+
+BlackJAX has the same four schemes, but with 100,000 particles they take two to six times the CPU
+time: it searches the cumulative weights, where all but `multinomial` here count offspring in linear
+time. Importing BlackJAX also starts JAX's backend and takes half a second.
+"""
 
 from collections.abc import Callable
 
