@@ -3,7 +3,7 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from gbfilter import distributions
+from gbfilter import distributions, extend
 from gbfilter._old_modules import register_old_names as _register_old_names
 from gbfilter.compat.imports import restore_submodules as _restore_submodules
 from gbfilter.diagnostics.comparison import compare
@@ -80,6 +80,7 @@ __all__ = [
     "WoLF",
     "compare",
     "distributions",
+    "extend",
     "load",
     "marginalize",
     "plot_calibration",

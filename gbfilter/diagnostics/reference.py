@@ -3,7 +3,6 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -90,18 +89,12 @@ def reference(
 
 def _with_particles(setup: Setup, count: int) -> Setup:
     """The same posterior, with whatever a local solver decides by default made explicit."""
-    own = setup.solver
-    solver = replace(own, jitter=0.0) if isinstance(own, ParticleFilter) else ParticleFilter()
-
-    def explicit(part: Any) -> Any:
-        by_default = (
-            getattr(own, "local", False) and part and vars(part).get("per_entry", False) is None
-        )
-        return replace(part, per_entry=True) if by_default else part
-
-    divergence, noise, _ = setup.scoring
-    scoring = setup.scoring._replace(divergence=explicit(divergence), noise=explicit(noise))
-    return replace(setup, solver=replace(solver, num_particles=count), scoring=scoring)
+    own, scoring = setup.solver, setup.scoring
+    solver = None if own is None else own.as_reference(count)
+    if own is not None and own.local:
+        noise = None if scoring.noise is None else scoring.noise.localized()
+        scoring = scoring._replace(divergence=scoring.divergence.localized(), noise=noise)
+    return replace(setup, solver=solver or ParticleFilter(count), scoring=scoring)
 
 
 def _r_hat(summaries: Sequence[Summary]) -> Named:

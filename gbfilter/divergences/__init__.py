@@ -1,4 +1,10 @@
-"""How an observation is scored."""
+"""Divergences: the losses that replace the log likelihood, so that outliers count for less.
+
+For a Gaussian update, a divergence takes the difference between an observation and its forecast (an
+`Innovation`) and returns a weight and a shift (an `Adjustment`). For particles, it takes their
+states and returns a loss for each. `base.py` is the interface. A new divergence is one file here
+and its export in `gbfilter/__init__.py`.
+"""
 
 from gbfilter.divergences.base import Divergence
 from gbfilter.divergences.beta import Beta
@@ -17,7 +23,7 @@ NAMED: dict[str, Divergence] = {
 
 
 def resolve(choice: Divergence | str) -> Divergence:
-    """The divergence that a user means."""
+    """Turn the `divergence` argument, a name or an object, into a divergence."""
     if isinstance(choice, Divergence):
         return choice
     if not isinstance(choice, str):

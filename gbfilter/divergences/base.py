@@ -1,15 +1,15 @@
-"""The seam between divergences and solvers."""
+"""The interface of a divergence, which replaces the log likelihood in a solver's update."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gbfilter.errors import quoted
+from gbfilter.errors import ModelError, quoted
 from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.options import Options
 from gbfilter.program.analysis.findings import findings
@@ -19,7 +19,18 @@ from gbfilter.program.stage import Stage
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Weighted states that one step's observation is to judge."""
+    """The weighted particles for which `Divergence.loss` computes a loss.
+
+    Args:
+        stage: The step, with its observation.
+        states: One predicted state in each row.
+        weights: Their weights before the observation, which sum to 1.
+
+    >>> from gbfilter.extend import Divergence, Loss
+    >>> class Halved(Divergence):
+    ...     def loss(self, key, candidates):
+    ...         return Loss(-0.5 * candidates.log_probs, 0.5)
+    """
 
     stage: Stage
     states: Float[Array, "particles n"]
@@ -32,18 +43,47 @@ class Candidates:
 
 
 class Loss(NamedTuple):
-    """The posterior is proportional to the prior times `exp(-values)`."""
+    """Each particle's loss. The posterior is proportional to the prior times `exp(-values)`.
+
+    Args:
+        values: One loss for each particle, up to a constant.
+        weight: The number to report as the step's weight: 1 means as much as under Bayes' rule.
+
+    >>> import jax.numpy as jnp
+    >>> Loss(jnp.array([0.5, 2.0]), weight=1.0).values.shape
+    (2,)
+    """
 
     values: Float[Array, " particles"]
     weight: Array
-    """1 for an observation trusted as ordinary Bayes would."""
 
 
 class Divergence(Options, ABC):
-    """A way to score an observation against a state."""
+    """A loss that replaces the negative log likelihood. Subclass it with `loss`.
+
+    It works with particles. For the Gaussian and ensemble solvers too, see `ConjugateDivergence`.
+    Its arguments are the settings that the subclass defines.
+
+    >>> import jax.numpy as jnp
+    >>> class Capped(Divergence):
+    ...     def __init__(self, most):
+    ...         self.most = most
+    ...     def loss(self, key, candidates):
+    ...         return Loss(jnp.minimum(-candidates.log_probs, self.most), 1.0)
+    >>> print(Capped(10.0))
+    Capped(most=10.0)
+    """
+
+    combines_with_noise_rule: ClassVar[bool] = False
+    """Whether it can weigh an observation against the noise that a rule has learned."""
+
+    @property
+    def constant_weight(self) -> bool:
+        """Whether it gives every observation the same weight, whatever its value."""
+        return False
 
     def objection(self, structure: Structure) -> str | None:
-        """Why it is not defined for a program's observations, and what to use, if it is not."""
+        """The reason why it cannot score this model's observations, with a remedy, or `None`."""
         return None
 
     @property
@@ -52,7 +92,11 @@ class Divergence(Options, ABC):
         return False
 
     def continuous(self) -> "Divergence":
-        """Nearly the same, with an update that has no jump to trip a gradient method."""
+        """A close approximation whose update has no jumps, for fitting by gradients."""
+        return self
+
+    def localized(self) -> "Divergence":
+        """The divergence that makes any solver weigh entries as a localized solver would."""
         return self
 
     @abstractmethod
@@ -61,9 +105,27 @@ class Divergence(Options, ABC):
 
 
 class ConjugateDivergence(Divergence):
-    """A divergence that turns one Gaussian analysis into another."""
+    """A divergence that reweights or shifts a Gaussian observation. Subclass it with `adjust`.
+
+    The update stays Gaussian, so it works with the Gaussian, ensemble and particle solvers.
+
+    Args:
+        per_entry: If the subclass has this setting, whether `adjust` is applied to each entry of
+            the observation separately. By default only a localized solver does that.
+
+    >>> class Cauchy(ConjugateDivergence):
+    ...     def adjust(self, innovation):
+    ...         return Adjustment(weight=1 / (1 + innovation.analyse().distance))
+    >>> print(Cauchy())
+    Cauchy()
+    """
 
     per_entry: bool | None = None
+
+    combines_with_noise_rule = True
+
+    def localized(self) -> Divergence:
+        return self._with(per_entry=True) if self.per_entry is None else self
 
     def objection(self, structure: Structure) -> str | None:
         for finding in findings(structure):
@@ -77,14 +139,20 @@ class ConjugateDivergence(Divergence):
 
     @abstractmethod
     def adjust(self, innovation: Innovation) -> Adjustment:
-        """The effective observation."""
+        """The weight, and any shift, with which to assimilate this observation."""
 
     def weigh(self, innovation: Innovation, local: bool = False) -> Adjustment:
         """`adjust` the whole observation, or each entry by its own marginal."""
         if not (local if self.per_entry is None else self.per_entry) or self.ordinary:
-            return self.adjust(innovation)
-        weight, shift, _ = jax.vmap(self.adjust)(innovation.entrywise())
-        return Adjustment(weight, jnp.ravel(shift))
+            adjustment = self.adjust(innovation)
+            return adjustment._replace(weight=jnp.asarray(adjustment.weight))
+        weight, shift, noise = jax.vmap(self.adjust)(innovation.entrywise())
+        if noise is not None:
+            raise ModelError(
+                f"{type(self).__name__} cannot go entry by entry, because its `adjust` replaces "
+                "the noise. Return a weight instead, or set `per_entry = False`."
+            )
+        return Adjustment(jnp.ravel(weight), jnp.ravel(shift))
 
     def adjust_for(self, candidates: Candidates) -> Adjustment:
         """`weigh` the observation against the candidates' mean and covariance."""
@@ -95,7 +163,7 @@ class ConjugateDivergence(Divergence):
         return self.weigh(stage.innovation(centre, spread, stage.observation_noise()))
 
     def loss(self, key: Array, candidates: Candidates) -> Loss:
-        """The Gaussian loss of the effective observation, so particles share the closed form."""
+        """The Gaussian loss of the adjusted observation, so that all solvers have one target."""
         adjustment = self.adjust_for(candidates)
         return Loss(
             gaussian_losses(candidates.stage, candidates.states, adjustment), adjustment.weight
@@ -116,7 +184,7 @@ def _factor_advice(structure: Structure) -> str:
 def gaussian_losses(
     stage: Stage, states: Array, adjustment: Adjustment
 ) -> Float[Array, " particles"]:
-    """Half the squared distance of an effective observation from each state's expectation."""
+    """Half the squared Mahalanobis distance of the adjusted observation, for each state."""
     noise = stage.observation_noise()
 
     def loss(state: Array) -> Array:

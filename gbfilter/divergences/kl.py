@@ -23,12 +23,21 @@ class KL(ConjugateDivergence):
 
     learning_rate: float = 1.0
 
+    combines_with_noise_rule = False
+
     def __post_init__(self) -> None:
         self._require_number("learning_rate")
 
     @property
     def ordinary(self) -> bool:
         return self.learning_rate == 1
+
+    @property
+    def constant_weight(self) -> bool:
+        return type(self) is KL  # a subclass may let the data change its weight
+
+    def localized(self) -> Divergence:
+        return super().localized() if "per_entry" in vars(self) else self
 
     def objection(self, structure: Structure) -> str | None:
         return None

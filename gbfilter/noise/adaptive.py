@@ -47,6 +47,7 @@ class AdaptiveCovariance(VariationalRule):
     initial_memory: float | None = None
 
     takes_divergence = True
+    pools_series = True
     _traced = ("memory", "initial_memory")
 
     def __post_init__(self) -> None:

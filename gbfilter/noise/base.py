@@ -1,4 +1,4 @@
-"""The seam between noise rules and solvers."""
+"""The interface of a noise rule, which learns the observation noise while a solver filters."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -19,20 +19,42 @@ _OFTEN = 0.05
 
 
 class Inference(NamedTuple):
-    """What a rule makes of one observation."""
+    """What `NoiseRule.infer` returns for one observation.
+
+    Args:
+        adjustment: The weight or the noise with which the solver is to assimilate it.
+        memory: What the rule has now learned, with the same shapes as before.
+        log_predictive: The observation's log density given the past.
+        diagnostics: Arrays to add to `result.diagnostics`.
+        variance: Each entry's error variance, as expected before the observation.
+        large: A variance that the error's own seldom exceeds, if `variance` is no guide to that.
+
+    >>> import jax.numpy as jnp
+    >>> Inference(Adjustment(weight=0.5), (), -1.2, {}, variance=jnp.ones(3)).adjustment.weight
+    0.5
+    """
 
     adjustment: Adjustment
     memory: Any
     log_predictive: Array
     diagnostics: dict[str, Array]
     variance: Array
-    """Each entry's error variance, as expected before the observation."""
     large: Array | None = None
-    """A variance that the error's own seldom exceeds, if `variance` is no guide to that."""
 
 
 class Sampled(NamedTuple):
-    """What the hierarchical model makes of one particle's error."""
+    """What `NoiseRule.sample` returns for one particle.
+
+    Args:
+        log_prob: The observation's log density given the particle and its memory.
+        memory: What this particle has now learned about the noise.
+        diagnostics: Arrays to average over the particles and add to `result.diagnostics`.
+        variance: Each entry's error variance, as expected before the observation.
+
+    >>> import jax.numpy as jnp
+    >>> Sampled(-1.2, memory=(), diagnostics={}, variance=jnp.ones(3)).log_prob
+    -1.2
+    """
 
     log_prob: Array
     memory: Any
@@ -41,24 +63,55 @@ class Sampled(NamedTuple):
 
 
 class Context(NamedTuple):
-    """What a rule may know of the step besides its innovation."""
+    """What a noise rule is told about a step, besides its innovation.
+
+    Args:
+        key: A random key for this step.
+        stage: The step of the model.
+        local: Whether the solver is localized, so that distant correlations are unreliable.
+        robust: Whether a robust divergence will weigh the observation after the rule.
+
+    >>> Context(jax.random.key(0), stage=None).robust
+    False
+    """
 
     key: Array
     stage: Stage
     local: bool = False
-    """Whether the solver analyses locally, so that distant correlations are not to be trusted."""
     robust: bool = False
-    """Whether a robust divergence will weigh the observation next."""
 
 
 class NoiseRule(Options, ABC):
-    """A model of the observation's error, with whatever it remembers from step to step."""
+    """A model of the observation noise that may learn from step to step. Subclass it with `infer`.
+
+    Add `init` if it has a memory, and `sample` for particle filters. Its arguments are the settings
+    that the subclass defines.
+
+    >>> class Doubled(NoiseRule):
+    ...     def infer(self, context, innovation, memory):
+    ...         wider = innovation._replace(noise=2 * innovation.noise)
+    ...         score, variance = wider.analyse().log_density, wider.without_spread().variances()
+    ...         return Inference(Adjustment(1.0, noise=wider.noise), memory, score, {}, variance)
+    >>> Doubled().can_sample
+    False
+    """
 
     takes_divergence: ClassVar[bool] = False
-    """Whether it makes sense together with DSM or WoLF."""
+    """Whether it may be combined with a robust divergence such as DSM or WoLF."""
+    pools_series: ClassVar[bool] = False
+    """Whether it learns from all the series in a plate together, so that they cannot be split."""
+
+    @property
+    def can_sample(self) -> bool:
+        """Whether it implements `sample`, which particle filters need."""
+        return type(self).sample is not NoiseRule.sample
+
+    def localized(self) -> "NoiseRule":
+        """The rule that makes any solver treat entries as a localized solver would."""
+        return self._with(per_entry=True) if getattr(self, "per_entry", False) is None else self
 
     def objection(self, structure: Structure, particles: bool) -> str | None:
-        """Why it cannot work on a program, or with particles, if it cannot."""
+        """The reason why it cannot work on this model, with or without particles, or `None`."""
         for finding in findings(structure):
             if finding.unlike_gaussian_observation:
                 return f"it needs Gaussian observations with a known spread, and {finding.text}"
@@ -74,20 +127,20 @@ class NoiseRule(Options, ABC):
 
     @abstractmethod
     def infer(self, context: Context, innovation: Innovation, memory: Any) -> Inference:
-        """The effective observation for a Gaussian analysis."""
+        """Learn from one observation, and tell a Gaussian or ensemble solver how to weigh it."""
 
     def sample(self, context: Context, error: Innovation, memory: Any) -> Sampled:
-        """Weigh one particle, whose `error` has no spread, and draw its own noise variables."""
+        """Score one particle and update its memory. `error` is the data less its prediction."""
         raise NotImplementedError
 
     def draw_error(
         self, key: Array, stage: Stage, diagnostics: Mapping[str, Array]
     ) -> Array | None:
-        """A fresh error for a posterior predictive draw, if the program's own will not do."""
+        """Draw an error for the posterior predictive, or return `None` to use the model's noise."""
         return None
 
     def doubts(self, diagnostics: Mapping[str, np.ndarray]) -> list[str]:
-        """Warnings that a finished run calls for."""
+        """The warnings to give the user, judging by a finished run's diagnostics."""
         unsettled = ~diagnostics.get("converged", np.ones(1, bool))
         if np.mean(unsettled) <= _OFTEN:
             return []

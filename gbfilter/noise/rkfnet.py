@@ -48,6 +48,7 @@ class RKFNet(NoiseRule):
     learning_rate: float = 3e-3
     weights: Weights | None = field(default=None, repr=False, compare=False)
 
+    pools_series = True
     _traced = ("weights",)
 
     def __post_init__(self) -> None:

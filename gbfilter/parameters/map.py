@@ -53,7 +53,8 @@ class MAP:
         check_key(rng_key)
         with working_precision():
             posterior = Posterior.of(self._setup, convert_call(args, kwargs), optimising=True)
-            if not (solver := posterior.example.solver).differentiable:
+            solver = posterior.example.solver
+            if solver.noisy_likelihood:
                 raise ModelError(
                     f"MAP needs a smooth likelihood, and that of {type(solver).__name__} is a "
                     "noisy estimate. Use gb.MCMC or gb.SMC, or pass a Filter with a Gaussian "

@@ -68,7 +68,8 @@ class MCMC(Sampler):
             candidates = posterior.candidates(start_key)
             scores = at_each(posterior.terms, candidates, start_key)
             starts = posterior.best(candidates, scores, self._chains)
-            smooth = posterior.example.solver.differentiable
+            solver = posterior.example.solver
+            smooth = solver.differentiable and not solver.noisy_likelihood
             points, statistics = self._sample(posterior, chain_key, starts, smooth)
             attrs: dict[str, Any] = {
                 "sampler": "NUTS" if smooth else "particle-marginal Metropolis"

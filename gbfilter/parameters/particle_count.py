@@ -27,7 +27,7 @@ def at_each(terms: TracedFunction, positions: Array, key: Array) -> Array:
 def with_enough_particles(posterior: Posterior, key: Array) -> Posterior:
     """Unless the user chose the solver, as few particles as give a standard deviation of 1."""
     solver: Any = posterior.example.solver
-    if posterior.setup.solver is not None or solver.differentiable:
+    if posterior.setup.solver is not None or not solver.noisy_likelihood:
         return posterior
     pilot = posterior.with_solver(replace(solver, num_particles=_FEWEST))
     candidates = pilot.candidates(key)

@@ -31,7 +31,6 @@ from gbfilter.runtime.parallel import in_parallel
 from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.progress import wanted
 from gbfilter.runtime.random_keys import check_key
-from gbfilter.solvers.base import Smoother
 
 _FORECAST_DRAWS = 200
 
@@ -78,7 +77,7 @@ def report(
 ) -> Any:
     """ArviZ data with a path of the states for each point. The arrays are by chain and draw."""
     example = posterior.example
-    solver, smooths = example.solver, isinstance(example.solver, Smoother)
+    solver, smooths = example.solver, example.solver.can_smooth
     # Without whole paths, a draw is not one from the posterior that `az.loo` assumes.
     scored = pointwise.scored_sites(example, points.seed.size) if smooths else frozenset()
 
@@ -86,7 +85,7 @@ def report(
         chosen = posterior.unpack(point.position)[0]
         # A particle-marginal path must come from the very run whose estimate was accepted.
         job = posterior.job(
-            point.position, key if solver.differentiable else key_of(point.seed), smooths
+            point.position, key_of(point.seed) if solver.noisy_likelihood else key, smooths
         )
         sampled = {name: x for name, x in chosen.values.items() if name in posterior.priors.names}
         draws = draw_paths(replace(job, smoothing=smooths), count=1, scored=scored)
@@ -102,7 +101,7 @@ def report(
     calls = [(traced, Point(*chain[:2]), chain[2]) for chain in zip(*points, keys, strict=True)]
     values, draws = jax.tree.map(lambda *x: np.stack(x), *in_parallel(_for_each, calls))
 
-    unbiased = solver.unbiased and not getattr(solver, "jitter", 0)
+    unbiased = solver.unbiased_as_configured
     approximate = not (unbiased or (solver.exact and example.noise is None))
     if approximate:
         warn(

@@ -60,7 +60,7 @@ class SMC(Sampler):
             points = _from_prior(draw, jax.random.split(start_key, (2, self._count)))
             points, evidence = self._temper(posterior, stage_key, points)
             attrs: dict[str, Any] = {"sampler": "tempered SMC", "log_evidence": evidence}
-            if not posterior.example.solver.differentiable:
+            if posterior.example.solver.noisy_likelihood:
                 middle = np.median(points.position, axis=0)
                 attrs["log_likelihood_std"] = check_noise(posterior, middle, path_key)
             if (distinct := len(np.unique(points.position, axis=0))) < self._count / 2:
@@ -77,7 +77,7 @@ class SMC(Sampler):
             0.0,
         )
         state = state._replace(tempering_param=np.float64(0))
-        noisy = not posterior.example.solver.differentiable
+        noisy = posterior.example.solver.noisy_likelihood
         seed = None if noisy else seed_of(key)
         for stage in counted(range(_MOST_STAGES), None, self._show, "stage"):
             arrived = state.tempering_param >= 1 - 1e-12  # one more stage evens out the weights

@@ -1,4 +1,4 @@
-"""What every solver with a Gaussian analysis does with an innovation."""
+"""The Gaussian update that solvers share: apply the noise rule and divergence, then condition."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -25,7 +25,7 @@ _SURPRISING_SDS = 2.0
 
 
 class Assessment(NamedTuple):
-    """How far an observation is to be trusted, and some targets given that."""
+    """An observation's weight, and the Gaussian update that follows from it."""
 
     adjustment: Adjustment
     analysis: Analysis
@@ -42,7 +42,7 @@ def assess(
     noise: Noise,
     targets: Array | None = None,
 ) -> Assessment:
-    """Let the noise rule and then the divergence judge an innovation. `noise` is the model's."""
+    """Apply the noise rule, then the divergence, and update `targets`. `noise` is the model's."""
     divergence, rule, memory = scoring
     assert isinstance(divergence, ConjugateDivergence)
     diagnostics: Diagnostics = {}
@@ -67,6 +67,7 @@ def assess(
         adjustment, memory, score, diagnostics, variance, large = rule.infer(
             context, innovation, memory
         )
+        adjustment = adjustment._replace(weight=jnp.asarray(adjustment.weight))
         if context.robust:
             adjustment = _then(divergence, innovation, adjustment, context.local)
         analysis = innovation.adjusted(adjustment).analyse(targets)
@@ -129,7 +130,7 @@ def analysis_notes(model: StateSpaceModel) -> list[str]:
 
 
 def gaussian_objection(model: StateSpaceModel, scoring: Scoring) -> str | None:
-    """The same for a solver that needs a Gaussian transition too."""
+    """Like `analysis_objection`, for a solver that needs a Gaussian transition too."""
     for finding in findings(model.structure):
         if finding.departure is Departure.DISTRIBUTION:
             return finding.text

@@ -1,9 +1,10 @@
-"""What the time loop asks of a solver."""
+"""The interface of a solver: the methods that the engine calls, and what a solver can declare."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,36 +25,88 @@ observation's density to that power. The time loop moves it out of what a result
 
 
 class Scoring(NamedTuple):
-    """How one step's observation is to be judged."""
+    """The divergence and the noise rule that a solver must apply to an observation.
+
+    Args:
+        divergence: The loss that takes the place of the negative log likelihood.
+        noise: The rule that learns the observation noise, or `None`.
+        memory: What that rule has learned up to the previous step.
+
+    >>> import gbfilter as gb
+    >>> gb.extend.Scoring(gb.KL()).divergence.ordinary
+    True
+    """
 
     divergence: Divergence
     noise: NoiseRule | None = None
     memory: Any = None
-    """What the noise rule has learned so far."""
 
 
 class Info(NamedTuple):
-    """What one step found."""
+    """What `Solver.step` reports about one step.
+
+    Args:
+        predicted: The belief about the whole state before the observation.
+        filtered: The same after it.
+        forecast: The observation's moments one step ahead, laid out like `Stage.data`.
+        diagnostics: Arrays for `result.diagnostics`. They must include `"log_predictive"`, the
+            observation's log density given the past, and `"weight"`, which is 1 under Bayes' rule.
+        link: What `Solver.backward` needs from this step, when smoothing.
+        memory: What the noise rule has learned after this step.
+        innovation: The forecast with its correlations, if the solver knows them.
+        log_tempered_evidence: Left for the time loop, which takes it from the diagnostics.
+
+    >>> import jax.numpy as jnp
+    >>> from gbfilter.extend import Gaussian, Info, Moments
+    >>> belief, forecast = Gaussian(jnp.zeros(1), jnp.eye(1)), Moments(jnp.zeros(1), jnp.ones(1))
+    >>> Info(belief, belief, forecast, {"log_predictive": 0.0, "weight": 1.0}).link is None
+    True
+    """
 
     predicted: Belief
     filtered: Belief
     forecast: Moments
-    """The observation one step ahead, laid out like `Stage.data`."""
     diagnostics: Diagnostics
-    """At least `"log_predictive"` and `"weight"`."""
     link: Any = None
-    """What `Smoother.backward` needs of this step, when smoothing."""
     memory: Any = None
-    """What the noise rule has learned after it."""
     innovation: Innovation | None = None
-    """The forecast with its correlations, from a solver that knows them."""
     log_tempered_evidence: Array | None = None
-    """The time loop fills this in from the diagnostic `TEMPERED_EVIDENCE`."""
+
+
+class KnownEntries(NamedTuple):
+    """Entries whose values are known exactly, and that must join a stored belief."""
+
+    values: np.ndarray
+    """The enlarged state, with the known values in their places and zero elsewhere."""
+    old: np.ndarray
+    """Which entries of the enlarged state the stored belief already has."""
+
+    def inserted(self, arrays: Mapping[str, Any], name: str, *leading: int) -> np.ndarray | None:
+        """The stored array `name` with these entries added, or `None` if its shape is wrong."""
+        empty = not any(key.startswith("belief") for key in arrays)
+        if np.shape(arrays.get(name, 0.0)) != (() if empty else (*leading, self.old.sum())):
+            return None
+        whole = np.tile(self.values, (*leading, 1))
+        whole[..., self.old] = arrays.get(name, 0.0)
+        return whole
 
 
 class Solver(Options, ABC):
-    """An algorithm as pure functions. Its state is any pytree whose shapes stay the same."""
+    """A filtering algorithm. Subclass it with `objection`, `init`, `step` and `carried`.
 
+    The methods must be pure JAX functions. The solver's state is any pytree of arrays whose shapes
+    stay the same from step to step. Its arguments are the settings that the subclass defines, and
+    the class attributes below tell the engine what it can do. docs/extending.md has a whole solver.
+
+    >>> import gbfilter as gb
+    >>> isinstance(gb.Kalman(), gb.extend.Solver), gb.Kalman().can_smooth
+    (True, True)
+    >>> gb.ParticleFilter().noisy_likelihood
+    True
+    """
+
+    accuracy: ClassVar[str] = "of unstated accuracy"
+    """What `Filter.explain` says about the answer."""
     exact: ClassVar[bool] = False
     """Whether it gives the posterior itself, up to rounding, wherever it applies."""
     gaussian: ClassVar[bool] = False
@@ -61,26 +114,65 @@ class Solver(Options, ABC):
     unbiased: ClassVar[bool] = False
     """Whether its likelihood is an unbiased estimate of the model's own."""
     differentiable: ClassVar[bool] = True
+    """Whether automatic differentiation gives a valid gradient of its results."""
+    can_smooth: ClassVar[bool] = False
+    """Whether it implements `turn` and `backward`."""
+    carries_parameters: ClassVar[bool] = False
+    """Whether its state can hold any static site, not only Gaussian ones that enter affinely."""
+    linearises_parameters: ClassVar[bool] = False
+    """Whether its state can hold Gaussian static sites that enter a mean nonlinearly."""
+    handles_heavy_tails: ClassVar[bool] = False
+    """Whether it uses a heavy-tailed observation's own density. If not, it gets a noise rule."""
+    samples_noise: ClassVar[bool] = False
+    """Whether it applies a noise rule through `NoiseRule.sample`, and not `NoiseRule.infer`."""
+    splits_series: ClassVar[bool] = False
+    """Whether the independent series in a plate should be filtered one by one."""
+    shards_members: ClassVar[bool] = False
+    """Whether the first axis of its state counts members, which several devices may share."""
     mostly_sums: ClassVar[bool] = False
     """Whether its time goes into long sums, and not into products of matrices."""
-    accuracy: ClassVar[str]
-    """What a plan says of the answer."""
+
+    @property
+    def noisy_likelihood(self) -> bool:
+        """Whether fitting must treat its likelihood as a random estimate, with a new key each time.
+
+        By default this is so for a solver that is not `differentiable`.
+        """
+        return not self.differentiable
+
+    @property
+    def unbiased_as_configured(self) -> bool:
+        """Whether it is `unbiased` with its present settings. A `jitter` setting adds bias."""
+        return self.unbiased and not getattr(self, "jitter", 0)
+
+    @property
+    def sample_size(self) -> int | None:
+        """The number of particles or members, which is its `num_particles` if it has that."""
+        return getattr(self, "num_particles", None)
+
+    @property
+    def has_steady_state(self) -> bool:
+        """Whether its state is a `Gaussian`, cheap to update, whose root ignores the data's values.
+
+        The engine then shares the root between series, and stops updating it once it converges.
+        """
+        return False
 
     @property
     def local(self) -> bool:
-        """Whether it trusts no distant correlation, so that noise rules go entry by entry."""
+        """Whether it is localized, so that observations are weighed entry by entry by default."""
         return False
 
     @abstractmethod
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
-        """Why this solver cannot work here, if it cannot."""
+        """The reason why it cannot handle this model, divergence or noise rule, or `None`."""
 
     def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
-        """What a plan should add about this solver on this model."""
+        """Extra lines for `Filter.explain` about this solver on this model."""
         return []
 
     def fitted(self, model: StateSpaceModel) -> "Solver":
-        """The solver with whatever it must work out about a model before compiling.
+        """Return the solver with anything that it precomputes from the model before compiling.
 
         An input of the model that may take any value is given as a `jax.ShapeDtypeStruct`.
         """
@@ -88,44 +180,72 @@ class Solver(Options, ABC):
 
     @abstractmethod
     def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[Any, Any]:
-        """The state before the first step, and the origin's link."""
+        """Return the state before the first step, and its link for smoothing or `None`.
+
+        `origin` is a stage with no observation, whose transition draws the initial state.
+        """
 
     @abstractmethod
     def step(
         self, key: Array, state: Any, stage: Stage, scoring: Scoring, smoothing: bool
     ) -> tuple[Any, Info]:
-        """Move the belief and assimilate one observation."""
+        """Predict, assimilate one observation, and return the new state and a report."""
 
     def remember(self, noise: NoiseRule, first: Stage) -> Any:
         """A noise rule's memory before the first step."""
-        return noise.init(first, self.local)
+        return jax.tree.map(jnp.asarray, noise.init(first, self.local))
 
     @abstractmethod
     def carried(self, state: Any) -> Belief:
         """The belief about the entries that pass to the next step."""
 
     def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
-        """Warnings that a finished run's diagnostics call for."""
+        """The warnings to give the user, judging by a finished run's diagnostics."""
         return []
+
+    def turn(self, key: Array, state: Any, num_paths: int | None) -> Any:
+        """Start the backward pass from the last state: for marginals, or for this many paths."""
+        raise NotImplementedError(f"{type(self).__name__} needs a `turn` method to smooth.")
+
+    def backward(
+        self, key: Array, message: Any, link: Any, stage: Stage
+    ) -> tuple[Any, Belief, Diagnostics]:
+        """Return the message for the step before, and this step's belief given all the data."""
+        raise NotImplementedError(f"{type(self).__name__} needs a `backward` method to smooth.")
+
+    def with_known_entries(
+        self, arrays: dict[str, Any], known: KnownEntries
+    ) -> dict[str, Any] | None:
+        """A checkpoint's arrays with more entries in the belief, or `None` if it cannot add them.
+
+        A stream needs this when an observation that is fed back is missing for the first time.
+        """
+        return None
+
+    def as_reference(self, num_particles: int) -> "Solver | None":
+        """The solver for `Filter.reference` to run, or `None` for the plain particle filter."""
+        return None
 
 
 class Smoother(Solver):
-    """A solver that can also run backwards."""
+    """A solver that can also run backwards, and so must implement `turn` and `backward`."""
+
+    can_smooth = True
 
     @abstractmethod
     def turn(self, key: Array, state: Any, num_paths: int | None) -> Any:
-        """The first message of the backward pass: for marginals, or for this many joint paths."""
+        """See `Solver.turn`."""
 
     @abstractmethod
     def backward(
         self, key: Array, message: Any, link: Any, stage: Stage
     ) -> tuple[Any, Belief, Diagnostics]:
-        """The message for the step before, and this step's belief given all the data."""
+        """See `Solver.backward`."""
 
 
 def weight_diagnostics(weight: Array, observed: Array) -> Diagnostics:
     """The step's `"weight"`, and `"entry_weight"` if entries have their own. A gap has weight 1."""
-    if weight.ndim == 0:
+    if jnp.ndim(weight) == 0:
         return {"weight": jnp.where(jnp.any(observed), weight, 1.0)}
     overall = weight_diagnostics(
         jnp.sum(weight * observed) / jnp.maximum(jnp.sum(observed), 1), observed

@@ -17,7 +17,16 @@ _QUADRATURE_POINTS = 2048
 
 
 class Moments(NamedTuple):
-    """The moments of a flat vector."""
+    """The moments of a flat vector.
+
+    Args:
+        mean: The mean of each entry.
+        variance: The variance of each entry.
+        covariance: The whole matrix, where it was asked for.
+
+    >>> Moments(mean=jnp.zeros(2), variance=jnp.ones(2)).covariance is None
+    True
+    """
 
     mean: Float[Array, " m"]
     variance: Float[Array, " m"]
@@ -35,7 +44,15 @@ class Belief(Protocol):
 
 
 class Gaussian(NamedTuple):
-    """`mean + root · u`, for white `u`."""
+    """A Gaussian belief: `mean + root @ u`, where `u` is standard normal.
+
+    Args:
+        mean: The mean of the state.
+        root: Any matrix for which `root @ root.T` is the covariance.
+
+    >>> Gaussian(jnp.zeros(2), jnp.eye(2)).sample(jax.random.key(0), 5).shape
+    (5, 2)
+    """
 
     mean: Float[Array, " n"]
     root: Float[Array, "n width"]
@@ -70,7 +87,16 @@ class Gaussian(NamedTuple):
 
 
 class Particles(NamedTuple):
-    """Samples, with weights that sum to 1, or with `None` for an ensemble of equals."""
+    """A belief that is held as samples.
+
+    Args:
+        states: One state in each row.
+        weights: Weights that sum to 1, or `None` for an equally weighted ensemble.
+
+    >>> belief = Particles(jnp.array([[0.0], [4.0]]), jnp.array([0.75, 0.25]))
+    >>> belief.summarize(belief.states).mean.tolist()
+    [1.0]
+    """
 
     states: Float[Array, "particles n"]
     weights: Float[Array, " particles"] | None = None

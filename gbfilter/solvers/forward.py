@@ -46,6 +46,8 @@ class Forward(Smoother):
     """The exact filter and smoother for latent sites that take finitely many values."""
 
     exact = True
+    handles_heavy_tails = True
+    splits_series = True
     accuracy = "exact"
 
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:

@@ -7,13 +7,12 @@ import jax
 from jax import Array, P, lax
 from jax.sharding import Mesh, NamedSharding
 
-from gbfilter.divergences import KL, Divergence
+from gbfilter.divergences import Divergence
 from gbfilter.engine.loop.carry import Start
 from gbfilter.noise.base import NoiseRule
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.splitting.plates import Series
 from gbfilter.solvers.base import Solver
-from gbfilter.solvers.gaussian.kalman import Kalman
 
 _TINY = 200_000  # a Gaussian filter does this much work in far less time than it takes to compile
 
@@ -46,15 +45,15 @@ class Job:
         """A rough cost: the steps times the numbers in a belief."""
         model = self.model
         size = model.layout.size(model.layout.state) + model.structure.observation_size
-        width = getattr(self.solver, "num_particles", size) * (
-            self.series.count if self.series else 1
-        )
+        width = (self.solver.sample_size or size) * (self.series.count if self.series else 1)
         return model.length * size * width
 
     @property
     def ignores_values(self) -> bool:
         """Whether its covariances depend on the data only through the gaps."""
-        return type(self.solver) is Kalman and type(self.divergence) is KL and self.noise is None
+        return (
+            self.solver.has_steady_state and self.divergence.constant_weight and self.noise is None
+        )
 
     @property
     def cpu_options(self) -> tuple[tuple[str, Any], ...]:

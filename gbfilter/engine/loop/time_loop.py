@@ -10,10 +10,11 @@ from jax import Array
 from gbfilter.engine.loop import steady_state
 from gbfilter.engine.loop.carry import Carry, Progress
 from gbfilter.engine.loop.job import Job
+from gbfilter.errors import ModelError
 from gbfilter.program.stage import Stage
 from gbfilter.runtime.fast_loops import scan
 from gbfilter.runtime.progress import pause_for
-from gbfilter.solvers.base import TEMPERED_EVIDENCE, Diagnostics, Info, Scoring, Smoother
+from gbfilter.solvers.base import TEMPERED_EVIDENCE, Diagnostics, Info, Scoring
 from gbfilter.solvers.beliefs import Belief
 
 Report = Callable[[Array, Belief, Stage, Diagnostics], Any]
@@ -56,6 +57,11 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
             Scoring(job.divergence, job.noise, memory),
             job.smoothing,
         )
+        if "log_predictive" not in info.diagnostics:
+            raise ModelError(
+                f'{type(solver).__name__}.step must put "log_predictive", the log density of the '
+                "observation given the past, in the diagnostics of its `Info`."
+            )
         info = info._replace(log_tempered_evidence=info.diagnostics.pop(TEMPERED_EVIDENCE, None))
         if model.structure.offsets:
             info.diagnostics["log_predictive"] += stage.log_offset()
@@ -94,7 +100,6 @@ def sweep(
         return kept, extras(info, stage), info.diagnostics
 
     def body(message: Any, row: Any) -> tuple[Any, Any]:
-        assert isinstance(solver, Smoother)
         (time, known, link), rows, found = row
         stage, key = model.stage(time, known, rows), job.key_for(_BACKWARD, time)
         message, belief, diagnostics = solver.backward(key, message, link, stage)
@@ -104,7 +109,6 @@ def sweep(
     steps, recorded, diagnostics = run.records
     last_key = job.key_for(_REPORT, model.length)
     if job.smoothing:
-        assert isinstance(solver, Smoother)
         message = solver.turn(job.key_for(_TURN), run.end.carry.belief, num_paths)
         message, (steps, more) = scan(
             body,

@@ -1,6 +1,5 @@
 """Pick the cheapest solver that is right for a program, or check the one that the user picked."""
 
-from gbfilter.divergences import DSM, WoLF
 from gbfilter.engine.planning.plan import Plan, describe
 from gbfilter.errors import ModelError, quoted
 from gbfilter.noise.scale_mixture import ScaleMixture
@@ -27,8 +26,8 @@ _FEW_SENSORS = 100
 
 def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> Plan:
     """The plan for a model, or a `ModelError` that says what would work."""
-    if not isinstance(solver, ParticleFilter):
-        _check_no_parameters(model, linearised=isinstance(solver, MeanField))
+    if solver is None or not solver.carries_parameters:
+        _check_no_parameters(model, linearised=solver is not None and solver.linearises_parameters)
     if objection := scoring.divergence.objection(model.structure):
         raise ModelError(
             f"{type(scoring.divergence).__name__} cannot score this model: {objection}."
@@ -39,13 +38,17 @@ def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) ->
     # Listing the states needs no rule for heavy tails.
     default, why = _choose(model, implied if Forward().objection(model, scoring) else scoring)
     chosen = default if solver is None else solver
-    particles = isinstance(chosen, ParticleFilter)
-    scoring = scoring if particles or isinstance(chosen, Forward) else implied
-    _check_noise(model, scoring, particles)
+    scoring = scoring if chosen.handles_heavy_tails else implied
+    _check_noise(model, scoring, chosen.samples_noise)
     if objection := chosen.objection(model, scoring):
         raise ModelError(
             f"{type(chosen).__name__} cannot solve this model: {objection}. "
             f"Use gb.{default}, or leave `solver` out."
+        )
+    if chosen.samples_noise and scoring.noise is not None and not scoring.noise.can_sample:
+        raise ModelError(
+            f"{type(scoring.noise).__name__} has no `sample` method, which {type(chosen).__name__} "
+            "needs. Write one, or use a Gaussian or ensemble solver such as gb.EnKF()."
         )
     return describe(model, chosen, scoring, why if solver is None else f"you chose it; {why}")
 
@@ -103,7 +106,7 @@ def _check_noise(model: StateSpaceModel, scoring: Scoring, particles: bool) -> N
         raise ModelError(f"{name} cannot be used here: {objection}.")
     if divergence.ordinary:
         return
-    if not isinstance(divergence, DSM | WoLF):
+    if not divergence.combines_with_noise_rule:
         reason = "the rule is derived from Bayes' rule"
     elif not rule.takes_divergence:
         reason = "each discounts outliers, so together they would do it twice"

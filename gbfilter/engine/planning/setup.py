@@ -15,16 +15,11 @@ from gbfilter.engine.planning.dispatch import dispatch
 from gbfilter.engine.planning.plan import Plan
 from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, warn
-from gbfilter.noise.adaptive import AdaptiveCovariance
-from gbfilter.noise.rkfnet import RKFNet
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.reading import read, resumed
 from gbfilter.program.splitting.plates import Series, split
 from gbfilter.runtime.random_keys import check_key
-from gbfilter.solvers.base import Scoring, Smoother, Solver
-from gbfilter.solvers.forward import Forward
-from gbfilter.solvers.gaussian.base import GaussianSolver
-from gbfilter.solvers.particle.filter import ParticleFilter
+from gbfilter.solvers.base import Scoring, Solver
 
 
 @dataclass(frozen=True)
@@ -59,10 +54,9 @@ class Setup:
     @property
     def _may_split(self) -> bool:
         """Not if a rule learns what the series share, or the solver is one for a large state."""
-        shared = isinstance(self.scoring.noise, AdaptiveCovariance | RKFNet)
-        return not shared and isinstance(
-            self.solver, GaussianSolver | ParticleFilter | Forward | None
-        )
+        if self.scoring.noise is not None and self.scoring.noise.pools_series:
+            return False
+        return self.solver is None or self.solver.splits_series
 
     def job(
         self,
@@ -85,7 +79,7 @@ class Setup:
                 "The model observes nothing, so the result is its prior. Pass data with `obs=`, "
                 "or check the names given to `condition`."
             )
-        if smoothing and not isinstance(plan.solver, Smoother):
+        if smoothing and not plan.solver.can_smooth:
             raise ModelError(
                 f"{type(plan.solver).__name__} does not smooth. `run` already reports static sites "
                 "given all the data; for the others, use an ensemble solver such as gb.ESRF()."

@@ -14,8 +14,6 @@ from gbfilter.runtime.compiling import executable
 from gbfilter.runtime.devices import all_devices
 from gbfilter.runtime.precision import compute, in_float64, working_precision
 from gbfilter.runtime.progress import paced
-from gbfilter.solvers.ensemble.members import MemberSolver
-from gbfilter.solvers.gaussian.kalman import Kalman
 
 # The work that takes up to a second: with the dearest noise rule, and with none.
 _SHORT = 200_000
@@ -26,14 +24,14 @@ _LARGE_ENSEMBLE = 100_000
 
 def is_short(job: Job) -> bool:
     """Whether a job is too quick to be worth interrupting."""
-    plain = type(job.solver) is Kalman and job.noise is None
+    plain = job.solver.has_steady_state and job.noise is None
     return job.work <= (_SHORT_FOR_KALMAN if plain else _SHORT)
 
 
 def _is_large_ensemble(job: Job) -> bool:
-    if not isinstance(job.solver, MemberSolver) or job.series:
+    if not job.solver.shards_members or job.series:
         return False
-    layout, members = job.model.layout, job.solver.num_particles
+    layout, members = job.model.layout, job.solver.sample_size or 0
     return (
         members * layout.size(layout.carried) >= _LARGE_ENSEMBLE and members >= jax.device_count()
     )

@@ -83,7 +83,7 @@ class Tapered(NamedTuple):
         return self._apply(anomalies, _solve(self.factor, residuals))
 
     def shrink(self, anomalies: Anomalies) -> Anomalies:
-        """The anomalies less a reduced gain times their own image."""
+        """The square-root update: subtract a reduced gain times the observed anomalies."""
         noise = _triangular(noise_root(self.innovation.filled_noise()))
         return anomalies - self._apply(
             anomalies, _solve(self.factor + noise, self.innovation.spread)

@@ -15,7 +15,7 @@ from gbfilter.numerics.taper import GaspariCohn
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import analysis_notes, analysis_objection, lost_track
-from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother
+from gbfilter.solvers.base import Diagnostics, Info, KnownEntries, Scoring, Smoother
 from gbfilter.solvers.beliefs import Belief, Moments, Particles
 from gbfilter.solvers.ensemble import smoother
 from gbfilter.solvers.ensemble.gain import Anomalies
@@ -37,11 +37,13 @@ class MemberSolver(Smoother):
 
     num_particles: int
 
+    shards_members = True
+
     @abstractmethod
     def assimilate(
         self, key: Array, forecast: Members, stage: Stage, scoring: Scoring
     ) -> Assimilated:
-        """The analysis."""
+        """Update the forecast members with the step's observation."""
 
     def tuning(self) -> tuple[float, GaspariCohn | None]:
         """The inflation and the localization."""
@@ -78,6 +80,12 @@ class MemberSolver(Smoother):
     def carried(self, state: Members) -> Belief:
         return Particles(state)
 
+    def with_known_entries(
+        self, arrays: dict[str, Any], known: KnownEntries
+    ) -> dict[str, Any] | None:
+        members = known.inserted(arrays, "belief", self.num_particles)
+        return None if members is None else arrays | {"belief": members}
+
     def turn(self, key: Array, state: Members, num_paths: int | None) -> smoother.Message:
         return smoother.turn(key, state, num_paths)
 
@@ -97,7 +105,7 @@ def decompose(members: Members) -> tuple[Float[Array, " n"], Anomalies]:
 
 
 def observe(members: Members, stage: Stage) -> tuple[Innovation, Moments, Noise]:
-    """The data against the members' expectations of it, their moments, and the model's noise."""
+    """The innovation, the moments of the members' predicted observations, and the model's noise."""
     expected, spread = decompose(jax.vmap(stage.observation_mean)(members))
     noise = stage.observation_noise(jnp.mean(members, axis=0))
     return stage.innovation(expected, spread, noise), Moments(expected, variances(spread)), noise

@@ -8,7 +8,7 @@ stays accurate when the process noise is singular or absent.
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +21,12 @@ from gbfilter.numerics.roots import compress, variances
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import analysis_notes, assess, gaussian_objection, lost_track
-from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother
+from gbfilter.solvers.base import Diagnostics, Info, KnownEntries, Scoring, Smoother
 from gbfilter.solvers.beliefs import Belief, Gaussian, Moments, Particles
 
 
 class Link(NamedTuple):
-    """A step's state above the white vector that it started from, given the one it ends with."""
+    """For smoothing: a step's state and its first white vector, given its last white vector."""
 
     state: Gaussian
     """Its root lacks the rows of the carried entries, which the gain explains in full."""
@@ -39,6 +39,7 @@ class GaussianSolver(Smoother):
     """A subclass says only how a Gaussian passes through the transition and the observation."""
 
     gaussian = True
+    splits_series = True
     remedy: ClassVar[str]
     """What to try if it loses track."""
 
@@ -90,6 +91,16 @@ class GaussianSolver(Smoother):
     def carried(self, state: Gaussian) -> Belief:
         return state
 
+    def with_known_entries(
+        self, arrays: dict[str, Any], known: KnownEntries
+    ) -> dict[str, Any] | None:
+        mean = known.inserted(arrays, "belief.mean")
+        if mean is None or ("belief.mean" in arrays and "belief.root" not in arrays):
+            return None
+        root = np.zeros((len(mean), len(mean)))
+        root[np.ix_(known.old, known.old)] = arrays.get("belief.root", 0.0)
+        return arrays | {"belief.mean": mean, "belief.root": root}
+
     def turn(self, key: Array, state: Gaussian, num_paths: int | None) -> Gaussian | Particles:
         white = Gaussian(jnp.zeros_like(state.mean), jnp.eye(len(state.mean)))
         return white if num_paths is None else Particles(white.sample(key, num_paths))
@@ -122,7 +133,7 @@ def with_noise(carried: Gaussian, stage: Stage) -> Gaussian:
 
 
 def _hand_on(posterior: Gaussian, stage: Stage, smoothing: bool) -> tuple[Gaussian, Link | None]:
-    """Give the carried entries a square root again, and relate all else to its white vector."""
+    """Compress the carried entries' root to a square matrix, and build the smoother's link."""
     size, whole = stage.carried_size, stage.state_size
     gain, remainder = compress(posterior.root if smoothing else posterior.root[:size], size)
     state = Gaussian(posterior.mean[:size], gain[:size])

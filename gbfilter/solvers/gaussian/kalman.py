@@ -20,6 +20,10 @@ class Kalman(GaussianSolver):
     accuracy = "exact"
     remedy = "more process noise, or a divergence that distrusts less"
 
+    @property
+    def has_steady_state(self) -> bool:
+        return type(self) is Kalman  # a subclass may let the data change its covariance
+
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         if found := [
             f for f in findings(model.structure) if f.departure is not Departure.HEAVY_TAILS

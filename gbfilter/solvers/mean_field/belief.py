@@ -1,4 +1,4 @@
-"""A Gaussian with independent entries, and what a sparse function makes of it."""
+"""A Gaussian with independent entries, and its variances after a sparse linear map."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -27,7 +27,7 @@ class Correlation(NamedTuple):
 
     @classmethod
     def from_precision(cls, root: Float[Array, "n p"]) -> "Correlation":
-        """That of a Gaussian with precision `I + root · rootᵀ`."""
+        """The correlations of a Gaussian with precision `I + root · rootᵀ`."""
         lower = jnp.linalg.cholesky(jnp.eye(root.shape[1]) + root.T @ root)
         removed, precisions = solve_triangular(lower, root.T, lower=True).T, 1 + variances(root)
         # A marginal variance is at least the conditional one, which suffers no cancellation.

@@ -42,7 +42,7 @@ class State(NamedTuple):
 
 
 class Sparsity(NamedTuple):
-    """The colours of one model's functions."""
+    """The sparsity patterns of a model's Jacobians, as colourings of their columns."""
 
     origin: Colours
     step: Colours
@@ -67,6 +67,7 @@ class MeanField(Solver):
     _sparsity: Sparsity | None = field(default=None, init=False, repr=False, compare=False)
 
     gaussian = True
+    linearises_parameters = True
     _traced = ("_sparsity",)
 
     def __post_init__(self) -> None:
@@ -85,7 +86,7 @@ class MeanField(Solver):
         return analysis_notes(model)
 
     def fitted(self, model: StateSpaceModel) -> "MeanField":
-        """Colour the model. The colours hold for any value of an input that is only a type."""
+        """Find the Jacobians' sparsity, valid for any value of an input given only by its type."""
         blank = {i: x for i, x in enumerate(model.inputs) if isinstance(x, jax.ShapeDtypeStruct)}
         varying = blank, jax.eval_shape(StateSpaceModel.first_inputs, model)
         first, origin, final = Stage(model.layout, {}), model.origin(), model.final()

@@ -20,6 +20,7 @@ from gbfilter.solvers.base import (
     TEMPERED_EVIDENCE,
     Diagnostics,
     Info,
+    KnownEntries,
     Scoring,
     Smoother,
     weight_diagnostics,
@@ -66,6 +67,10 @@ class ParticleFilter(Smoother):
 
     differentiable = False
     unbiased = True
+    carries_parameters = True
+    handles_heavy_tails = True
+    samples_noise = True
+    splits_series = True
     mostly_sums = True
     accuracy = "not exact: its Monte Carlo error shrinks as particles are added"
     _traced = ("resample_below",)
@@ -103,7 +108,9 @@ class ParticleFilter(Smoother):
     def remember(self, noise: NoiseRule, first: Stage) -> Any:
         """Each particle learns the noise for itself."""
         memory = noise.init(first, local=False)
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_particles, *x.shape)), memory)
+        return jax.tree.map(
+            lambda x: jnp.broadcast_to(x, (self.num_particles, *jnp.shape(x))), memory
+        )
 
     def step(
         self, key: Array, state: State, stage: Stage, scoring: Scoring, smoothing: bool
@@ -149,6 +156,19 @@ class ParticleFilter(Smoother):
 
     def carried(self, state: State) -> Belief:
         return Particles(state.states, jnp.exp(state.log_weights))
+
+    def with_known_entries(
+        self, arrays: dict[str, Any], known: KnownEntries
+    ) -> dict[str, Any] | None:
+        count = self.num_particles
+        states = known.inserted(arrays, "belief.states", count)
+        if states is None or type(self) is not ParticleFilter:  # a subclass may store more
+            return None
+        equal = {"belief.log_weights": np.full(count, -np.log(count))}
+        return equal | arrays | {"belief.states": states}
+
+    def as_reference(self, num_particles: int) -> "ParticleFilter":
+        return self._with(num_particles=num_particles, jitter=0.0)
 
     def turn(self, key: Array, state: State, num_paths: int | None) -> Array:
         weights = jnp.exp(state.log_weights)

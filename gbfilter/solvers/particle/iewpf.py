@@ -58,7 +58,7 @@ class Proposal(NamedTuple):
     penalty: Array
     """`φ` of eq. 2.47."""
     gradient: Float[Array, " k"]
-    """That of eq. 3.44."""
+    """The quantity defined in eq. 3.44."""
     solved: Array
 
 

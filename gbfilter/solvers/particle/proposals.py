@@ -1,4 +1,4 @@
-"""Draw the process noise with an eye on the observation (Doucet, Godsill and Andrieu, 2000).
+"""Proposals that condition on the observation (Doucet, Godsill and Andrieu, 2000).
 
 The step is linearised in its Gaussian noise, for each particle, and that noise is conditioned on
 the data. Where the step is affine in it, this is the optimal proposal.

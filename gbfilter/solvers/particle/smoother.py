@@ -19,7 +19,7 @@ _TRIES = 8
 
 
 class Link(NamedTuple):
-    """A step's particles, their ancestors, and the weighted particles that those are among."""
+    """A step's particles, their ancestors' indices, and the previous step's weighted particles."""
 
     states: Float[Array, "particles n"]
     ancestors: Int[Array, " particles"]

@@ -1,4 +1,4 @@
-"""Judge particles by an observation: under a divergence, or under a noise rule's own model."""
+"""Compute the particles' weights from an observation, under a divergence or a noise rule."""
 
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from gbfilter.solvers.particle.proposals import guide
 
 
 class Verdict(NamedTuple):
-    """What one observation says of each particle."""
+    """The particles after one observation, with the loss of each."""
 
     states: Float[Array, "particles n"]
     loss: Loss
@@ -34,7 +34,7 @@ class Verdict(NamedTuple):
 
 
 def blind(key: Array, stage: Stage, predicted: Particles, divergence: Divergence) -> Verdict:
-    """The predicted particles themselves, by the program's own observation density."""
+    """The bootstrap proposal: keep the predicted particles, and weight them by the divergence."""
     loss_key, forecast_key = jax.random.split(key)
     candidates = _candidates(stage, predicted)
     loss, forecast = (
@@ -52,7 +52,7 @@ def guided(
     carried: Array,
     optimal: bool,
 ) -> Verdict:
-    """New particles from `carried`, drawn with the observation in view."""
+    """Draw new particles from `carried` with a proposal that uses the observation."""
     assert isinstance(divergence, ConjugateDivergence)
     adjustment = divergence.adjust_for(_candidates(stage, predicted))
     states, log_probs, effective = guide(key, stage, carried, adjustment, optimal)
@@ -80,7 +80,7 @@ def _candidates(stage: Stage, particles: Particles) -> Candidates:
 def with_noise(
     key: Array, stage: Stage, particles: Particles, rule: NoiseRule, memory: Any
 ) -> Verdict:
-    """By the hierarchical model that the rule approximates for a Gaussian analysis."""
+    """Weight the particles by the noise rule's own model, each with its own memory."""
     means, noise = jax.vmap(stage.observation_mean)(particles.states), stage.observation_noise()
 
     def one(key: Array, mean: Array, memory: Any) -> Sampled:

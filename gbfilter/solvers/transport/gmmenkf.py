@@ -38,7 +38,7 @@ class GMMEnKF(Hybrid):
         )
 
         def after_update(share: Array) -> tuple[Array, Array]:
-            """What the linear part leaves of a miss, and the precision of the weights' part."""
+            """The residual after the linear update, and the precision used for the weights."""
             left = 1 / (1 + (1 - share) * variance)
             return left, share / (1 + share * (1 - share) * (variance * left) ** 2)
 

@@ -66,7 +66,7 @@ def _bump(u: Array) -> Array:
 
 
 def _gram(features: Array, num_rbfs: int) -> Array:
-    """With a ridge on the bumps. Linear terms get a trace of it, since a column may repeat."""
+    """Ridge regression. Linear terms get only a tiny penalty, in case a column repeats."""
     members, width = features.shape
     trace = members * jnp.finfo(features.dtype).eps ** 0.5
     return features.T @ features + jnp.diag(

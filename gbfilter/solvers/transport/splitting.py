@@ -60,7 +60,7 @@ class Hybrid(MemberSolver):
     def move(
         self, key: Array, forecast: Members, evidence: Evidence
     ) -> tuple[Members, Diagnostics]:
-        """The analysis."""
+        """Update the members with the step's observation."""
 
     def assimilate(
         self, key: Array, forecast: Members, stage: Stage, scoring: Scoring
@@ -106,12 +106,12 @@ def largest_share(
 def resample_first(
     key: Array, members: Members, evidence: Evidence, ess_fraction: float
 ) -> tuple[Members, Array, Diagnostics]:
-    """Resample by as much of the likelihood as the weights can bear, and return the share left."""
+    """Resample by the largest share of the likelihood that is safe, and return the share left."""
     log_likelihoods = evidence.log_likelihoods(members)
     share, weights = largest_share(lambda share: share * log_likelihoods, ess_fraction)
     return members[systematic(key, weights)], 1 - share, split_diagnostics(share, weights)
 
 
 def split_diagnostics(share: Array, weights: Array) -> Diagnostics:
-    """The share of the likelihood that went to the weights, and what it left of them."""
+    """Diagnostics: the weights' share of the likelihood, and their effective sample size."""
     return {"split": share, "ess": effective_size(weights)}
