@@ -117,7 +117,7 @@ def means(flt, y=Y):
     return flt.run(KEY, y).mean["x"]
 
 
-@pytest.mark.parametrize("name", sorted({*extend.__all__} - {"Adjustment", "Innovation", "Stage"}))
+@pytest.mark.parametrize("name", extend.__all__)
 def test_each_name_has_an_example_that_runs(name):
     kind = getattr(extend, name)
     names = dict(vars(sys.modules[kind.__module__]))

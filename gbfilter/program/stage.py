@@ -43,6 +43,12 @@ class Stage:
 
     States are flat vectors, whose first `carried_size` entries pass to the next step. No method
     forms a matrix unless it returns one.
+
+    The engine builds each stage from the state's `layout` and the values `known` at that step.
+
+    >>> def predict(key, stage, particles):
+    ...     states = stage.sample_transition(key, particles[:, : stage.carried_size])
+    ...     return states, jax.vmap(stage.log_prob)(states)
     """
 
     layout: Layout

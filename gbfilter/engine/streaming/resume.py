@@ -42,11 +42,15 @@ class _CompiledCall:
     """Which argument fills each of the model's inputs."""
     pinned: dict[int, np.ndarray]
     """The arguments whose values the solver was fitted to."""
+    settings: Any
+    """The constants in the code. A user's own solver or rule may be changed in mid-stream."""
     summary: Packed
 
     def fits(self, setup: Setup, leaves: list[Any]) -> bool:
         """Whether it can run these arguments, whose shapes are known to match."""
         if not all(np.array_equal(leaves[k], x, equal_nan=True) for k, x in self.pinned.items()):
+            return False
+        if self.settings != _settings(self.job):
             return False
         structure = self.job.model.structure
         complete = structure.fed_back and not structure.gaps
@@ -109,7 +113,7 @@ def _compiled_call(setup: Setup, state: State, job: Job, leaves: list[Any]) -> _
     if first_gap or not (all_traced and is_short(job)) or setup.progress_bar:
         return None
     pinned = {slots[i]: np.array(leaves[slots[i]]) for i in relied_on(job, slots)}
-    return _CompiledCall(setup, job, slots, pinned, Packed(outputs.summary, job))
+    return _CompiledCall(setup, job, slots, pinned, _settings(job), Packed(outputs.summary, job))
 
 
 def _job(setup: Setup, state: State, arguments: Arguments, leaves: list[Any]) -> Job:
@@ -151,6 +155,10 @@ def _check_on_more_rows(setup: Setup, arguments: Arguments) -> None:
             return  # some argument of length 1 is no series
     if model.length == _PROBE_ROWS:
         check_resumable(model, jax.tree.leaves(call))
+
+
+def _settings(job: Job) -> Any:
+    return jax.tree.structure((job.solver, job.divergence, job.noise))
 
 
 def _is_data(leaf: Any) -> bool:
