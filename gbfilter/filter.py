@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from gbfilter.compat.jax_state import inside_transformation
-from gbfilter.data.arguments import Arguments, convert_call, convert_params
+from gbfilter.data import panels
+from gbfilter.data.arguments import Arguments, convert_call, convert_params, series_count
 from gbfilter.diagnostics.building import finished
 from gbfilter.diagnostics.many import finished_many
 from gbfilter.diagnostics.reference import Reference, reference
@@ -21,13 +22,14 @@ from gbfilter.engine.loop.job import Job
 from gbfilter.engine.planning.dispatch import dispatch
 from gbfilter.engine.planning.plan import Plan
 from gbfilter.engine.planning.setup import Setup
+from gbfilter.engine.planning.time_steps import one_row_a_step, prepare
 from gbfilter.engine.running import noise_tuning
 from gbfilter.engine.running.forecast_padding import padded_for_forecast
 from gbfilter.engine.running.many_series import Batch
 from gbfilter.engine.running.one_series import execute, is_short
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import State
-from gbfilter.engine.streaming.resume import resume_from
+from gbfilter.engine.streaming.resume import check_state, resume_from
 from gbfilter.errors import require_count
 from gbfilter.noise.adaptive import AdaptiveCovariance
 from gbfilter.noise.base import NoiseRule
@@ -91,18 +93,18 @@ class Filter:
     def explain(self, *args: Any, **kwargs: Any) -> Plan:
         """Print what was found in the model and why its solver was chosen, and return that plan."""
         with working_precision():
-            plan = self._setup.plan(convert_call(args, kwargs))[2]
+            plan = self._setup.plan(prepare(self._setup, args, kwargs))[2]
         print(plan)
         return plan
 
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Result:
         """Each step given the data up to and including that step. The arguments are the model's."""
-        arguments = convert_call(args, kwargs)
+        arguments = prepare(self._setup, args, kwargs)
         return self._result(self._job(rng_key, arguments), arguments)
 
     def smooth(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Result:
         """Each step given all the data. The arguments are the model's."""
-        arguments = convert_call(args, kwargs)
+        arguments = prepare(self._setup, args, kwargs)
         return self._result(self._job(rng_key, arguments, smoothing=True), arguments)
 
     def resume(self, state: State, /, *args: Any, **kwargs: Any) -> Result:
@@ -110,22 +112,28 @@ class Filter:
 
         The other arguments are the model's, with the new rows alone.
         """
-        arguments = convert_call(args, kwargs)
+        check_state(state)
+        arguments = prepare(self._setup, args, kwargs, state._history)
         job, summary, seconds = resume_from(self._setup, state, arguments)
         return finished(PooledRuns((job,)), arguments, [summary], seconds, after=state)
 
     def run_many(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Result:
         """`run` each series on the positional arguments' first axis, on all devices or cores.
 
+        A table whose `MultiIndex` holds the series' labels and the times may stand for that axis.
         Keyword arguments are shared. So are `params`, unless one has that first axis too. Every
         array of the result has it, and `result[i]` is the result of one series.
         """
         check_key(rng_key)
+        args = tuple(panels.stacked(arg, f"argument {i + 1}") for i, arg in enumerate(args))
         arguments = convert_call(args, kwargs)
-        batch = Batch.of(self._setup, rng_key, arguments)
+        series_count(arguments)
+        labels = panels.series_labels(arguments)
+        first = one_row_a_step(self._setup, panels.first_series(arguments))
+        batch = Batch.of(self._setup, rng_key, panels.with_rows_of(first, arguments))
         if inside_transformation():
-            return batch.traced(lambda job: self._result(job, arguments))
-        return finished_many(batch, arguments, batch.summary(self._setup.progress_bar))
+            return batch.traced(lambda job: self._result(job, first))
+        return finished_many(batch, first, labels, batch.summary(self._setup.progress_bar))
 
     def forecast(self, rng_key: Array, steps: int, /, *args: Any, **kwargs: Any) -> Result:
         """The `steps` steps after the data. Covariates need rows for those steps too."""
@@ -152,12 +160,12 @@ class Filter:
         """
         require_count("reference", "max_particles", max_particles, 2)
         require_count("reference", "num_chains", num_chains, 2)
-        arguments = convert_call(args, kwargs)
+        arguments = prepare(self._setup, args, kwargs)
         return reference(self._setup, rng_key, arguments, max_particles, num_chains, smooth)
 
     def log_likelihood(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """The sum of the one-step log predictive densities, in memory that does not grow."""
-        arguments = convert_call(args, kwargs)
+        arguments = prepare(self._setup, args, kwargs)
         job = self._job(rng_key, arguments, record=False)
         total, _ = execute(outputs.log_likelihood, job, self._setup.progress_bar)
         if not inside_transformation() and not np.isfinite(total):
@@ -170,7 +178,7 @@ class Filter:
         if not isinstance(rule := self._setup.scoring.noise, AdaptiveCovariance):
             raise TypeError("`choose_memory` needs a Filter with `noise=gb.AdaptiveCovariance()`.")
         return noise_tuning.choose_memory(
-            self._job(rng_key, convert_call(args, kwargs), record=False), rule
+            self._job(rng_key, prepare(self._setup, args, kwargs), record=False), rule
         )
 
     def train(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> RKFNet:

@@ -1,8 +1,6 @@
-"""Turn whatever a user passes into arrays, and remember its time index."""
+"""Turn whatever a user passes into arrays, and remember its labels."""
 
-from collections.abc import Mapping, Sequence
-from decimal import Decimal
-from numbers import Real
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gbfilter.data.history import History
 from gbfilter.data.labels import Labelled, labels_of
+from gbfilter.data.tables import NotNumericError, as_pandas, numbers_of
 from gbfilter.errors import DataError
 from gbfilter.runtime.random_keys import is_key
 
-_LABELLED = (pd.Series, pd.DataFrame, xr.DataArray)
-_ARRAY_LIKE = (*_LABELLED, pd.Index, pd.api.extensions.ExtensionArray, np.ndarray)
+_ARRAYS = (np.ndarray, jax.Array, xr.DataArray)
+_TABLES = (pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray)
 
 
 class Arguments(NamedTuple):
@@ -28,16 +28,52 @@ class Arguments(NamedTuple):
     original: tuple[Sequence[Any], Mapping[str, Any]]
     horizon: int = 0
     """The number of steps with no data to add after the scan's own."""
+    history: History = History()
+    """The labels of the data before this call's, in a stream."""
+    not_numeric: NotNumericError | None = None
+    """The error for an argument that was left as it came, should the model use it as numbers."""
 
 
-def convert_call(args: Sequence[Any], kwargs: Mapping[str, Any]) -> Arguments:
+def convert_call(
+    args: Sequence[Any], kwargs: Mapping[str, Any], history: History | None = None
+) -> Arguments:
     """Convert the data among a model's arguments, and leave all else as it is."""
+    history = history or History()
+    if history.columns:
+        args = [_in_earlier_order(history, x, f"argument {i + 1}") for i, x in enumerate(args)]
+        kwargs = {k: _in_earlier_order(history, x, f"argument {k!r}") for k, x in kwargs.items()}
     labelled: list[Labelled] = []
+    errors: list[NotNumericError] = []
+
+    def one(value: Any, name: str) -> Any:
+        table = value
+        try:
+            converted = numbers = numbers_of(table, name)
+        except (
+            NotNumericError
+        ) as error:  # the model may select other columns, or take these as labels
+            errors.append(error)
+            converted = value
+            table = table.select_dtypes(["number", "bool"]) if hasattr(table, "columns") else None
+            numbers = numbers_of(() if table is None else table, name)
+        if labels := labels_of(table, name, numbers):
+            history.check_columns(labels)
+            labelled.append(labels)
+        return converted
+
     return Arguments(
-        tuple(convert(arg, f"argument {i + 1}", labelled) for i, arg in enumerate(args)),
-        {name: convert(arg, f"argument {name!r}", labelled) for name, arg in kwargs.items()},
+        tuple(_map_data(one, arg, f"argument {i + 1}") for i, arg in enumerate(args)),
+        {name: _map_data(one, arg, f"argument {name!r}") for name, arg in kwargs.items()},
         tuple(labelled),
         (args, kwargs),
+        history=history,
+        not_numeric=next(iter(errors), None),
+    )
+
+
+def _in_earlier_order(history: History, tree: Any, name: str) -> Any:
+    return jax.tree.map_with_path(
+        lambda path, leaf: history.in_earlier_order(name + jax.tree_util.keystr(path), leaf), tree
     )
 
 
@@ -47,29 +83,30 @@ def convert_params(params: Mapping[str, Any]) -> dict[str, Any]:
     def leaf(path: Any, value: Any) -> Any:
         if isinstance(value, jax.core.Tracer):
             return value
-        return _numeric(value, f"`params{jax.tree_util.keystr(path)}`").astype(float)
+        return numbers_of(value, f"`params{jax.tree_util.keystr(path)}`").astype(float)
 
     return jax.tree.map_with_path(
         leaf, convert(dict(params), "params"), is_leaf=lambda x: x is None
     )
 
 
-def convert(tree: Any, name: str, labelled: list[Labelled] | None = None) -> Any:
+def convert(tree: Any, name: str) -> Any:
     """Make each array-like in a pytree a NumPy array of its own, with NaN where it is missing."""
+    return _map_data(numbers_of, tree, name)
+
+
+def _map_data(fn: Callable[[Any, str], Any], tree: Any, name: str) -> Any:
+    """Call `fn(data, its name)` on each array, table or list of numbers in a pytree."""
 
     def leaf(path: Any, value: Any) -> Any:
-        label = name + jax.tree_util.keystr(path)
         if isinstance(value, jax.core.Tracer) or is_key(value):
             return value
-        if isinstance(value, list) and _holds_numbers(value):
+        if isinstance(value, list):
             if any(isinstance(item, jax.core.Tracer) for item in jax.tree.leaves(value)):
                 return jnp.asarray(value)
-        elif not isinstance(value, (*_ARRAY_LIKE, jax.Array)):
+        elif not (isinstance(value, _ARRAYS) or isinstance(value := as_pandas(value), _TABLES)):
             return float(value) if isinstance(value, np.floating) else value
-        array = _numeric(value, label)
-        if labelled is not None and (labels := labels_of(value, label, array)):
-            labelled.append(labels)
-        return array
+        return fn(value, name + jax.tree_util.keystr(path))
 
     return jax.tree.map_with_path(
         leaf, tree, is_leaf=lambda value: isinstance(value, list) and _holds_numbers(value)
@@ -89,34 +126,16 @@ def _holds_numbers(items: Sequence[Any]) -> bool:
         return same_length and all(hasattr(row, "shape") or _holds_numbers(row) for row in rows)
     scalars = (int, float, np.number, np.bool_, np.ndarray, jax.Array, type(None), type(pd.NA))
     numbers = sum(isinstance(item, scalars) for item in items)
-    stray = sum(isinstance(item, str) for item in items)  # such as "n/a", for `_numeric` to report
+    stray = sum(
+        isinstance(item, str) for item in items
+    )  # such as "n/a", for `numbers_of` to report
     return numbers + stray == len(items) and numbers >= stray + bool(stray)
-
-
-def _numeric(value: Any, name: str) -> np.ndarray:
-    if isinstance(value, list) and any(isinstance(row, np.ma.MaskedArray) for row in value):
-        value = [_numeric(row, name) for row in value]
-    array = np.array(value)  # a copy, so that a result does not change with the caller's array
-    if array.dtype.kind == "O":
-        missing = pd.isna(array)
-        if all(isinstance(x, Real | Decimal | np.bool_) for x in array[~missing]):
-            array = np.where(missing, np.nan, array).astype(float)
-    if array.dtype.kind not in "biufc":
-        columns = (
-            value.select_dtypes(exclude=["number", "bool"]) if hasattr(value, "columns") else ()
-        )
-        where = f"columns {list(columns)}" if len(columns) else f"values of type {array.dtype}"
-        raise DataError(
-            f"{name[0].upper()}{name[1:]} is not numeric: it has {where}. Convert text with "
-            "`pd.to_numeric`, and put dates in the index or turn them into numbers."
-        )
-    if np.ma.is_masked(value):
-        return np.where(np.ma.getmaskarray(value), np.nan, array.astype(float))
-    return array.astype(float, copy=False) if array.dtype.kind == "f" else array
 
 
 def series_count(arguments: Arguments) -> int:
     """The length of the first axis, which all positional arguments must share."""
+    if arguments.not_numeric and any(map(_is_unconverted, jax.tree.leaves(arguments.args))):
+        raise arguments.not_numeric
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(arguments.args)]
     if len({shape[:1] for shape in shapes}) != 1 or max(map(len, shapes)) < 2 or not shapes[0][0]:
         raise DataError(
@@ -125,3 +144,7 @@ def series_count(arguments: Arguments) -> int:
             "position, and only what they share by keyword."
         )
     return shapes[0][0]
+
+
+def _is_unconverted(leaf: Any) -> bool:
+    return not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "biufc"

@@ -1,15 +1,16 @@
-"""The labels that come with an argument: its index along the first axis, and any times in it."""
+"""The labels that come with an argument: its index, its columns, and any times in them."""
 
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gbfilter.data.dates import TIME_NAMES, readings
 from gbfilter.errors import DataError
 
-_TIME_NAMES = ("t", "time", "timestamp", "step", "date", "year")
+# What a saved index is called when the file is read again, by pandas, polars or R.
+_COUNTER_NAMES = ("unnamed: 0", "", "index", "level_0", "...1", "x", "x.1", "row", "row_nr")
 
 
 class Labelled(NamedTuple):
@@ -19,67 +20,50 @@ class Labelled(NamedTuple):
     index: pd.Index
     values: np.ndarray
     columns: pd.Index | None = None
-    """The index of its second axis, if that holds times."""
-    time_column: str | None = None
-    """A column that is named like a time, and so was perhaps meant for the index."""
+    """The labels of its second axis."""
+    positions: np.ndarray | None = None
+    """Where each row of `index` is in `values`, once rows of NaN stand in for absent times."""
 
 
 def labels_of(value: Any, name: str, array: np.ndarray) -> Labelled | None:
-    """The labels of an argument whose numbers are `array`, if any. Its times must be in order."""
-    if (index := _index(value)) is None:
-        return None
-    check_order(name, index)
-    return Labelled(name, index, array, _times_across(value), _time_column(value))
+    """The labels of an argument whose numbers are `array`, if it has any."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return Labelled(name, value.index, array, getattr(value, "columns", None))
+    if isinstance(value, xr.DataArray) and any(dim in value.indexes for dim in value.dims[:2]):
+        columns = value.indexes.get(value.dims[1]) if value.ndim > 1 else None
+        return Labelled(name, value.get_index(value.dims[0]), array, columns)
+    return None
 
 
-def is_time(index: pd.Index) -> bool:
-    """Whether an index holds times, and not labels or the numbers of rows."""
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-        return True
-    return index.dtype.kind in "iuf" and str(index.name).lower() in _TIME_NAMES
-
-
-def check_order(name: str, index: pd.Index) -> None:
-    """Raise if an index of times goes back or repeats."""
-    if len(index) < 2 or not is_time(index := _parsed(index)):
-        return
-    if not index.is_monotonic_increasing:
-        raise DataError(f"The time index of {name} is out of order. Use `sort_index()`.")
-    if not index.is_unique:
+def ordered_times(name: str, index: pd.Index) -> list[pd.Index]:
+    """The `readings` of an index in which time never goes back. Raise if it does in them all."""
+    found = readings(index)
+    if found and found[0].hasnans:
+        row = int(np.argmax(found[0].isna()))
+        raise DataError(f"Row {row} of {name} has no time. Give it one, or drop that row.")
+    ordered = [times for times in found if times.is_monotonic_increasing]
+    if found and not ordered:
+        row = int(np.argmax(found[0][1:] < found[0][:-1]))
+        parse = "" if found[0] is index else "Convert it with `pd.to_datetime`, and then sort it. "
         raise DataError(
-            f"The time index of {name} repeats {index[index.duplicated()][0]}. Merge those "
-            "rows, or use `reset_index(drop=True)` to take each as a step of its own."
+            f"The time index of {name} is out of order: {index[row + 1]} follows {index[row]}. "
+            f"{parse}Use `sort_index()` to put the oldest row first."
         )
+    return ordered
 
 
-def _parsed(index: pd.Index) -> pd.Index:
-    """Dates that came as objects, as text under a time's name, or beside one constant label."""
-    if isinstance(index, pd.MultiIndex):
-        levels = map(index.get_level_values, range(index.nlevels))
-        varying = [level for level in levels if level.nunique() > 1]
-        return _parsed(varying[0]) if len(varying) == 1 else index
-    named = index.inferred_type == "string" and str(index.name).lower() in _TIME_NAMES
-    if named or index.inferred_type in ("date", "datetime"):
-        with suppress(ValueError):
-            return pd.to_datetime(index, format="ISO8601" if named else None, utc=True)
-    return index
+def stray_columns(given: Labelled) -> dict[str, np.ndarray]:
+    """The columns that look like times or row numbers, and so were perhaps meant for the index."""
+    if given.columns is None or given.values.ndim != 2 or given.values.shape[1] < 2:
+        return {}
+    stray = {}
+    for name, values in zip(map(str, given.columns), given.values.T, strict=False):
+        is_time = name.lower() in TIME_NAMES and name != "T"
+        if is_time or (name.lower() in _COUNTER_NAMES and _counts_rows(values)):
+            stray[name] = values
+    return stray
 
 
-def _times_across(value: Any) -> pd.Index | None:
-    if value.ndim < 2:
-        return None
-    index = value.indexes.get(value.dims[1]) if isinstance(value, xr.DataArray) else value.columns
-    return index if index is not None and is_time(index) else None
-
-
-def _time_column(value: Any) -> str | None:
-    names = map(str, value.columns) if isinstance(value, pd.DataFrame) else ()
-    return next((name for name in names if name.lower() in _TIME_NAMES and name != "T"), None)
-
-
-def _index(value: Any) -> pd.Index | None:
-    if isinstance(value, xr.DataArray):
-        if value.ndim and _times_across(value) is not None:
-            return value.get_index(value.dims[0])
-        return value.indexes.get(value.dims[0]) if value.ndim else None
-    return value.index if isinstance(value, pd.Series | pd.DataFrame) else None
+def _counts_rows(values: np.ndarray) -> bool:
+    values = values[~np.isnan(values)]
+    return len(values) > 2 and bool(np.all(np.diff(values) > 0) and np.all(values % 1 == 0))

@@ -1,104 +1,144 @@
-"""Find the time coordinate of a run among the indexes of its arguments."""
+"""Label the steps of a run with the index of its data."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gbfilter.data.labels import Labelled, is_time
-from gbfilter.errors import DataError, warn
+from gbfilter.data.dates import readings
+from gbfilter.data.grids import find_grid
+from gbfilter.data.labels import Labelled, ordered_times, stray_columns
+from gbfilter.errors import warn
 
-Moment: TypeAlias = pd.Timestamp | float
-"""A place on a time index. A span of time is in seconds."""
+
+class Steps(NamedTuple):
+    """The steps that a result shows."""
+
+    time: pd.Index
+    shown: np.ndarray | None = None
+    """Their numbers, unless they are all. A step that stands for an absent row is not shown."""
 
 
-def time_index(
+def label_steps(
     labelled: Sequence[Labelled], observed: Mapping[str, np.ndarray], length: int, first: int = 0
-) -> pd.Index:
-    """The index of the data, cut or continued to the scan's length; or else the step numbers."""
-    whole = [given for given in labelled if len(given.index) == length]
-    shorter = [given for given in labelled if len(given.index) < length and is_time(given.index)]
-    for other in whole[1:] + shorter * bool(whole and is_time(whole[0].index)):
-        if not other.index.equals(whole[0].index[: len(other.index)]):
-            warn(
-                f"The indexes of {whole[0].name} and {other.name} differ. Rows were paired by "
-                "position; if that is wrong, align them first with `reindex`."
-            )
-    for given in whole:
-        for site, data in observed.items() if given.time_column else ():
-            if np.array_equal(given.values, data, equal_nan=True) and data.shape[1] > 1:
-                warn(
-                    f"Site {site!r} observes the column {given.time_column!r} of {given.name}. If "
-                    f"that holds the times, use `set_index({given.time_column!r})`."
-                )
+) -> Steps:
+    """The data's index, cut or continued to `length` steps; or else their numbers from `first`."""
+    whole = [given for given in labelled if len(given.values) == length]
+    if len(whole) > 1:  # a lagged copy of the observations has other times than theirs
+        whole.sort(key=lambda given: not any(_is_data(given, data) for data in observed.values()))
     if whole:
-        return whole[0].index
+        _check_alignment(whole[0], labelled, length)
+        _check_stray_columns(whole, observed)
+        return Steps(whole[0].index, whole[0].positions)
     for given in labelled:
         for data in observed.values():
-            if (index := _fitted(given, data)) is not None:
-                return index
-    return pd.RangeIndex(first, first + length)
+            if (start := _offset(given, data)) is not None and (
+                steps := _continued(given, start, length) or _unlabelled(given, start, length)
+            ):
+                return steps
+    return Steps(pd.RangeIndex(first, first + length))
 
 
-def _fitted(given: Labelled, data: np.ndarray) -> pd.Index | None:
-    """The index, if `data` is a part of `given` that reaches an end, with gaps before or after."""
-    rows = len(given.index)
+def _is_data(given: Labelled, data: np.ndarray) -> bool:
+    return np.array_equal(given.values.ravel(), data.ravel(), equal_nan=True)
+
+
+def _check_alignment(main: Labelled, labelled: Sequence[Labelled], length: int) -> None:
+    for other in labelled:
+        is_shorter_series = len(other.values) < length and readings(other.index)
+        if other is main or not (
+            len(other.values) == length or (is_shorter_series and readings(main.index))
+        ):
+            continue
+        if not (other.index.equals(main.index[: len(other.index)]) or _is_lagged(main, other)):
+            warn(
+                f"The indexes of {main.name} and {other.name} differ. Rows were paired by "
+                "position; if that is wrong, align them first with `reindex`."
+            )
+
+
+def _is_lagged(main: Labelled, other: Labelled) -> bool:
+    """Whether two arguments are overlapping parts of one series."""
+    if not (main.index.is_unique and other.index.is_unique):
+        return False
+    rows = main.index.get_indexer(other.index)
+    shared = np.flatnonzero(rows >= 0)
+    return bool(len(shared)) and np.array_equal(
+        main.values[rows[shared]], other.values[shared], equal_nan=True
+    )
+
+
+def _check_stray_columns(whole: Sequence[Labelled], observed: Mapping[str, np.ndarray]) -> None:
+    for given in whole:
+        for name, values in stray_columns(given).items():
+            for site, data in observed.items():
+                entries = data.reshape(len(data), -1).T
+                if len(entries) > 1 and any(np.array_equal(values, x, True) for x in entries):
+                    warn(
+                        f"Site {site!r} observes the column {name!r} of {given.name}. If that "
+                        f"holds the times or the row numbers, use `set_index({name!r})`."
+                    )
+
+
+def _offset(given: Labelled, data: np.ndarray) -> int | None:
+    """The row of `given` at the first step, if `data` is a part of it that reaches an end."""
+    rows = len(given.values)
     lead, tail, own_lead, own_tail = (
         int(np.argmax(~np.isnan(x[::way]).reshape(len(x), -1).all(1)))
         for x in (data, given.values)
         for way in (1, -1)
     )
-    # The position in `given` of the first step, if their last readings or their first coincide.
     for start in (rows - own_tail - len(data) + tail, own_lead - lead):
         low, high = max(start, 0), min(start + len(data), rows)
         part = data[low - start : high - start]
         if np.array_equal(given.values[low:high].ravel(), part.ravel(), equal_nan=True):
-            if (low, high) == (start, start + len(data)):
-                return given.index[low:high]
-            return _continued(given.index, start, len(data))
+            return start
     return None
 
 
-def _continued(index: pd.Index, start: int, length: int) -> pd.Index | None:
-    """`length` positions from `start`, which may lie beyond either end of a regular index."""
-    before, after = max(-start, 0), max(start + length - len(index), 0)
-    frequency = getattr(index, "freq", None) or getattr(index, "inferred_freq", None)
-    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) and frequency:
-        build = pd.period_range if isinstance(index, pd.PeriodIndex) else pd.date_range
-        earlier = build(end=index[0], periods=before + 1, freq=frequency)[:-1]
-        later = build(start=index[-1], periods=after + 1, freq=frequency)[1:]
-        return earlier.append([index, later]).rename(index.name)[start + before :][:length]
-    if index.dtype.kind in "iufm" and len(index) > 1:
-        spacing = np.diff(index.to_numpy())
-        if np.allclose(spacing / spacing[0], 1):
-            values = index.to_numpy()[0] + spacing[0] * np.arange(start, start + length)
-            return pd.Index(values, name=index.name)
-    return None
+def _continued(given: Labelled, start: int, length: int) -> Steps | None:
+    """`length` steps from row `start`. None if they pass an end of an index that is irregular."""
+    positions = np.arange(len(given.index)) if given.positions is None else given.positions
+    inside = (start <= positions) & (positions < start + length)
+    before, after = np.arange(start, 0), np.arange(positions[-1] + 1, start + length)
+    shown = None if given.positions is None else np.r_[before, positions[inside], after] - start
+    if not (len(before) or len(after)):
+        return Steps(given.index[inside], shown)
+    candidates = ordered_times(given.name, given.index)
+    if not candidates and given.index.dtype.kind in "iuf" and given.index.is_monotonic_increasing:
+        candidates = [given.index]
+    grids = [(times, find_grid(times)) for times in candidates if times.is_unique]
+    grids = [(times, grid) for times, grid in grids if grid]
+    if len(grids) > 1:  # prefer the reading with no absent times
+        grids = [x for x in grids if np.array_equal(x[1].positions, positions - positions[0])]
+    if len(grids) > 1:
+        warn(
+            f"The dates of {given.name}, such as {given.index[0]!r}, may have the day or the month "
+            "first, so the steps beyond them are numbered. Convert them with "
+            "`pd.to_datetime(..., dayfirst=True)`, or with `dayfirst=False`."
+        )
+    if len(grids) != 1:
+        return None
+    times, grid = grids[0]
+    if not np.array_equal(grid.positions, positions - positions[0]):  # the model was told the times
+        return None
+    parts = [grid.times_at(before), times[inside], grid.times_at(after - positions[0])]
+    first, *rest = (_without_frequency(part) for part in parts if len(part))
+    return Steps(first.append(rest).rename(times.name), shown)
 
 
-def last_time(before: Moment | None, index: pd.Index) -> Moment | None:
-    """The end of a piece's times, which must follow the end of those `before`."""
-    if not is_time(index):
-        return before
-    first, last = _moment(index[0]), _moment(index[-1])
-    if before is not None:
-        try:
-            later = first > before
-        except TypeError:
-            raise DataError(
-                f"The new data starts at {first}, and the state ends at {before}. Give every piece "
-                "the same kind of time index, and the same time zone or none."
-            ) from None
-        if not later:
-            raise DataError(
-                f"The new data starts at {first}, and the state has already seen {before}. Pass "
-                "only the later rows."
-            )
-    return last
+def _without_frequency(part: pd.Index) -> pd.Index:
+    """pandas may warn when it joins indexes that have a `freq`."""
+    if isinstance(part, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return type(part)(part, freq=None)
+    return part
 
 
-def _moment(value: Any) -> Moment:
-    if isinstance(value, pd.Period | pd.Timestamp):
-        return getattr(value, "start_time", value)
-    return value.total_seconds() if isinstance(value, pd.Timedelta) else float(value)
+def _unlabelled(given: Labelled, start: int, length: int) -> Steps | None:
+    """Numbered steps, if some stand for absent rows that must still be hidden."""
+    if given.positions is None:
+        return None
+    absent = np.setdiff1d(np.arange(len(given.values)), given.positions) - start
+    shown = np.setdiff1d(np.arange(length), absent)
+    return Steps(pd.Index(shown), shown)

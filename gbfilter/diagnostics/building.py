@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.data.arguments import Arguments
-from gbfilter.data.time_index import last_time, time_index
+from gbfilter.data.time_index import Steps, label_steps
 from gbfilter.diagnostics.named import Named
 from gbfilter.diagnostics.result import Result
 from gbfilter.engine.checks.finished_run import UnreviewedDiagnostics, review
@@ -36,11 +37,12 @@ def finished(
     job, length = runs.jobs[0], runs.jobs[0].model.length
     unreviewed: UnreviewedDiagnostics = ()
     if inside_transformation():
-        time = pd.RangeIndex(length)
+        time, shown = Steps(pd.RangeIndex(length))
     else:
         worst = int(np.array([summary.log_likelihood for summary in summaries]).argmin())
-        time = time_index(arguments.labelled, summaries[0].observed, length, job.first_step)
+        time, shown = label_steps(arguments.labelled, summaries[0].observed, length, job.first_step)
         unreviewed = review(runs.jobs[worst], summaries[worst], after._unreviewed if after else ())
+    runs = replace(runs, shown=shown)
     summary, state = runs.pooled(summaries), None
     if summary.end is not None and not runs.first:
         steps, compiled_calls = (after.steps, after._compiled_calls) if after else (0, {})
@@ -49,11 +51,13 @@ def finished(
             job.key,
             summary.end,
             Description.of(job),
-            last_time(after._last_time if after else None, time),
+            arguments.history.extended(time, arguments.labelled),
             unreviewed,
             compiled_calls,
         )
-    return build_result(runs, summary, time[runs.first :] if runs.first else time, seconds, state)
+    if runs.first:
+        time = time[runs.first - length :]
+    return build_result(runs, summary, time, seconds, state)
 
 
 def build_result(

@@ -2,6 +2,8 @@
 
 import math
 import operator
+from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any, NoReturn
 
@@ -10,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from gbfilter.data.arguments import Arguments
-from gbfilter.data.panels import series_labels
-from gbfilter.data.time_index import last_time, time_index
+from gbfilter.data.history import History
+from gbfilter.data.time_index import label_steps
 from gbfilter.diagnostics.building import build_result
 from gbfilter.diagnostics.result import Result
-from gbfilter.engine.checks.finished_run import doubts
+from gbfilter.engine.checks.finished_run import NO_READINGS, doubts, is_empty
 from gbfilter.engine.checks.nan_causes import check_finite
 from gbfilter.engine.loop.outputs import Summary
 from gbfilter.engine.running.many_series import Batch
@@ -25,31 +27,37 @@ from gbfilter.errors import warn
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results(Result):
-    """A `Result` with a first axis over the series. `results[i]` is one series' own."""
+    """A `Result` with a first axis over the series. Index it by position or label for one."""
 
-    _source: tuple[Batch, Summary] | None = None
+    _source: tuple[Batch, Summary, np.ndarray | None] | None = None
     _labels: pd.Index | None = None
 
     def __len__(self) -> int:
         return len(self.log_likelihood)
 
-    def __getitem__(self, index: int) -> Result:
+    def __getitem__(self, index: Any) -> Result:
         if self._source is None:
             raise ValueError("These results were pickled, so they hold only their arrays.")
-        try:
-            index = operator.index(index)
-        except TypeError:
-            raise TypeError(
-                f"Choose one series by its position, as in `results[0]`; got {index!r}."
-            ) from None
+        index = self._position(index)
         if not -len(self) <= index < len(self):
             raise IndexError(f"There is no series {index} among {len(self):,}.")
-        batch, summary = self._source
+        batch, summary, shown = self._source
         job, own = batch.job_of(index), jax.tree.map(lambda x: x[index], summary)
-        last = last_time(None, self.time)
-        state = State(len(self.time), job.key, own.end, Description.of(job), last)
-        runs = PooledRuns((job,))
+        history = History().extended(self.time, ())
+        state = State(job.model.length, job.key, own.end, Description.of(job), history)
+        runs = PooledRuns((job,), shown=shown)
         return build_result(runs, runs.pooled([own]), self.time, math.nan, state)
+
+    def _position(self, index: Any) -> int:
+        """An integer is always a position, and anything else a label."""
+        with suppress(TypeError):
+            return operator.index(index)
+        labels = [] if self._labels is None else list(self._labels)
+        if isinstance(index, Hashable) and not isinstance(index, slice) and index in labels:
+            return labels.index(index)
+        raise TypeError(
+            f"Choose one series by its position, as in `results[0]`, or its label; got {index!r}."
+        )
 
     def cov(self, site: str) -> Any:
         """Each series' covariance of a site."""
@@ -76,17 +84,21 @@ class Results(Result):
         return f"<Results: {len(self):,} series of {len(self.time):,} steps by {self._method}>"
 
 
-def finished_many(batch: Batch, arguments: Arguments, summary: Summary) -> Results:
-    """The results of a batch, once they have been checked for faults."""
+def finished_many(
+    batch: Batch, first: Arguments, labels: pd.Index | None, summary: Summary
+) -> Results:
+    """The results of a batch, checked for faults. `first` holds the first series' arguments."""
     _review_each(batch, summary)
-    runs, length = PooledRuns((batch.job,)), batch.job.model.length
+    observed = {name: x[0] for name, x in summary.observed.items()}
+    time, shown = label_steps(first.labelled, observed, batch.job.model.length)
+    runs = PooledRuns((batch.job,), shown=shown)
     cut: Any = [runs.cut(part, axis=1, move=part is not summary.cov) for part in summary[:6]]
-    labels, timed = series_labels(arguments)
-    time = time_index(timed, {name: x[0] for name, x in summary.observed.items()}, length)
-    result = build_result(runs, Summary._make([*cut, *summary[6:]]), time, math.nan)
+    diagnostics = {name: x[:, runs.rows()] for name, x in summary.diagnostics.items()}
+    kept = Summary._make([*cut, *summary[6:]])._replace(diagnostics=diagnostics)
+    result = build_result(runs, kept, time, math.nan)
     arrays = {entry.name: getattr(result, entry.name) for entry in fields(result)}
     arrays["_runs"] = None
-    return Results(**arrays, _source=(batch, summary), _labels=labels)
+    return Results(**arrays, _source=(batch, summary, shown), _labels=labels)
 
 
 def _review_each(batch: Batch, summary: Summary) -> None:
@@ -95,6 +107,12 @@ def _review_each(batch: Batch, summary: Summary) -> None:
     if (broken := np.flatnonzero(~np.isfinite(summary.log_likelihood + sum(ends)))).size:
         where = f"Series {broken[0]}, the first of {len(broken)} that broke down: "
         check_finite(batch.job_of(broken[0]), jax.tree.map(lambda x: x[broken[0]], summary), where)
+    if not summary.checksum.all():
+        empty = np.flatnonzero(
+            is_empty(job, summary.checksum, summary.diagnostics["log_predictive"])
+        )
+        if empty.size:
+            warn(f"Series {empty[0]}, the first of {len(empty)} like it, {NO_READINGS}")
     for index in range(0 if job.ignores_values else len(batch.keys)):
         if found := doubts(job, {name: x[index] for name, x in summary.diagnostics.items()}):
             warn(f"Series {index}, and perhaps later ones: {found[0]}")

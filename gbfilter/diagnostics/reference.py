@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gbfilter.data.arguments import Arguments
-from gbfilter.data.time_index import time_index
+from gbfilter.data.time_index import label_steps
 from gbfilter.diagnostics.building import build_result
 from gbfilter.diagnostics.named import Named
 from gbfilter.diagnostics.result import Result
@@ -67,21 +67,21 @@ def reference(
             break
         count = min(count * _GROWTH, budget)
 
-    pooled = runs.pooled(summaries)
-    check_finite(job, pooled)
+    check_finite(job, runs.pooled(summaries))
     if not (trusted := bool(_largest(r_hat) < _TRUSTED and least >= _FEWEST_EFFECTIVE)):
         warn(
             f"The reference cannot be trusted with {count:,} particles: its largest R-hat is "
             f"{_largest(r_hat):.3g}, and its least effective sample size {least:.1f}. Raise "
             "`max_particles`. In many dimensions none will do: compare with a simulated truth."
         )
-    index = time_index(arguments.labelled, pooled.observed, job.model.length)
-    result = build_result(runs, pooled, index, time.perf_counter() - began)
+    index, shown = label_steps(arguments.labelled, summaries[0].observed, job.model.length)
+    runs = replace(runs, shown=shown)
+    result = build_result(runs, runs.pooled(summaries), index, time.perf_counter() - began)
     return Reference(
         **{entry.name: getattr(result, entry.name) for entry in fields(result)},
-        mean_error=_standard_error([summary.mean for summary in summaries]),
-        std_error=_standard_error([summary.std for summary in summaries]),
-        r_hat=r_hat,
+        mean_error=_standard_error([runs.cut(summary.mean) for summary in summaries]),
+        std_error=_standard_error([runs.cut(summary.std) for summary in summaries]),
+        r_hat=Named(runs.cut(r_hat)),
         num_particles=count,
         trusted=trusted,
     )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from gbfilter.data.time_index import Moment
+from gbfilter.data.history import History
 from gbfilter.engine.checks.finished_run import UnreviewedDiagnostics
 from gbfilter.engine.loop.job import Job
 from gbfilter.program.sites import Kind, Place
@@ -53,13 +53,17 @@ class State:
     _key: Any
     _arrays: dict[str, Any]
     _description: Description
-    _last_time: Moment | None = None
+    _history: History = field(default_factory=History)
     _unreviewed: UnreviewedDiagnostics = ()
     _compiled_calls: dict[Any, Any] = field(default_factory=dict)
     """The compiled code for each shape of arguments that this stream has been resumed with."""
 
+    def __post_init__(self) -> None:
+        if not isinstance(self._history, History):  # the first release pickled the last time here
+            object.__setattr__(self, "_history", History.ending_at(self._history))
+
     def __reduce__(self) -> Any:
-        return State, (self.steps, self._key, self._arrays, self._description, self._last_time)
+        return State, (self.steps, self._key, self._arrays, self._description, self._history)
 
     def __repr__(self) -> str:
         return f"<State of {self._description.solver} after {self.steps} steps>"

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gbfilter.data.arguments import convert_call
+from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import ModelError, quoted, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.graph.traced_functions import TracedFunction
@@ -52,7 +52,8 @@ class MAP:
         """A dict for `params=`, with any that were already fixed. The arguments are the model's."""
         check_key(rng_key)
         with working_precision():
-            posterior = Posterior.of(self._setup, convert_call(args, kwargs), optimising=True)
+            arguments = prepare(self._setup, args, kwargs)
+            posterior = Posterior.of(self._setup, arguments, optimising=True)
             solver = posterior.example.solver
             if solver.noisy_likelihood:
                 raise ModelError(

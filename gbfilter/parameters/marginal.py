@@ -8,9 +8,10 @@ import numpyro
 from jax import Array
 
 from gbfilter.compat.jax_state import fresh_conversions
-from gbfilter.data.arguments import Arguments, convert_call
+from gbfilter.data.arguments import Arguments
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.engine.planning.setup import Setup
+from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.filter import Filter
 from gbfilter.parameters import tempering
 from gbfilter.parameters.objectives import objective
@@ -35,7 +36,7 @@ def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
         return numpyro.param(site.name, initial, constraint=prior.support)
 
     def marginal(*args: Any, **kwargs: Any) -> None:
-        arguments = convert_call(args, kwargs)
+        arguments = prepare(setup, args, kwargs)
         with fresh_conversions():
             values, deterministic = priors_of(setup, arguments).walk(choose)
             job = setup.fixing(values).job(jax.random.key(0), arguments, record=False)

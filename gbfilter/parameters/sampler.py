@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from gbfilter.data.arguments import convert_call
-from gbfilter.data.time_index import time_index
+from gbfilter.data.time_index import label_steps
 from gbfilter.diagnostics.building import finished, method_of
 from gbfilter.diagnostics.export import arviz_data
 from gbfilter.diagnostics.result import Result
@@ -109,9 +109,11 @@ def report(
             "at the fitted parameters with `Filter.reference`."
             + ("" if smooths else " It does not smooth, so the states are left out.")
         )
-    runs = PooledRuns((example,))
+    time, shown = label_steps(posterior.arguments.labelled, summary.observed, example.model.length)
+    runs = PooledRuns((example,), shown=shown)
+    scores = {name: x[:, :, runs.rows()] for name, x in draws.diagnostics.items()}
     sites, predictive, densities = (runs.cut(part, 2) for part in draws[:3])
-    draws = Draws(dict(sorted((values | sites).items())), predictive, densities, draws.diagnostics)
+    draws = Draws(dict(sorted((values | sites).items())), predictive, densities, scores)
     observed = runs.cut({name: summary.observed[name] for name in predictive})
     attrs = {
         "method": method_of(example),
@@ -119,7 +121,6 @@ def report(
         "parameters": json.dumps(list(values)),
         **attrs,
     }
-    time = time_index(posterior.arguments.labelled, summary.observed, example.model.length)
     overall = {name: np.asarray(attrs[name]) for name in attrs.keys() & {"log_evidence"}}
     return arviz_data(
         draws, observed, time, runs.windows, attrs, diagnostics=overall, sample_stats=statistics

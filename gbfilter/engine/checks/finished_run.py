@@ -14,6 +14,11 @@ from gbfilter.solvers.base import Scoring
 # Short pieces of a stream are judged together, once they have this many steps.
 _WINDOW = 50
 
+NO_READINGS = (
+    "has no readings: every observation is missing, so the result is the prior. Check the column, "
+    "and any `reindex` or conversion that may have turned it into NaN."
+)
+
 UnreviewedDiagnostics = tuple[Mapping[str, Any], ...]
 """The diagnostics of a stream's latest calls, which are still too few steps to review."""
 
@@ -26,6 +31,8 @@ def review(
     A stream's short calls are reviewed together: what one returns is the next one's `earlier`.
     """
     check_finite(job, summary)
+    if is_empty(job, summary.checksum, summary.diagnostics["log_predictive"]):
+        warn(f"The data {NO_READINGS}")
     first = job.first_step
     pieces = (*earlier, summary.diagnostics)
     if earlier and earlier[0].keys() != summary.diagnostics.keys():
@@ -40,6 +47,12 @@ def review(
     for doubt in found:
         warn(f"Counting from step {first}: {doubt}" if first else doubt)
     return () if found or steps >= _WINDOW else pieces
+
+
+def is_empty(job: Job, checksum: Any, scores: np.ndarray) -> Any:
+    """Whether a series has no reading. A stream may start with an empty row, or go on with some."""
+    is_series = job.start is None and job.model.length > 1 and job.model.structure.observation_size
+    return bool(is_series) & (checksum == 0) & ~np.any(scores, axis=-1)
 
 
 def doubts(job: Job, diagnostics: Mapping[str, Any], whole: bool = True) -> list[str]:

@@ -15,6 +15,7 @@ from gbfilter.engine.loop.carry import known_name
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import Summary
 from gbfilter.errors import DataError, ModelError, quoted, warn
+from gbfilter.graph.flat import Var
 from gbfilter.numerics.innovation import noise_variances
 from gbfilter.program.densities.laws import GaussianLaw, MixtureLaw, OtherLaw
 from gbfilter.program.model import StateSpaceModel
@@ -28,6 +29,11 @@ _FAULTS: dict[str, tuple[type[ValueError], str]] = {
         DataError,
         "is only partly observed{when}, and its distribution has no marginal for some entries "
         "alone. Set the whole observation to NaN.",
+    ),
+    "negative": (
+        DataError,
+        "takes the square root or the logarithm of a negative input{when}. If that is a time "
+        "interval, the rows are out of order: sort them by time, and compute the intervals again.",
     ),
     "input": (
         DataError,
@@ -71,7 +77,7 @@ def check_finite(job: Job, summary: Summary, where: str = "") -> None:
     step = int(broken.argmax())
     plain = job.solver.gaussian and job.noise is None and job.divergence.ordinary
     raise_for_bad_input(job, step, exact_readings=plain, where=where)
-    if job.start is None and compute(_starts_from_a_gap, model):
+    if job.start is None and starts_from_a_gap(model):
         raise DataError(
             f"{where}The scan's initial carry holds NaN. An observation made before the scan "
             "cannot be missing if it is fed back: start at the first reading, or use `obs_mask=`."
@@ -91,6 +97,11 @@ def check_finite(job: Job, summary: Summary, where: str = "") -> None:
             f"{scores[step]}: the filter's belief rules it out. Check that the state can explain "
             "it, and that its noise is not zero."
         )
+
+
+def starts_from_a_gap(model: StateSpaceModel) -> bool:
+    """Whether the initial carry is known to be computed from NaN."""
+    return not inside_transformation() and bool(compute(_starts_from_a_gap, model))
 
 
 @jax.jit
@@ -187,7 +198,9 @@ def _faults(stage: Stage, site: Site, everywhere: bool) -> Iterator[tuple[str, A
         else jnp.isnan(x)
         for var, x in zip(inputs, stage.evaluate_known(inputs), strict=True)
     ]
-    yield "input", matters & jnp.any(jnp.array([x.any() for x in unusable]))
+    broken = matters & jnp.any(jnp.array([x.any() for x in unusable]))
+    yield "negative", broken & _has_negative_radicand(stage, inputs)
+    yield "input", broken
     if (site.gaussian or site.heavy_tailed) and not structure.dependence_of(
         site.params[1:]
     ).sources:
@@ -199,6 +212,14 @@ def _faults(stage: Stage, site: Site, everywhere: bool) -> Iterator[tuple[str, A
         yield "spread", matters & jnp.isnan(law.noise).any()
         if site.kind is Kind.OBSERVED:
             yield "exact", jnp.any((noise_variances(law.noise) == 0) & ~jnp.isnan(data).ravel())
+
+
+def _has_negative_radicand(stage: Stage, known: list[Var]) -> Array:
+    """Whether some known values come from the root or the logarithm of a negative number."""
+    graph = stage.layout.structure.graph
+    ops = [graph.producers[var] for var in graph.ancestors(known) if var in graph.producers]
+    operands = [op.inputs[0] for op in ops if op.name in ("sqrt", "rsqrt", "log", "pow")]
+    return jnp.any(jnp.array([jnp.any(x < 0) for x in stage.evaluate_known(operands)], bool))
 
 
 def _outside_support(stage: Stage, site: Site) -> Array:

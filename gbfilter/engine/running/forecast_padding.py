@@ -10,6 +10,7 @@ import pandas as pd
 from gbfilter.data.arguments import Arguments
 from gbfilter.engine.checks.nan_causes import last_observed, missing_input
 from gbfilter.engine.planning.setup import Setup
+from gbfilter.engine.planning.time_steps import one_row_a_step
 from gbfilter.errors import DataError
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.reading import read
@@ -57,7 +58,7 @@ def padded_for_forecast(setup: Setup, arguments: Arguments, steps: int) -> Argum
         elif missing := missing_input(model):
             site = missing
         elif last_observed(model) < model.length - steps:
-            return candidate
+            return one_row_a_step(setup, candidate)
     raise fault or DataError(
         f"{f'Site {site!r}' if site else 'The step'} needs inputs for the {steps} steps ahead. "
         f"Pass each covariate with exactly {steps} more rows than the observations, as in "

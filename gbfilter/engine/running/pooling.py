@@ -29,6 +29,8 @@ class PooledRuns:
     """The steps before this one are left out."""
     chains: bool = False
     """Whether each job is a chain of its own."""
+    shown: np.ndarray | None = None
+    """If given, only these steps are kept. The others stand for rows that the data lacks."""
 
     @property
     def static(self) -> frozenset[str]:
@@ -37,7 +39,7 @@ class PooledRuns:
 
     @cached_property
     def windows(self) -> dict[str, Window]:
-        """The steps of each of the step's sites, counted from `first`."""
+        """The steps of each of the step's sites, counted among those that are kept."""
         recording = self.jobs[0].model.structure.recording
         whole = {
             s.name: Window(0, recording.loop.length)
@@ -45,9 +47,21 @@ class PooledRuns:
             if s.place is Place.STEP
         }
         return {
-            name: Window(max(start - self.first, 0), stop - self.first, axis)
+            name: Window(self._count_before(start), self._count_before(stop), axis)
             for name, (start, stop, axis) in (whole | dict(recording.windows)).items()
         }
+
+    def _count_before(self, step: int) -> int:
+        """How many of the kept steps come before this one."""
+        if self.shown is None:
+            return max(step - self.first, 0)
+        return int(np.count_nonzero((self.first <= self.shown) & (self.shown < step)))
+
+    def rows(self, start: int = 0, stop: int | None = None) -> Any:
+        """An index for the kept steps from `start` to `stop`, among all that were run."""
+        if self.shown is None:
+            return slice(self.first + start, None if stop is None else self.first + stop)
+        return self.shown[self.shown >= self.first][start:stop]
 
     def summaries(self) -> list[Summary]:
         """Each job's moments over all its steps."""
@@ -121,7 +135,7 @@ class PooledRuns:
             if (window := windows.get(name)) is None:
                 found[name] = array
             elif window.stop > window.start:
-                rows = slice(self.first + window.start, self.first + window.stop)
+                rows = self.rows(window.start, window.stop)
                 array = array[
                     (*axis * [slice(None)], window.start if window.axis is None else rows)
                 ]
@@ -129,12 +143,13 @@ class PooledRuns:
         return found
 
     def _cut_summary(self, summary: Summary) -> Summary:
-        if not (self.first or self.jobs[0].model.structure.recording.windows):
+        whole = not self.first and self.shown is None
+        if whole and not self.jobs[0].model.structure.recording.windows:
             return summary
         *sites, checksum, diagnostics, total, end = summary
         cut: Any = [self.cut(part, move=part is not summary.cov) for part in sites]
+        diagnostics = {name: x[self.rows()] for name, x in diagnostics.items()}
         if self.first:
-            diagnostics = {name: x[self.first :] for name, x in diagnostics.items()}
             total = diagnostics["log_predictive"].sum()
         return Summary._make([*cut, checksum, diagnostics, total, end])
 

@@ -12,12 +12,13 @@ import jax
 import numpy as np
 import pandas as pd
 
+from gbfilter.data.history import History
 from gbfilter.engine.state import Description, State
 from gbfilter.errors import DataError
 from gbfilter.noise.rkfnet import RKFNet, Weights
 from gbfilter.runtime.random_keys import is_key
 
-VERSION = 1
+VERSION = 2
 
 _SETTINGS = ("hidden", "num_steps", "batch_size", "learning_rate")
 _UNREADABLE = (zipfile.BadZipFile, OSError, EOFError, KeyError, TypeError, ValueError, RuntimeError)
@@ -78,11 +79,11 @@ def load(path: str | os.PathLike[str]) -> Any:
 def _from_state(state: State) -> tuple[dict[str, Any], dict[str, Any]]:
     if np.ndim(state.steps):
         raise TypeError("This state was stacked by `jax.vmap`. Save each series' own.")
-    key, time = state._key, state._last_time
+    key = state._key
     header = {
         "kind": "state",
         "steps": int(state.steps),
-        "last_time": time.isoformat() if isinstance(time, pd.Timestamp) else time,
+        "history": state._history.to_json(),
         "generator": str(jax.random.key_impl(key)),
         **state._description._asdict(),
     }
@@ -94,9 +95,12 @@ def _to_state(header: dict[str, Any], arrays: dict[str, Any]) -> State:
     description = Description(
         tuple(header["sites"]), header["solver"], header["noise"], header["gaps"]
     )
-    if isinstance(time := header["last_time"], str):
-        time = pd.Timestamp(time)
-    return State(int(header["steps"]), key, arrays, description, time)
+    if header["version"] == 1:
+        last = header["last_time"]
+        history = History.ending_at(pd.Timestamp(last) if isinstance(last, str) else last)
+    else:
+        history = History.from_json(header["history"])
+    return State(int(header["steps"]), key, arrays, description, history)
 
 
 def _from_network(net: RKFNet, weights: Weights) -> tuple[dict[str, Any], dict[str, Any]]:

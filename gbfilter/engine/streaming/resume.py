@@ -69,7 +69,6 @@ class _CompiledCall:
 
 def resume_from(setup: Setup, state: State, arguments: Arguments) -> tuple[Job, Summary, float]:
     """The job for the new rows, its summary, and the seconds that it took."""
-    _check_state(state)
     leaves, tree = jax.tree.flatten((arguments.args, arguments.kwargs))
     signature = None if inside_transformation() else _signature(tree, leaves, state)
     call = state._compiled_calls.get(signature)
@@ -87,7 +86,8 @@ def resume_from(setup: Setup, state: State, arguments: Arguments) -> tuple[Job, 
     return job, summary._replace(end=end), time.perf_counter() - began
 
 
-def _check_state(state: State) -> None:
+def check_state(state: State) -> None:
+    """Raise unless a run can resume from this."""
     if not isinstance(state, State):
         raise TypeError(
             "`resume` takes a state and then the model's arguments, as in "
@@ -129,7 +129,7 @@ def _job(setup: Setup, state: State, arguments: Arguments, leaves: list[Any]) ->
                 f"this filter {getattr(ours, part)}. Resume with the model and the settings that "
                 "made it; `params` and `keep` may change, and the divergence if the solver stays."
             )
-    check_resumable(job.model, leaves)
+    check_resumable(job.model, [*leaves, *(given.values for given in arguments.labelled)])
     job = replace(job, start=Start(state.steps, arrays))
     if not inside_transformation():
         if job.model.length == 1:

@@ -126,6 +126,21 @@ class Structure:
         return any(row.current in self.used_as_input for row in self.recording.loop.rows)
 
     @cached_property
+    def inputs_read_by_row(self) -> list[Var]:
+        """The graph's inputs of which the step takes a part by the time, other than as its data."""
+        graph, stop = self.graph, {site.data for site in self.observations}
+        used = self.used_as_input | graph.ancestors((s.params[0] for s in self.offsets), stop)
+        timed = graph.descendants([self.recording.loop.time, *(x.before for x in self.known_carry)])
+        arrays = [
+            op.inputs[0]
+            for op in graph.ops
+            if op.name in ("dynamic_slice", "gather")
+            and op.outputs[0] in used
+            and any(var in timed and not self.is_random(var) for var in op.inputs[1:])
+        ]
+        return sorted(graph.ancestors(arrays, stop).intersection(graph.inputs))
+
+    @cached_property
     def fed_back(self) -> list[Site]:
         """The observed sites whose values the step goes on to use."""
         return [site for site in self.observations if site.value in self._used_by_step]

@@ -14,13 +14,16 @@ from numpyro import handlers
 
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.data.arguments import Arguments
-from gbfilter.errors import ModelError
+from gbfilter.data.tables import NotNumericError
+from gbfilter.errors import DataError, ModelError
 from gbfilter.graph.flat import Graph, Var, trace
 from gbfilter.program.recording.masked_draws import check_masked_draws
 from gbfilter.program.recording.params import Params
 from gbfilter.program.recording.placeholders import check_available
 from gbfilter.program.recording.recorder import record
 from gbfilter.program.sites import Kind, Place, Recording, Site
+
+_Traced = tuple[Graph, list[Any], Recording]
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -35,7 +38,7 @@ def trace_program(
     arguments: Arguments,
     params: Mapping[str, Any],
     static_paths: frozenset[str],
-) -> tuple[Graph, list[Any], Recording]:
+) -> _Traced:
     """The program's graph, the values of the graph's inputs, and the recording of its sites.
 
     The data is first passed as tracers. If the program cannot use those, it is passed as concrete
@@ -44,6 +47,8 @@ def trace_program(
     call = (arguments.args, arguments.kwargs)
     attempt = partial(_trace, program, params=params, static_paths=static_paths)
     try:
+        if arguments.not_numeric:
+            return _with_text(partial(attempt, arguments.original, concrete=True), arguments)
         try:
             return attempt(call, concrete=False)
         except _NEEDS_VALUES:  # it uses NumPy or `if` on its data
@@ -60,13 +65,27 @@ def trace_program(
         ) from error
 
 
+def _with_text(attempt: Callable[[], _Traced], arguments: Arguments) -> _Traced:
+    """Trace a program that was given text. If it takes that for numbers, show the cell at fault."""
+    fault = arguments.not_numeric
+    assert fault is not None
+    try:
+        return attempt()
+    except NotNumericError as error:
+        raise (fault if str(error.cell) == str(fault.cell) else error) from None
+    except (ModelError, DataError, *_NEEDS_VALUES):
+        raise
+    except (TypeError, ValueError) as error:
+        raise fault from error
+
+
 def _trace(
     program: Callable[..., Any],
     arguments: Any,
     params: Mapping[str, Any],
     static_paths: frozenset[str],
     concrete: bool,
-) -> tuple[Graph, list[Any], Recording]:
+) -> _Traced:
     """One attempt at tracing. If `concrete`, the program gets its data as values, not tracers."""
     call, data = _as_function_of_data(program, arguments, concrete)
     evaluation = jax.ensure_compile_time_eval if concrete else nullcontext
@@ -96,11 +115,15 @@ def _as_function_of_data(
 
     def call(data: dict[int, Any]) -> Any:
         given = [data.get(index, leaf) for index, leaf in enumerate(leaves)]
-        given = [jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in given]
+        given = [jnp.asarray(x) if _is_numeric_array(x) else x for x in given]
         args, kwargs = jax.tree.unflatten(tree, given)
         return program(*args, **kwargs)
 
     return call, {index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, kinds)}
+
+
+def _is_numeric_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
 
 
 def _copied(constants: Sequence[Any]) -> list[Any]:

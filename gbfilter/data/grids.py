@@ -1,0 +1,160 @@
+"""Find the regular grid that some times lie on, though some of its points may be absent.
+
+Months, business days and days across a clock change differ in length, so each kind of calendar
+counts time in its own way. Times are on a grid if they are evenly spaced by one of those counts.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+# A logger's clock may miss a point of the grid by this share of a step.
+_JITTER = 0.1
+# The shortest interval is the step only if it is at least this common. A rarer one is a stray.
+_COMMON = 0.2
+_LONGEST = 5_000_000
+
+
+class Grid(NamedTuple):
+    """Where some times lie on a regular grid."""
+
+    positions: np.ndarray
+    """Each time's number of steps after the first."""
+    times_at: Callable[[np.ndarray], pd.Index]
+    """The times at any positions, which may lie before the first or after the last."""
+
+
+class _Count(NamedTuple):
+    """Some times as numbers, and the way back from any numbers to times."""
+
+    numbers: np.ndarray
+    times_at: Callable[[np.ndarray], pd.Index]
+
+
+def find_grid(times: pd.Index, frequency: Any = None) -> Grid | None:
+    """The grid of some increasing times; None if they are irregular, or too few to tell.
+
+    `frequency` is a pandas offset that they are known to have had, or None.
+    """
+    if isinstance(times, pd.DatetimeIndex):
+        for offset in filter(None, (times.freq, frequency)):
+            if grid := _of_offset(times, offset):
+                return grid
+        if grid := _evenly_spaced(_months(times, tolerance=0)):
+            return grid
+        if len(times) > 2 and (inferred := pd.infer_freq(times)):
+            return _of_offset(times, pd.tseries.frequencies.to_offset(inferred))
+    grid = next(filter(None, map(_evenly_spaced, _counts(times))), None)
+    if grid is None and isinstance(times, pd.PeriodIndex):  # its unit is the step
+        return _with_step(_periods(times), times.freq.n)
+    return grid
+
+
+def _of_offset(times: pd.DatetimeIndex, offset: Any) -> Grid | None:
+    def times_at(positions: np.ndarray) -> pd.Index:
+        low, high = min(positions.min(initial=0), 0), max(positions.max(initial=0), 0)
+        start = pd.date_range(end=times[0], periods=1 - low, freq=offset)[0]
+        return pd.date_range(start, periods=high - low + 1, freq=offset)[positions - low]
+
+    if times.freq == offset:
+        return Grid(np.arange(len(times)), times_at)
+    if (times[-1] - times[0]) / (times[0] + offset - times[0]) > _LONGEST:
+        return None
+    positions = pd.date_range(times[0], times[-1], freq=offset).get_indexer(times)
+    return Grid(positions, times_at) if positions.min() >= 0 else None
+
+
+def _counts(times: pd.Index) -> Iterator[_Count | None]:
+    """The ways to count these times, the most particular first."""
+    if isinstance(times, pd.PeriodIndex):
+        yield _periods(times)
+    elif isinstance(times, pd.DatetimeIndex):
+        wall = times.tz_localize(None)
+        if len(np.unique(wall - wall.normalize())) == 1:
+            yield _business_days(times)
+            yield _elapsed(wall, times.tz)
+        yield _months(times, tolerance=4)  # such as each month's last business day
+        yield _elapsed(times)
+    elif isinstance(times, pd.TimedeltaIndex):
+        yield _elapsed(times)
+    else:
+        whole = times.dtype.kind != "f"
+        yield _Count(
+            times.to_numpy(float), lambda x: pd.Index(x.round().astype(int) if whole else x)
+        )
+
+
+def _periods(times: pd.PeriodIndex) -> _Count:
+    def times_at(numbers: np.ndarray) -> pd.Index:
+        return pd.PeriodIndex.from_ordinals(numbers.round().astype(int), freq=times.freq)
+
+    return _Count(np.array([period.ordinal for period in times]), times_at)
+
+
+def _months(times: pd.DatetimeIndex, tolerance: int) -> _Count | None:
+    """None unless all are within `tolerance` days of one day of the month, or of its end."""
+    wall = times.tz_localize(None)
+    day = 31 if wall.is_month_end.all() else int(wall.day.max())
+    if np.any(np.minimum(day, wall.days_in_month) - wall.day > tolerance):
+        return None
+
+    def times_at(numbers: np.ndarray) -> pd.Index:
+        offsets = (pd.DateOffset(months=round(x), day=day) for x in numbers)
+        return _in_zone(pd.DatetimeIndex([wall[0] + offset for offset in offsets]), times.tz)
+
+    months = np.asarray(12 * wall.year + wall.month)
+    return _Count(months - months[0], times_at)
+
+
+def _business_days(times: pd.DatetimeIndex) -> _Count | None:
+    """None unless they are daily, and none is on a weekend."""
+    wall = times.tz_localize(None)
+    days = wall.to_numpy().astype("datetime64[D]")
+    if not np.is_busday(days).all() or np.timedelta64(1, "D") not in np.diff(days):
+        return None
+
+    def times_at(numbers: np.ndarray) -> pd.Index:
+        later = np.busday_offset(days[0], numbers.round().astype(int)) - days[0]
+        return _in_zone(wall[0] + pd.to_timedelta(later), times.tz)
+
+    return _Count(np.busday_count(days[0], days), times_at)
+
+
+def _elapsed(times: pd.Index, zone: Any = None) -> _Count:
+    """Seconds since the first time. With a `zone`, the times are those on its wall clock."""
+
+    def times_at(seconds: np.ndarray) -> pd.Index:
+        return _in_zone(times[0] + pd.to_timedelta(seconds, "s").round("us"), zone)
+
+    return _Count((times - times[0]).total_seconds().to_numpy(), times_at)
+
+
+def _in_zone(wall: pd.Index, zone: Any) -> pd.Index:
+    if zone is None:
+        return wall
+    return wall.tz_localize(zone, np.ones(len(wall), bool), nonexistent="shift_forward")
+
+
+def _evenly_spaced(count: _Count | None) -> Grid | None:
+    if count is None or len(count.numbers) < 2:
+        return None
+    intervals = np.diff(count.numbers)
+    if (shortest := intervals.min()) <= 0:
+        return None
+    single = intervals[intervals <= (1 + 2 * _JITTER) * shortest]
+    return _with_step(count, np.median(single)) if len(single) >= _COMMON * len(intervals) else None
+
+
+def _with_step(count: _Count, step: float) -> Grid | None:
+    steps = np.diff(count.numbers) / step
+    if np.any(np.abs(steps - steps.round()) > _JITTER) or steps.sum() > _LONGEST:
+        return None
+    positions = np.r_[0, steps.round().cumsum()].astype(int)
+
+    def times_at(others: np.ndarray) -> pd.Index:
+        after = count.numbers[-1] + step * (others - positions[-1])  # so that no jitter adds up
+        return count.times_at(np.where(others > 0, after, count.numbers[0] + step * others))
+
+    return Grid(positions, times_at)

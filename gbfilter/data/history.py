@@ -1,0 +1,170 @@
+"""What a stream remembers of its data's labels, so that later rows can be checked against them."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gbfilter.data.dates import readings
+from gbfilter.data.labels import Labelled
+from gbfilter.data.tables import as_pandas
+from gbfilter.errors import DataError, warn
+
+# Enough rows to tell days from business days, and a grid's step from a gap.
+_REMEMBERED = 32
+
+
+class History(NamedTuple):
+    """The labels of a stream's data so far."""
+
+    times: pd.Index | None = None
+    """Those of the latest rows that had any. Text stays text, as it may be read in two ways."""
+    frequency: Any = None
+    """The pandas offset that the data declared, if any."""
+    is_current: bool = True
+    """Whether the last of `times` is that of the last step."""
+    model_knows_time: bool = False
+    """Whether the model was found to take the times, or the intervals between them, as data."""
+    columns: Mapping[str, tuple[str, ...]] | None = None
+    """The column names of each argument that had some."""
+
+    @classmethod
+    def ending_at(cls, last: pd.Timestamp | float | None) -> "History":
+        """That of a state in format 1, which held the last time alone."""
+        return cls(None if last is None else pd.Index([last], name="time"))
+
+    def extended(self, index: pd.Index, labelled: Sequence[Labelled]) -> "History":
+        """The history after steps with this index, from these arguments."""
+        columns = {x.name: tuple(map(str, x.columns)) for x in labelled if _has_columns(x)}
+        history = self._replace(columns={**(self.columns or {}), **columns})
+        if not readings(index := index[-_REMEMBERED:]):
+            return history._replace(is_current=False)
+        declared = index.freq if isinstance(index, pd.DatetimeIndex) else None
+        times = self.followed_by(index) if self.is_current else _comparable(index)
+        return history._replace(
+            times=times[-_REMEMBERED:], frequency=self.frequency or declared, is_current=True
+        )
+
+    def followed_by(self, index: pd.Index) -> pd.Index:
+        """The remembered times and then an index of later ones, all of one kind."""
+        new, old = _comparable(index), self.times
+        if old is None:
+            return new
+        if _is_text(old) and _is_text(new) and readings(both := old.append(new).rename(new.name)):
+            return both
+        old, new = _of_one_kind(readings(old)[0], readings(new)[0])
+        return old.append(new).rename(new.name)
+
+    def in_earlier_order(self, name: str, value: Any) -> Any:
+        """An argument with its columns in the order that they had before, if it has the same."""
+        before = (self.columns or {}).get(name)
+        if before is None:
+            return value
+        table = value if isinstance(value, pd.DataFrame) else as_pandas(value)
+        if isinstance(table, xr.DataArray) and table.ndim > 1:
+            now = list(map(str, table.get_index(table.dims[1])))
+        else:
+            now = list(map(str, getattr(table, "columns", ())))
+        known = [position for position, column in enumerate(now) if column in before]
+        if sorted(now[position] for position in known) != sorted(set(before)):
+            return value
+        order = np.arange(len(now))
+        order[known] = [now.index(column) for column in before]
+        if np.all(np.diff(order) > 0):
+            return value
+        return table[:, order] if isinstance(table, xr.DataArray) else table.iloc[:, order]
+
+    def check_columns(self, given: Labelled) -> None:
+        """Warn if an argument's columns have other names than before."""
+        before = (self.columns or {}).get(given.name)
+        if before is None or given.columns is None:
+            return
+        if len(now := tuple(map(str, given.columns))) == len(before) and now != before:
+            warn(
+                f"The columns of {given.name} are {list(now)}, and were {list(before)}. They were "
+                "taken by position. If that is right, rename them; if not, select the same ones."
+            )
+
+    def to_json(self) -> dict[str, Any]:
+        """The form that a checkpoint stores."""
+        frequency = None
+        with suppress(ValueError, AttributeError):  # a calendar of holidays has no name
+            if pd.tseries.frequencies.to_offset(self.frequency.freqstr) == self.frequency:
+                frequency = self.frequency.freqstr
+        times = None if self.times is None else _index_to_json(self.times)
+        return self._asdict() | {"times": times, "frequency": frequency}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "History":
+        """The inverse of `to_json`."""
+        times, frequency = stored["times"], stored["frequency"]
+        return cls(
+            times and _index_from_json(**times),
+            frequency and pd.tseries.frequencies.to_offset(frequency),
+            stored["is_current"],
+            stored["model_knows_time"],
+            {name: tuple(columns) for name, columns in (stored["columns"] or {}).items()},
+        )
+
+
+def _has_columns(given: Labelled) -> bool:
+    """Whether its columns have names, and not just the numbers that pandas gives by default."""
+    return given.columns is not None and not isinstance(given.columns, pd.RangeIndex)
+
+
+def _is_text(index: pd.Index) -> bool:
+    return index.inferred_type == "string"
+
+
+def _comparable(index: pd.Index) -> pd.Index:
+    return index if _is_text(index) else readings(index)[0]
+
+
+def _of_one_kind(old: pd.Index, new: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """Two indexes of times in types that can be joined. Format 1 kept no periods or durations."""
+    if isinstance(old, pd.DatetimeIndex) and isinstance(new, pd.PeriodIndex) and old.tz is None:
+        return old.to_period(new.freq), new
+    if isinstance(old, pd.PeriodIndex) and old.dtype != new.dtype:
+        old = old.to_timestamp()
+        new = new.to_timestamp() if isinstance(new, pd.PeriodIndex) else new
+    if isinstance(new, pd.TimedeltaIndex) and old.dtype.kind == "f":
+        old = pd.to_timedelta(old, "s")
+    if getattr(old, "tz", None) and getattr(new, "tz", None):
+        old = old.tz_convert(new.tz)
+    numbers = old.dtype.kind in "iuf" and new.dtype.kind in "iuf"
+    alike = type(old) is type(new) and getattr(old, "tz", None) == getattr(new, "tz", None)
+    if not (numbers or alike):
+        raise DataError(
+            f"The new data starts at {new[0]}, and the state ends at {old[-1]}. Give every piece "
+            "the same kind of time index, and the same time zone or none."
+        )
+    return old, new
+
+
+def _index_to_json(index: pd.Index) -> dict[str, Any]:
+    if isinstance(index, pd.PeriodIndex):
+        return {"kind": "periods", "values": [x.ordinal for x in index], "unit": index.freqstr}
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        zoned = getattr(index, "tz", None) is not None
+        kind = "dates" if isinstance(index, pd.DatetimeIndex) else "durations"
+        values = [x.isoformat() for x in (index.tz_convert("UTC") if zoned else index)]
+        return {"kind": kind, "values": values, "unit": None}
+    return {
+        "kind": "text" if _is_text(index) else "numbers",
+        "values": index.tolist(),
+        "unit": None,
+    }
+
+
+def _index_from_json(kind: str, values: list[Any], unit: str | None) -> pd.Index:
+    match kind:
+        case "periods":
+            return pd.PeriodIndex.from_ordinals(values, freq=unit)
+        case "dates":
+            return pd.to_datetime(values, format="ISO8601")
+        case "durations":
+            return pd.to_timedelta(values)
+    return pd.Index(values, name="time")

@@ -1,0 +1,82 @@
+"""Make each row of the data one step of the model, or say why that cannot be done.
+
+`data/` finds the rows that are not one step apart. What to do about them depends on the program:
+one that is given the intervals needs nothing, and one with no covariates can take rows of NaN.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from gbfilter.data import spacing
+from gbfilter.data.arguments import Arguments, convert_call
+from gbfilter.data.history import History
+from gbfilter.data.panels import describe_panel
+from gbfilter.engine.checks.nan_causes import missing_input, starts_from_a_gap
+from gbfilter.engine.planning.setup import Setup
+from gbfilter.errors import DataError, warn
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.reading import read_unchecked
+from gbfilter.program.recording.params import ParamShapeError
+from gbfilter.runtime.precision import working_precision
+
+
+def prepare(
+    setup: Setup, args: Sequence[Any], kwargs: Mapping[str, Any], history: History | None = None
+) -> Arguments:
+    """A call's arguments as arrays, with one row for each step."""
+    return one_row_a_step(setup, convert_call(args, kwargs, history))
+
+
+def one_row_a_step(setup: Setup, arguments: Arguments) -> Arguments:
+    """The arguments with a row for each absent time. Warn or raise if rows are still uneven."""
+    if not arguments.labelled:
+        return arguments
+    for given in arguments.labelled:
+        if panel := describe_panel(given):
+            if not _covariates(_read(setup, arguments), len(given.index)):
+                raise DataError(panel)
+            warn(f"{panel} Here its rows were passed to the model as they are.")
+    if (uneven := spacing.find_uneven(arguments)) is None:
+        return arguments
+    model = _read(setup, arguments)
+    covariates = _covariates(model, len(uneven.given.index))
+    known = [np.asarray(x) for x in covariates if not isinstance(x, jax.core.Tracer)]
+    if spacing.tells_the_time(known, uneven):
+        return arguments._replace(history=arguments.history._replace(model_knows_time=True))
+    if uneven.positions is not None and not covariates:
+        filled = spacing.with_absent_rows(arguments, uneven)
+        added = uneven.positions[-1] + 1 - len(uneven.positions)
+        if _runs_through_gaps(setup, filled, model.length + added):
+            return filled
+    spacing.report(uneven)
+    return arguments
+
+
+def _read(setup: Setup, arguments: Arguments) -> StateSpaceModel:
+    with working_precision():
+        try:
+            return read_unchecked(setup.program, arguments, setup.params)
+        except ParamShapeError:  # there may be a value for each of many series
+            return read_unchecked(setup.program, arguments, {})
+
+
+def _covariates(model: StateSpaceModel, rows: int) -> list[Any]:
+    """The inputs of which the step reads one row at a time, other than as its observations."""
+    inputs = dict(zip(model.structure.graph.inputs, model.inputs, strict=True))
+    arrays = (inputs[var] for var in model.structure.inputs_read_by_row)
+    return [x for x in arrays if max(np.shape(x), default=-1) >= rows - 1]
+
+
+def _runs_through_gaps(setup: Setup, arguments: Arguments, length: int) -> bool:
+    """Whether the program takes this many steps on these arguments, with NaN only in its data."""
+    try:
+        model = _read(setup, arguments)
+    except (TypeError, ValueError, LookupError, AttributeError):
+        return False
+    with working_precision():
+        is_first = arguments.history.times is None
+        broken = missing_input(model) or (is_first and starts_from_a_gap(model))
+    return model.length == length and not broken
