@@ -51,7 +51,7 @@ def convert_call(
             converted = numbers = numbers_of(table, name)
         except (
             NotNumericError
-        ) as error:  # the model may select other columns, or take these as labels
+        ) as error:  # the model may use other columns, or these as labels
             errors.append(error)
             converted = value
             table = table.select_dtypes(["number", "bool"]) if hasattr(table, "columns") else None

@@ -4,6 +4,7 @@ Months, business days and days across a clock change differ in length, so each k
 counts time in its own way. Times are on a grid if they are evenly spaced by one of those counts.
 """
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -44,12 +45,17 @@ def find_grid(times: pd.Index, frequency: Any = None) -> Grid | None:
                 return grid
         if grid := _evenly_spaced(_months(times, tolerance=0)):
             return grid
-        if len(times) > 2 and (inferred := pd.infer_freq(times)):
-            return _of_offset(times, pd.tseries.frequencies.to_offset(inferred))
+        if inferred := _inferred_offset(times):
+            return _of_offset(times, inferred)
     grid = next(filter(None, map(_evenly_spaced, _counts(times))), None)
     if grid is None and isinstance(times, pd.PeriodIndex):  # its unit is the step
         return _with_step(_periods(times), times.freq.n)
     return grid
+
+
+def _inferred_offset(times: pd.DatetimeIndex) -> Any:
+    with warnings.catch_warnings(action="ignore"):  # of a change in the type that it returns
+        return pd.tseries.frequencies.to_offset(pd.infer_freq(times)) if len(times) > 2 else None
 
 
 def _of_offset(times: pd.DatetimeIndex, offset: Any) -> Grid | None:

@@ -150,7 +150,7 @@ def draws_for(result: Result, names: Sequence[str]) -> int:
 
 
 def marginals(result: Result, names: Sequence[str], count: int) -> list[dict[str, Marginals]]:
-    """Each site's marginals twice over, from separate chains. Gaussian ones need no draws."""
+    """Two independent sets of each site's marginals, whose difference is Monte Carlo error."""
     drawn = [name for name in names if name not in result._gaussian and name not in result.observed]
     draws = result._runs.draws(count).posterior if drawn and result._runs else {}
 

@@ -13,7 +13,7 @@ from gbfilter.program.sites import Window
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """See `Result`."""
+    """The stored arrays of a `Result`, which documents them, and ways to tabulate them by step."""
 
     mean: Named
     std: Named

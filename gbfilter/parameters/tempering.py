@@ -21,7 +21,7 @@ from gbfilter.program.analysis.structure import Structure, dependence_on
 from gbfilter.program.priors import Priors
 from gbfilter.program.sites import Kind, Place, Site
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Info
+from gbfilter.solvers.base import TEMPERED_EVIDENCE, Info
 
 
 @jax.jit
@@ -38,12 +38,12 @@ def log_evidence(job: Job) -> Array:
             )
 
     def record(time: Array, info: Info, stage: Stage, known: object) -> Array:
-        if info.log_tempered_evidence is None:
+        if (evidence := info.diagnostics.get(TEMPERED_EVIDENCE)) is None:
             raise ModelError(
                 f"{refusal}: {type(job.solver).__name__} does not compute the tempered evidence. "
                 "Leave `solver` out."
             )
-        return info.log_tempered_evidence + _tempered(stage, stage.layout.structure.offsets, rate)
+        return evidence + _tempered(stage, stage.layout.structure.offsets, rate)
 
     total = plates.summed(lambda job: jnp.sum(forward(outputs.guarded(job), record).records), job)
     return total + _tempered(job.model.origin(), structure.constants, rate)

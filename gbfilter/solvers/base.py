@@ -54,7 +54,6 @@ class Info(NamedTuple):
         link: What `Solver.backward` needs from this step, when smoothing.
         memory: What the noise rule has learned after this step.
         innovation: The forecast with its correlations, if the solver knows them.
-        log_tempered_evidence: Left for the time loop, which takes it from the diagnostics.
 
     >>> import jax.numpy as jnp
     >>> from gbfilter.extend import Gaussian, Info, Moments
@@ -70,7 +69,6 @@ class Info(NamedTuple):
     link: Any = None
     memory: Any = None
     innovation: Innovation | None = None
-    log_tempered_evidence: Array | None = None
 
 
 class KnownEntries(NamedTuple):
@@ -146,7 +144,7 @@ class Solver(Options, ABC):
         return self.unbiased and not getattr(self, "jitter", 0)
 
     @property
-    def sample_size(self) -> int | None:
+    def belief_sample_size(self) -> int | None:
         """The number of particles or members, which is its `num_particles` if it has that."""
         return getattr(self, "num_particles", None)
 

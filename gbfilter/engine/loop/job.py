@@ -45,7 +45,7 @@ class Job:
         """A rough cost: the steps times the numbers in a belief."""
         model = self.model
         size = model.layout.size(model.layout.state) + model.structure.observation_size
-        width = (self.solver.sample_size or size) * (self.series.count if self.series else 1)
+        width = (self.solver.belief_sample_size or size) * (self.series.count if self.series else 1)
         return model.length * size * width
 
     @property

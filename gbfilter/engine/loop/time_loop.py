@@ -62,7 +62,6 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
                 f'{type(solver).__name__}.step must put "log_predictive", the log density of the '
                 "observation given the past, in the diagnostics of its `Info`."
             )
-        info = info._replace(log_tempered_evidence=info.diagnostics.pop(TEMPERED_EVIDENCE, None))
         if model.structure.offsets:
             info.diagnostics["log_predictive"] += stage.log_offset()
         total += info.diagnostics["log_predictive"]
@@ -93,6 +92,7 @@ def sweep(
     model, solver = job.model, job.solver
 
     def record(time: Array, info: Info, stage: Stage, known: Any) -> Any:
+        info.diagnostics.pop(TEMPERED_EVIDENCE, None)  # only a fit needs it
         if job.smoothing:
             kept = (time, known, info.link)
         else:

@@ -13,7 +13,7 @@ from gbfilter.solvers.base import Solver
 
 
 def solver_for_any(job: Job, positions: Collection[int]) -> Solver:
-    """The job's solver, fitted to hold whatever the values of these inputs of the model."""
+    """The job's solver, prepared so that it is valid for any values of these model inputs."""
     with working_precision():
         inputs = list(job.model.inputs)
         for position in positions:

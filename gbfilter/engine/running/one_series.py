@@ -31,7 +31,7 @@ def is_short(job: Job) -> bool:
 def _is_large_ensemble(job: Job) -> bool:
     if not job.solver.shards_members or job.series:
         return False
-    layout, members = job.model.layout, job.solver.sample_size or 0
+    layout, members = job.model.layout, job.solver.belief_sample_size or 0
     return (
         members * layout.size(layout.carried) >= _LARGE_ENSEMBLE and members >= jax.device_count()
     )

@@ -17,7 +17,6 @@ from gbfilter.errors import warn
 from gbfilter.program.sites import Place, Window
 from gbfilter.runtime.parallel import in_parallel
 from gbfilter.runtime.precision import compute
-from gbfilter.solvers.base import Smoother
 
 
 @dataclass(frozen=True)
@@ -103,7 +102,7 @@ class PooledRuns:
         If `scored`, they come with the observations' log densities.
         """
         jobs = self.jobs
-        if self.first and isinstance(jobs[0].solver, Smoother):
+        if self.first and jobs[0].solver.can_smooth:
             jobs = tuple(replace(job, smoothing=True) for job in jobs)
         elif self.first:
             warn(f"{jobs[0].solver} does not smooth, so these draws are not joint paths.")

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import gbfilter as gb
 from tests.support import KEY, rule, series, walk
 
-# Written by the first release. They must never be changed, and must always load.
+# Written by the release that brought each format. They must never be changed, and must always load.
 FIXTURES = Path(__file__).parent / "format_1"
 
 
@@ -34,6 +34,14 @@ def test_a_version_1_state_of_each_kind_of_belief_goes_on(name):
     solver = gb.MeanField() if name == "MeanField" else getattr(gb, name)(200)
     result = gb.Filter(walk, solver=solver).resume(gb.load(FIXTURES / f"{name}.npz"), [3.0])
     assert_allclose(result.mean["x"], [2.384615], atol=0.3)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_state_of_each_version_remembers_its_last_month(version):
+    state = gb.load(FIXTURES.with_name(f"format_{version}") / "monthly.npz")
+    may = pd.Series([3.0, 4.0], pd.period_range("2024-05", periods=2, freq="M"))
+    expected = gb.Filter(walk).run(KEY, [1.0, 2.0, None, None, 3.0, 4.0]).mean["x"][4:]
+    assert_allclose(gb.Filter(walk).resume(state, may).mean["x"], expected)
 
 
 def test_a_network_comes_back_whole(tmp_path):
