@@ -52,6 +52,8 @@ def convert_call(
         except (
             NotNumericError
         ) as error:  # the model may use other columns, or these as labels
+            if isinstance(value, list):  # it is mostly numbers, so it was meant as data
+                raise
             errors.append(error)
             converted = value
             table = table.select_dtypes(["number", "bool"]) if hasattr(table, "columns") else None

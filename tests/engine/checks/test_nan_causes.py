@@ -1,5 +1,7 @@
 """No wrong number comes back in silence."""
 
+from contextlib import nullcontext
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -82,7 +84,8 @@ def test_data_that_a_noiseless_model_rules_out():
 
 @pytest.mark.parametrize("y", [[2], [None, None]])
 def test_a_single_row_and_no_data_at_all_simply_work(y):
-    result = gb.Filter(walk).run(KEY, y)
+    with nullcontext() if y[0] else pytest.warns(gb.FilterWarning, match="no readings"):
+        result = gb.Filter(walk).run(KEY, y)
     assert [result.mean["x"][-1], result.std["x"][-1] ** 2] == pytest.approx(
         [1, 0.5] if y[0] else [0, 2]
     )
