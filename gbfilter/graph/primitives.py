@@ -34,6 +34,14 @@ REDUCTIONS = frozenset(
     }
 )
 CUMULATIVE = frozenset({"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"})
+REARRANGEMENTS = frozenset(
+    {
+        *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "pad", "tile", "split"),
+        *("concatenate", "stack", "unstack", "slice", "dynamic_slice", "dynamic_update_slice"),
+        *("gather", "scatter"),
+    }
+)
+"""Each result is one of the inputs' entries, or a constant."""
 
 _INDEXING = "dimension_numbers indices_are_sorted unique_indices mode"
 _PRODUCT = "dimension_numbers precision preferred_element_type"
@@ -85,6 +93,14 @@ PARAMETERS = {
     name: frozenset({*listed.split(), "sharding", "out_sharding"})
     for name, listed in _LISTED.items()
 }
+
+
+def data_positions(op: Op) -> tuple[int, ...]:
+    """Which inputs of an operation that moves entries hold those entries, and not indices."""
+    if op.name.startswith("scatter"):
+        return (0, 2)
+    indexed = {"gather": (0,), "dynamic_slice": (0,), "dynamic_update_slice": (0, 1)}
+    return indexed.get(op.name, tuple(range(len(op.inputs))))
 
 
 def is_known(op: Op) -> bool:
