@@ -6,7 +6,7 @@ An operation with no rule here makes all its results depend on all its inputs.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -18,17 +18,11 @@ from scipy import sparse
 from gbfilter.compat.jax_state import outside_transformations
 from gbfilter.graph.dependence import scan_carry
 from gbfilter.graph.flat import Graph, Op, Values, Var, from_jaxpr, trace
-from gbfilter.graph.primitives import POINTWISE, is_known
+from gbfilter.graph.primitives import POINTWISE, REARRANGEMENTS, data_positions, is_known
 
 Pattern: TypeAlias = sparse.csr_array
 """One row for each entry of a value, and one column for each entry of the argument."""
 
-# Each result is one of the inputs' entries, or a constant.
-_REARRANGEMENTS = {
-    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "pad", "tile", "concatenate"),
-    *("split", "stack", "unstack", "slice", "dynamic_slice", "dynamic_update_slice", "gather"),
-    "scatter",
-}
 # Each of the inputs' entries goes to one result.
 _SUMS = {"reduce_sum", "scatter-add", "scatter-sub"}
 _MOST_NONZEROS = 50_000_000
@@ -58,6 +52,29 @@ def colouring(fn: Callable[[Array, Any], Array], size: int, varying: Any) -> np.
         return _colours(found[result]) if result in found else np.zeros(size, int)
     except _DenseError:
         return np.arange(size)
+
+
+def entry_dependence(
+    graph: Graph, sources: Sequence[Var], targets: Sequence[Var], opaque: Collection[Var]
+) -> Pattern | None:
+    """Which entries of `targets` use which of `sources`, or None if that is too dear to find.
+
+    Both are laid end to end. The `opaque` values may be anything, and are not looked behind.
+    """
+    stop = {*sources, *opaque}
+    inside = graph.ancestors(targets, stop) - stop
+    ops = tuple(op for op in graph.ops if not inside.isdisjoint(op.outputs))
+    part = Graph(ops, graph.types, (*graph.inputs, *stop), tuple(targets))
+    ends = np.cumsum([0, *(graph.types[var].size for var in sources)])
+    identity = sparse.eye_array(ends[-1], format="csr")
+    given = {var: identity[ends[i] : ends[i + 1]] for i, var in enumerate(sources)}
+    try:
+        with outside_transformations():
+            found = _propagate(part, given, {})
+    except _DenseError:
+        return None
+    rows = [found.get(var, sparse.csr_array((graph.types[var].size, ends[-1]))) for var in targets]
+    return sparse.csr_array(sparse.vstack(rows))
 
 
 def _propagate(graph: Graph, given: dict[Var, Pattern], fixed: Values) -> dict[Var, Pattern]:
@@ -112,28 +129,29 @@ def _operation_patterns(
         return [None] * len(shapes)
     if op.name in POINTWISE and len(shapes) == 1:
         return [_selection(np.broadcast_to(_labels(source.shape), shapes[0]), source.size)]
-    floats = [jnp.issubdtype(graph.types[var].dtype, jnp.floating) for var in op.inputs]
-    if op.name not in {*_REARRANGEMENTS, *_SUMS, "conv_general_dilated"} or not floats[position]:
+    if op.name not in {*REARRANGEMENTS, *_SUMS, "conv_general_dilated"}:
         return [None] * len(shapes)
+    data, floating = data_positions(op), jnp.issubdtype(source.dtype, jnp.floating)
+    if position not in data or not (floating or op.name in REARRANGEMENTS):
+        return [None] * len(shapes)
+    dtype = source.dtype if floating else np.dtype(np.float32)  # a Boolean could hold no label
     others = [
-        np.zeros(graph.types[var].shape, graph.types[var].dtype) if is_float else value(var)
-        for var, is_float in zip(op.inputs, floats, strict=True)
+        np.zeros(graph.types[var].shape, dtype) if index in data else value(var)
+        for index, var in enumerate(op.inputs)
     ]
     if (
         any(other is None for other in others)
         or any(graph.types[var].dtype != source.dtype for var in op.outputs)
-        or max(source.size, *map(math.prod, shapes)) > 1 / float(jnp.finfo(source.dtype).eps)
+        or max(source.size, *map(math.prod, shapes)) > 1 / float(jnp.finfo(dtype).eps)
     ):
         return [None] * len(shapes)
 
     unfilled = op.rebound(fill_value=0) if op.name == "gather" else op.apply  # a fill is no label
 
     def apply(labels: Any) -> Any:
-        return unfilled(
-            *others[:position], jnp.asarray(labels, source.dtype), *others[position + 1 :]
-        )
+        return unfilled(*others[:position], jnp.asarray(labels, dtype), *others[position + 1 :])
 
-    if op.name in _REARRANGEMENTS:
+    if op.name in REARRANGEMENTS:
         return [_selection(labels, source.size) for labels in apply(_labels(source.shape))]
     if op.name in _SUMS:
         _, pull_back = jax.vjp(lambda x: apply(x)[0], jnp.zeros(source.shape, source.dtype))

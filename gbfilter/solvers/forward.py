@@ -1,7 +1,8 @@
 """The forward–backward algorithm (Rabiner, 1989), over every value of the step's discrete sites.
 
 The belief has one slot for each sequence of the last few steps' draws: as many as the carry
-remembers. A step extends every slot by every new draw, and then sums over the oldest.
+remembers. A step extends every slot by every new draw, and then sums over the oldest. A random
+initial carry takes the place of the draws before the first, in as many more slots as it needs.
 """
 
 from dataclasses import dataclass
@@ -59,17 +60,16 @@ class Forward(Smoother):
             return "it takes no noise rule"
         if not structure.step_draws or structure.coefficients:
             return "it needs a state that the step draws afresh"
-        if (depth := discrete.memory(structure)) is None:
+        if discrete.memory(structure) is None:
             return "the carry accumulates, so it takes too many values"
-        if _width(structure) ** (depth + 1) > _MOST_PAIRS:
+        if _slot_count(structure) * _width(structure) > _MOST_PAIRS:
             return "the state takes too many values"
         return None
 
     def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[Slots, Slots]:
         structure = origin.layout.structure
         first = _extended(Slots(jnp.zeros((1, 0)), jnp.zeros(1)), origin)
-        count = _width(structure) ** (discrete.memory(structure) or 1)
-        first = _padded(first, count)
+        first = _padded(first, _slot_count(structure))
         return Slots(first.states[:, : origin.carried_size], first.log_probs), first
 
     def step(
@@ -120,13 +120,24 @@ class Forward(Smoother):
 
 
 def _width(structure: Structure) -> int:
-    """The slots for one step's draws, which first hold those of the initial state."""
-    return max(map(discrete.count_choices, (structure.free, structure.step_draws)))
+    """The slots for one step's draws. If no more is remembered, the start uses them too."""
+    start, step = map(discrete.count_choices, (structure.free, structure.step_draws))
+    return max(start, step) if discrete.memory(structure) == 1 else step
+
+
+def _slot_count(structure: Structure) -> int:
+    """Enough slots to keep the initial states apart until the carry has forgotten them.
+
+    It is a multiple of the number of remembered sequences, so slots that merge end in the same one.
+    """
+    width, start = _width(structure), discrete.count_choices(structure.free)
+    return int(width ** (discrete.memory(structure) or 1)) * -(-start // width)
 
 
 def _extended(slots: Slots, stage: Stage) -> Slots:
     """Each slot followed by each value of the stage's draws."""
-    choices, width = discrete.choices(stage.layout.draws), _width(stage.layout.structure)
+    choices = discrete.choices(stage.layout.draws)
+    width = max(len(choices), _width(stage.layout.structure))
 
     def extend(carried: Array, log_prob: Array) -> Slots:
         states, moves = jax.vmap(stage.chosen_transition, (None, 0))(carried, jnp.asarray(choices))

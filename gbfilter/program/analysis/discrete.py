@@ -3,9 +3,11 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
+from gbfilter.graph.sparsity import entry_dependence
 from gbfilter.program.analysis.structure import Structure, dependence_on
 from gbfilter.program.sites import Kind, Site
 
@@ -25,20 +27,25 @@ def choices(sites: Sequence[Site]) -> np.ndarray:
     return np.array(list(itertools.product(*entries)), float)
 
 
+@lru_cache(maxsize=256)
 def memory(structure: Structure) -> int | None:
-    """How many steps' draws determine the carry; None if it never forgets."""
-    leaves = {
-        leaf.before: structure.dependence[leaf.after].sources for leaf in structure.random_carry
-    }
-    depth = 0
-    while leaves:
-        fresh = [before for before, sources in leaves.items() if sources.isdisjoint(leaves)]
-        if not fresh:
+    """How many steps' draws determine the carry; None if it never forgets.
+
+    Each entry is followed on its own, so an array that is shifted along forgets its oldest.
+    """
+    graph, carry = structure.graph, structure.random_carry
+    if not carry:
+        return 1
+    opaque = [var for op in graph.ops if op.name == "placeholder" for var in op.outputs]
+    uses = entry_dependence(graph, [x.before for x in carry], [x.after for x in carry], opaque)
+    if uses is None:
+        return None
+    old, depth = np.ones(uses.shape[0], bool), 0  # the entries that still depend on the start
+    while old.any():
+        still = uses @ old > 0
+        if np.array_equal(still, old):
             return None
-        leaves, depth = (
-            {var: sources for var, sources in leaves.items() if var not in fresh},
-            depth + 1,
-        )
+        old, depth = still, depth + 1
     return max(depth, 1)
 
 
