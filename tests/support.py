@@ -121,7 +121,8 @@ def assert_solved_exactly(model, *args, params=None, solver=None):
     )
     assert solver is not None or flt.explain(*args).exact
     whole, smoothed, filtered = truth.given(), flt.smooth(KEY, *args), flt.run(KEY, *args)
-    assert set(smoothed.mean) == set(truth.latent)
+    with_gaps = {name for name, x in smoothed.observed.items() if np.isnan(x).any()}
+    assert set(smoothed.mean) == set(truth.latent) | with_gaps
     assert_allclose(filtered.log_likelihood, whole.log_likelihood, **CLOSE)
     for name in smoothed.mean:
         assert_allclose(smoothed.mean[name], whole.mean[name], err_msg=name, **CLOSE)

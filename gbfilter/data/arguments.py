@@ -49,9 +49,7 @@ def convert_call(
         table = value
         try:
             converted = numbers = numbers_of(table, name)
-        except (
-            NotNumericError
-        ) as error:  # the model may use other columns, or these as labels
+        except NotNumericError as error:  # the model may use other columns, or these as labels
             if isinstance(value, list):  # it is mostly numbers, so it was meant as data
                 raise
             errors.append(error)

@@ -38,7 +38,7 @@ class History(NamedTuple):
 
     def extended(self, index: pd.Index, labelled: Sequence[Labelled]) -> "History":
         """The history after steps with this index, from these arguments."""
-        columns = {x.name: tuple(map(str, x.columns)) for x in labelled if _has_columns(x)}
+        columns = {x.name: names for x in labelled if (names := _column_names(x))}
         history = self._replace(columns={**(self.columns or {}), **columns})
         if not readings(index := index[-_REMEMBERED:]):
             return history._replace(is_current=False)
@@ -110,9 +110,11 @@ class History(NamedTuple):
         )
 
 
-def _has_columns(given: Labelled) -> bool:
-    """Whether its columns have names, and not just the numbers that pandas gives by default."""
-    return given.columns is not None and not isinstance(given.columns, pd.RangeIndex)
+def _column_names(given: Labelled) -> tuple[str, ...]:
+    """There are none if it has only the numbers that pandas gives by default."""
+    if given.columns is None or isinstance(given.columns, pd.RangeIndex):
+        return ()
+    return tuple(map(str, given.columns))
 
 
 def _is_text(index: pd.Index) -> bool:

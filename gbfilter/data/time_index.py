@@ -108,8 +108,9 @@ def _continued(given: Labelled, start: int, length: int) -> Steps | None:
     candidates = ordered_times(given.name, given.index)
     if not candidates and given.index.dtype.kind in "iuf" and given.index.is_monotonic_increasing:
         candidates = [given.index]
-    grids = [(times, find_grid(times)) for times in candidates if times.is_unique]
-    grids = [(times, grid) for times, grid in grids if grid]
+    grids = [
+        (times, grid) for times in candidates if times.is_unique and (grid := find_grid(times))
+    ]
     if len(grids) > 1:  # prefer the reading with no absent times
         grids = [x for x in grids if np.array_equal(x[1].positions, positions - positions[0])]
     if len(grids) > 1:

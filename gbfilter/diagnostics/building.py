@@ -19,6 +19,8 @@ from gbfilter.engine.loop.job import Job
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import Description, State
 
+_OBSERVED = "It is observed: see `predicted_mean` and `observed`. `smooth` fills in any gaps."
+
 
 def method_of(job: Job) -> str:
     """A job's solver, divergence and noise rule, in a few words."""
@@ -75,6 +77,8 @@ def build_result(
         summary = summary._replace(
             mean=summary.predicted_mean | summary.mean, std=summary.predicted_std | summary.std
         )
+    elif job.filled and job.model.keep is None and not inside_transformation():
+        summary = _without_complete_sites(summary)
 
     layouts = (job.model.layout, job.model.origin().layout)
     affine = [
@@ -107,12 +111,19 @@ def build_result(
     )
 
 
+def _without_complete_sites(summary: outputs.Summary) -> outputs.Summary:
+    """Drop the moments of any observed site that turned out to have no gap."""
+    complete = {name for name, x in summary.observed.items() if not np.isnan(x).any()}
+    mean, std, cov = ({n: x for n, x in part.items() if n not in complete} for part in summary[:3])
+    return summary._replace(mean=mean, std=std, cov=cov)
+
+
 def _reasons_for_absence(runs: PooledRuns, summary: outputs.Summary) -> dict[str, str]:
     """What to tell a user who looks up a site that `mean` and `std` do not hold."""
     structure = runs.jobs[0].model.structure
     return (
         dict.fromkeys((site.name for site in structure.recording.sites), "Add it to `keep`.")
         | dict.fromkeys(runs.static, "It only feeds the initial carry, so `smooth` reports it.")
-        | dict.fromkeys(summary.observed, "It is observed: see `predicted_mean` and `observed`.")
+        | dict.fromkeys(summary.observed, _OBSERVED)
         | dict.fromkeys(structure.unreported, "It uses the whole path: compute it from draws.")
     )

@@ -46,7 +46,9 @@ def compare(
         raise ValueError("The results and the reference share no latent site. Check `keep`.")
     if reference is not None or true:
         count = draws_for(first, names)
-        found = {label: marginals(result, names, count)[0] for label, result in results.items()}
+        centres = (reference or first).mean
+        true = {name: _near(first, name, x, centres.get(name, x)) for name, x in true.items()}
+        found = {label: marginals(x, names, count, centres)[0] for label, x in results.items()}
     if reference is not None:
         halves = marginals(reference, names, count)
         floors = _floors(reference, names, *map(joined, halves))
@@ -149,19 +151,40 @@ def draws_for(result: Result, names: Sequence[str]) -> int:
     return int(np.clip(_NUMBERS // max(size, 1), _FEWEST_DRAWS, _MOST_DRAWS))
 
 
-def marginals(result: Result, names: Sequence[str], count: int) -> list[dict[str, Marginals]]:
-    """Two independent sets of each site's marginals, whose difference is Monte Carlo error."""
+def marginals(
+    result: Result, names: Sequence[str], count: int, centres: Mapping[str, Any] | None = None
+) -> list[dict[str, Marginals]]:
+    """Two independent sets of each site's marginals, whose difference is Monte Carlo error.
+
+    An angle is put on the turn that is nearest to its entry in `centres`.
+    """
     drawn = [name for name in names if name not in result._gaussian and name not in result.observed]
     draws = result._runs.draws(count).posterior if drawn and result._runs else {}
 
     def one(name: str, half: int) -> Marginals:
-        mean, std = np.ravel(result.mean[name]), np.ravel(result.std[name])
+        centre = result.mean[name]
+        centre = _near(result, name, centre, (centres or {}).get(name, centre))
+        mean, std = np.ravel(centre), np.ravel(result.std[name])
         if name not in drawn or name not in draws:
             return Marginals(mean, std, metrics.gaussian_quantiles(mean, std, count))
-        own = np.sort(draws[name][half::2].reshape(-1, len(mean)), axis=0)
+        own = np.sort(
+            _near(result, name, draws[name][half::2], centre).reshape(-1, len(mean)), axis=0
+        )
         return Marginals(mean, std, own[((np.arange(count) + 0.5) * len(own) / count).astype(int)])
 
     return [{name: one(name, half) for name in names} for half in range(2)]
+
+
+def _near(result: Result, name: str, values: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Values or draws of a site, with each angle within half a turn of its centre."""
+    if result._runs is None or not result._runs.has_angles(name):
+        return values
+    window, centres = result._windows.get(name), np.broadcast_to(centres, np.shape(values))
+    if window is None or window.axis is None:
+        return result._runs.near(name, values, centres)
+    axis = window.axis - result.mean[name].ndim
+    moved = result._runs.near(name, np.moveaxis(values, axis, 0), np.moveaxis(centres, axis, 0))
+    return np.moveaxis(moved, 0, axis)
 
 
 def joined(sites: Mapping[str, Marginals]) -> Marginals:
@@ -171,17 +194,14 @@ def joined(sites: Mapping[str, Marginals]) -> Marginals:
 
 def innovations(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """The standardized one-step errors and their scales, by step and entry."""
-    data, mean, scale = (
-        np.hstack(
-            [
-                np.zeros((len(result.time), 0)),
-                *(result._by_step(part, name) for name in result.observed),
-            ]
-        )
-        for part in (result.observed, result.predicted_mean, result.predicted_std)
-    )
+    errors, scales = ([np.zeros((len(result.time), 0))] for _ in range(2))
+    for name in result.observed:
+        data, mean = (result._by_step(x, name) for x in (result.observed, result.predicted_mean))
+        errors.append((result._runs.near(name, data, mean) if result._runs else data) - mean)
+        scales.append(result._by_step(result.predicted_std, name))
+    scale = np.hstack(scales)
     scale = np.where(scale > 0, scale, np.nan)
-    return (data - mean) / scale, scale
+    return np.hstack(errors) / scale, scale
 
 
 def _same_data(first: Result, second: Result) -> bool:

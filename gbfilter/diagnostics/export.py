@@ -17,6 +17,9 @@ _SAMPLE = ("chain", "draw")
 def to_frame(record: Record) -> pd.DataFrame:
     """The step's sites, the data, its forecasts and the diagnostics, one row a step."""
     latent = [name for name in record.mean if name in record._windows.keys() - record.observed]
+    filled = [
+        name for name in record.observed if name in record.mean and record._kind == "smoothed"
+    ]
     columns: list[tuple[str, np.ndarray]] = []
     for names, sources in (
         (latent, {"_mean": record.mean, "_std": record.std}),
@@ -28,6 +31,7 @@ def to_frame(record: Record) -> pd.DataFrame:
                 "_predicted_std": record.predicted_std,
             },
         ),
+        (filled, {"_mean": record.mean, "_std": record.std}),
     ):
         tables = [
             [(label + suffix, x) for name in names for label, x in record._entries(arrays, name)]

@@ -18,6 +18,7 @@ from gbfilter.diagnostics.building import build_result
 from gbfilter.diagnostics.result import Result
 from gbfilter.engine.checks.finished_run import NO_READINGS, doubts, is_empty
 from gbfilter.engine.checks.nan_causes import check_finite
+from gbfilter.engine.checks.undetermined import undetermined
 from gbfilter.engine.loop.outputs import Summary
 from gbfilter.engine.running.many_series import Batch
 from gbfilter.engine.running.pooling import PooledRuns
@@ -113,6 +114,9 @@ def _review_each(batch: Batch, summary: Summary) -> None:
         )
         if empty.size:
             warn(f"Series {empty[0]}, the first of {len(empty)} like it, {NO_READINGS}")
+    if doubt := undetermined(job, summary.end):
+        left = summary.diagnostics["num_diffuse"][:, -1].reshape(len(batch.keys), -1).any(1)
+        warn(f"Series {left.argmax()}, the first of {left.sum()} like it: {doubt}")
     for index in range(0 if job.ignores_values else len(batch.keys)):
         if found := doubts(job, {name: x[index] for name, x in summary.diagnostics.items()}):
             warn(f"Series {index}, and perhaps later ones: {found[0]}")

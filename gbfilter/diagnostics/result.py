@@ -21,7 +21,8 @@ class Result(Record):
     """The posterior of every site, by the model's own names and in its own shapes.
 
     Attributes:
-        mean, std: The latent and deterministic sites, filtered or smoothed.
+        mean, std: The latent and deterministic sites, filtered or smoothed. `smooth` adds each
+            observed site that has a gap, or that `keep` names.
         predicted_mean, predicted_std: The step's sites, observed ones too, one step ahead.
         observed: The data of each observed site, with NaN where it is missing.
         log_likelihood: The sum of the one-step log predictive densities.

@@ -157,7 +157,7 @@ class ConjugateDivergence(Divergence):
     def adjust_for(self, candidates: Candidates) -> Adjustment:
         """`weigh` the observation against the candidates' mean and covariance."""
         stage, weights = candidates.stage, candidates.weights
-        means = jax.vmap(stage.observation_mean)(candidates.states)
+        means = stage.observation_means(candidates.states, weights)
         centre = weights @ means
         spread = (means - centre).T * jnp.sqrt(weights)
         return self.weigh(stage.innovation(centre, spread, stage.observation_noise()))

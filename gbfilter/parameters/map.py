@@ -88,6 +88,7 @@ class MAP:
                     "these. Fix one with `params=`, or use a prior."
                 )
             posterior.review(position)
+            values |= posterior.mean_starts(position)
         return {**self._setup.params, **values}
 
     def _descend(self, loss: Loss, position: np.ndarray) -> np.ndarray:

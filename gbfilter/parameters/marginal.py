@@ -9,6 +9,7 @@ from jax import Array
 
 from gbfilter.compat.jax_state import fresh_conversions
 from gbfilter.data.arguments import Arguments
+from gbfilter.divergences.base import ConjugateDivergence
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.planning.time_steps import prepare
@@ -17,6 +18,7 @@ from gbfilter.parameters import tempering
 from gbfilter.parameters.objectives import objective
 from gbfilter.program.priors import Priors, find_priors
 from gbfilter.program.sites import Site
+from gbfilter.solvers.gaussian.kalman import Kalman
 
 
 def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
@@ -53,11 +55,16 @@ def setup_of(model: Filter | Callable[..., Any]) -> Setup:
     return (model if isinstance(model, Filter) else Filter(model))._setup
 
 
-def priors_of(setup: Setup, arguments: Arguments) -> Priors:
+def priors_of(setup: Setup, arguments: Arguments, optimising: bool = False) -> Priors:
     """The parameters that are left to learn."""
     divergence, noise, _ = setup.scoring
     filtered = setup.solver is not None or noise is not None or not divergence.ordinary
-    priors = find_priors(setup.program, arguments, setup.params, filtered)
+    diffuse = (setup.solver is None or isinstance(setup.solver, Kalman)) and isinstance(
+        divergence, ConjugateDivergence
+    )
+    priors = find_priors(
+        setup.program, arguments, setup.params, filtered, diffuse=diffuse, optimising=optimising
+    )
     if is_tempered(divergence):
         tempering.check_bounded(priors, divergence)
     return priors

@@ -61,9 +61,12 @@ def _robust_total(job: Job) -> Array:
         seen = stage.observed
         if info.innovation is not None and len(seen) <= MANY_SENSORS:
             white, scale = info.innovation.sequential()
+            seen = info.innovation.observed  # without those that a flat direction explains
         else:
+            seen &= ~jnp.isposinf(info.forecast.variance)
             scale = jnp.sqrt(jnp.where(seen, info.forecast.variance, 1.0))
-            white = (jnp.where(seen, stage.data, 0.0) - info.forecast.mean) / scale
+            mean = info.forecast.mean
+            white = (jnp.where(seen, stage.data_near(mean), 0.0) - mean) / scale
         scores = log_spherical(jnp.where(seen, white, 0.0), jnp.where(seen, scale, 1.0))
         return scores, seen, stage.log_offset()
 

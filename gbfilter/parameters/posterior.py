@@ -53,7 +53,7 @@ class Posterior:
     @classmethod
     def of(cls, setup: Setup, arguments: Arguments, optimising: bool = False) -> "Posterior":
         """Raise if there is nothing to learn."""
-        posterior = cls(setup, arguments, priors_of(setup, arguments), optimising)
+        posterior = cls(setup, arguments, priors_of(setup, arguments, optimising), optimising)
         if not posterior.size:
             raise ModelError(
                 "The model has no parameter left to fit. Give one a prior with `numpyro.sample` "
@@ -169,6 +169,14 @@ class Posterior:
         if is_robust(job.divergence):
             _check_not_degenerate(summary)
         return summary
+
+    def mean_starts(self, position: Any) -> dict[str, Any]:
+        """The posterior means at this position of the priors' `starts`."""
+        if not (names := self.priors.starts):
+            return {}
+        setup = replace(self.setup.fixing(self.unpack(position)[0].values), keep=names)
+        job = setup.job(jax.random.key(0), self.arguments, smoothing=True)
+        return dict(compute(outputs.summary, job).mean)
 
     def _walk(self, choose: Any) -> Chosen:
         with validation_enabled(False):

@@ -11,7 +11,7 @@ from jax import Array
 
 from gbfilter.data.arguments import Arguments
 from gbfilter.graph.flat import Values
-from gbfilter.program.analysis.findings import parameters
+from gbfilter.program.analysis.findings import Departure, findings, parameters
 from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.reading import read_unchecked
@@ -32,6 +32,8 @@ class Priors:
 
     model: StateSpaceModel
     names: frozenset[str]
+    starts: frozenset[str] = frozenset()
+    """The start of a step with no latent noise, where that is integrated out."""
 
     def walk(self, choose: Callable[[Site, Any, Array | None], Array]) -> Chosen:
         """Call `choose(site, prior, initial)` in order. Only a `param` has an initial value."""
@@ -86,27 +88,51 @@ class _DensityOnly(dist.Distribution):
 
 
 def find_priors(
-    program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any], filtered: bool
+    program: Callable[..., Any],
+    arguments: Arguments,
+    params: Mapping[str, Any],
+    filtered: bool,
+    *,
+    diffuse: bool = True,
+    optimising: bool = False,
 ) -> Priors:
     """Choose the parameters: the fewest static sites to fix so that the rest can join the state.
 
     If the step has no latent noise, every static site is a parameter, unless the user's choices
-    require that the model be `filtered`.
+    require that the model be `filtered`. When `optimising`, the start of such a step is integrated
+    out all the same, since a maximum over it would bias the others. Such a start, and a flat site,
+    stay parameters unless the Kalman filter can take them and something is left to fit. `diffuse`
+    says whether the solver may be that filter.
     """
     whole = read_unchecked(program, arguments, params).structure
     sites = {site.name: site for site in whole.free if not site.distribution.discrete}
     plain = not (whole.step_draws or filtered)
-    names: set[str] = set()
-    # Gaussian sites come second: `scale * z` is affine in `z` once `scale` is fixed.
-    new = {name for name, site in sites.items() if plain or not site.gaussian}
-    while True:
-        names |= new
-        behind = whole.graph.ancestors(sites[name].value for name in names)
-        names |= {name for name, site in sites.items() if site.value in behind}
-        rest = _fixing(program, arguments, params, [sites[name] for name in sorted(names)])
-        if not (new := _unfit(rest) & sites.keys()):
-            fixed = frozenset(names)
-            return Priors(read_unchecked(program, arguments, params, fixed), fixed)
+    sure = {name for name, site in sites.items() if plain or not site.gaussian}
+    if plain:
+        starts = (site for site in sites.values() if optimising and site not in whole.coefficients)
+        optional = {site.name for site in starts if site.gaussian or site.flat}
+    else:
+        optional = {name for name, site in sites.items() if site.flat and diffuse}
+
+    def closure(new: set[str]) -> tuple[frozenset[str], Structure]:
+        # Gaussian sites come second: `scale * z` is affine in `z` once `scale` is fixed.
+        names: set[str] = set()
+        while True:
+            names |= new
+            behind = whole.graph.ancestors(sites[name].value for name in names)
+            names |= {name for name, site in sites.items() if site.value in behind}
+            rest = _fixing(program, arguments, params, [sites[name] for name in sorted(names)])
+            if not (new := _unfit(rest) & sites.keys()):
+                return frozenset(names), rest
+
+    fixed, rest = closure(sure - optional)
+    if optional - fixed:
+        linear = all(f.departure is Departure.HEAVY_TAILS and not plain for f in findings(rest))
+        has_param = any(site.kind is Kind.PARAM for site in whole.recording.sites)
+        if not (linear and (fixed or (has_param and optimising))):
+            fixed, _ = closure(sure)
+    starts_left = frozenset(optional - fixed if plain else ())
+    return Priors(read_unchecked(program, arguments, params, fixed), fixed, starts_left)
 
 
 def _fixing(

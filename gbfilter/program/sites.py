@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jax.tree_util import register_dataclass
 
-from gbfilter.program.densities.families import Family, GaussianFamily, MixtureFamily
+from gbfilter.program.densities.families import Family, FlatFamily, GaussianFamily, MixtureFamily
 
 
 class Kind(Enum):
@@ -59,6 +59,11 @@ class Site:
     def gaussian(self) -> bool:
         """Whether this is a sample site with a Gaussian distribution."""
         return isinstance(self.family, GaussianFamily)
+
+    @property
+    def flat(self) -> bool:
+        """Whether its prior is flat on all real values."""
+        return isinstance(self.family, FlatFamily)
 
     @property
     def is_factor(self) -> bool:

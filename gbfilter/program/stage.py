@@ -12,9 +12,12 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from gbfilter.errors import ModelError
+from gbfilter.graph import angles
 from gbfilter.graph.flat import Values, Var
+from gbfilter.numerics.circle import nearest_turn, unwrapped
 from gbfilter.numerics.innovation import Innovation, Noise, noise_root
 from gbfilter.numerics.normals import standard_normal
+from gbfilter.program.analysis.circular import periods_of
 from gbfilter.program.analysis.state_vector import Layout, pack
 from gbfilter.program.densities.laws import GaussianLaw, Law, MixtureLaw
 from gbfilter.program.sites import Kind, Site
@@ -158,6 +161,55 @@ class Stage:
         """The mean of a Gaussian observation."""
         return pack([law.loc for law in self._gaussian_laws(state)])
 
+    def observation_means(
+        self, states: Float[Array, "count n"], weights: Array | None = None
+    ) -> Float[Array, "count p"]:
+        """The `observation_mean` of each state, with the angles unwrapped for averaging."""
+        means = jax.vmap(self.observation_mean)(states)
+        return unwrapped(means, self.observation_periods(), weights)
+
+    def periods(self, site: Site) -> Array | None:
+        """The period of each of a site's entries: 0 if it is no angle, or None if none is."""
+        if site.kind is not Kind.OBSERVED:
+            found = self._periods_of(site.value)
+        elif site.gaussian or site.heavy_tailed:
+            found = self._periods_of(site.params[0])
+        else:
+            found = jnp.asarray(angles.TURN) if site.distribution.is_circular else None
+        shape = self.layout.shape(site.value) if site.family is None else site.family.shape
+        return None if found is None else jnp.broadcast_to(found, shape).ravel()
+
+    def observation_periods(self) -> Array | None:
+        """The `periods` of all observed sites, laid out like `data`."""
+        found = [(site, self.periods(site)) for site in self.layout.observations]
+        if all(own is None for _, own in found):
+            return None
+        return pack([jnp.zeros(s.distribution.shape) if own is None else own for s, own in found])
+
+    def state_periods(self) -> Array | None:
+        """The period of each entry of the state that is a draw from a circular distribution."""
+        layout = self.layout
+        circular = {site.value for site in layout.draws if site.distribution.is_circular}
+        if circular.isdisjoint(layout.state):
+            return None
+        return pack(
+            [jnp.full(layout.shape(v), angles.TURN * (v in circular)) for v in layout.state]
+        )
+
+    def _periods_of(self, var: Var) -> Array | None:
+        return periods_of(self.layout.structure, var, lambda x: self.evaluate_known([x])[0])
+
+    def data_near(self, mean: Array) -> Float[Array, " p"]:
+        """`data`, with each angle moved to within half a turn of its forecast `mean`."""
+        return nearest_turn(self.data, mean, self.observation_periods())
+
+    def site_data_near(self, site: Site, data: Array, law: Law) -> Array:
+        """`data_near` for one Gaussian or heavy-tailed site. Any other keeps its own density."""
+        core = law.core if isinstance(law, MixtureLaw) else law
+        if not isinstance(core, GaussianLaw) or (periods := self.periods(site)) is None:
+            return data
+        return nearest_turn(data, core.loc, periods.reshape(core.loc.shape))
+
     def observation_map(self) -> Affine:
         """An affine `observation_mean`."""
         return Affine.of(self.observation_mean, self.state_size)
@@ -175,14 +227,14 @@ class Stage:
 
     def innovation(self, mean: Array, spread: Array, noise: Noise) -> Innovation:
         """The data against a forecast of `observation_mean` with this mean and root."""
-        return Innovation.of(self.data, self.observed, mean, spread, noise)
+        return Innovation.of(self.data_near(mean), self.observed, mean, spread, noise)
 
     def log_prob(self, state: Array) -> Float[Array, ""]:
         """The log density of the observed entries."""
         total = jnp.zeros(())
         for site, law in self.observation_laws(state):
             data = self.data_of(site)
-            total += law.log_prob(data, ~jnp.isnan(data))
+            total += law.log_prob(self.site_data_near(site, data, law), ~jnp.isnan(data))
         return total
 
     def log_offset(self) -> Float[Array, ""]:
@@ -196,8 +248,8 @@ class Stage:
         The state matters only if the site depends on it.
         """
         params = self.evaluate_known(site.params) if state is None else self._at(state, site.params)
-        data = self.data_of(site)
-        return site.distribution.law(params).pointwise_log_prob(data, ~jnp.isnan(data))
+        data, law = self.data_of(site), site.distribution.law(params)
+        return law.pointwise_log_prob(self.site_data_near(site, data, law), ~jnp.isnan(data))
 
     def observation_moments(self, state: Array, key: Array) -> tuple[Array, Array]:
         """The mean and variance of each entry of the observation."""
@@ -210,9 +262,11 @@ class Stage:
 
     def observation_laws(self, state: Array) -> list[tuple[Site, Law]]:
         """Each observed site with its distribution."""
-        return [
-            (s, s.distribution.law(self._at(state, s.params))) for s in self.layout.observations
-        ]
+        return [(site, self.law_of(site, state)) for site in self.layout.observations]
+
+    def law_of(self, site: Site, state: Array) -> Law:
+        """One observed site's distribution."""
+        return site.distribution.law(self._at(state, site.params))
 
     def evaluate_known(self, targets: Sequence[Var]) -> list[Any]:
         """Values that do not depend on the state; in any that do, the draws are zero."""
@@ -252,7 +306,9 @@ class Stage:
             )
         law = site.distribution.law(inputs[:-1])
         if site.kind is Kind.OBSERVED:
-            value = law.impute(inputs[-1], noise, key)
+            data = inputs[-1]
+            filled = law.impute(self.site_data_near(site, data, law), noise, key)
+            value = jnp.where(jnp.isnan(data), filled, data)
         else:
             value = law.draw(noise, key)
         return value.astype(self.layout.structure.graph.types[site.value].dtype)

@@ -1,5 +1,6 @@
 """Distributions over the state, and the moments of any site under them."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
@@ -9,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtri
 
+from gbfilter.numerics.circle import unwrapped
+from gbfilter.numerics.diffuse import is_undetermined, mapped
 from gbfilter.numerics.roots import variances
 from gbfilter.program.sites import Site
 from gbfilter.program.stage import Affine, Stage
@@ -65,6 +68,11 @@ class Gaussian(NamedTuple):
         """The marginal of some entries."""
         return Gaussian(self.mean[span], self.root[span])
 
+    def quadrature(self) -> "Particles":
+        """Quasi-Monte Carlo points that have exactly this mean and covariance."""
+        points = self.mean + jnp.asarray(_white_points(self.root.shape[1])) @ self.root.T
+        return Particles(points, jnp.full(len(points), 1 / len(points)))
+
     def moments(self, stage: Stage, site: Site, covariance: bool) -> Moments:
         """Exact for a site that is affine in the state, and by quasi-Monte Carlo for any other."""
         layout = stage.layout
@@ -73,10 +81,7 @@ class Gaussian(NamedTuple):
         elif not layout.on_state[site.value].nonlinear:
             image = self.through(Affine.of(lambda x: stage.read(site, x), len(self.mean)))
         else:
-            points = self.mean + jnp.asarray(_white_points(self.root.shape[1])) @ self.root.T
-            return Particles(points, jnp.full(len(points), 1 / len(points))).moments(
-                stage, site, covariance
-            )
+            return self.quadrature().moments(stage, site, covariance)
         return Moments(
             image.mean, variances(image.root), image.root @ image.root.T if covariance else None
         )
@@ -108,8 +113,9 @@ class Particles(NamedTuple):
         return self.weights @ values
 
     def moments(self, stage: Stage, site: Site, covariance: bool) -> Moments:
-        """The weighted sample moments."""
-        return self.summarize(jax.vmap(lambda x: stage.read(site, x))(self.states), covariance)
+        """The weighted sample moments. Those of an angle are taken on the circle."""
+        values = jax.vmap(lambda x: stage.read(site, x))(self.states)
+        return self.summarize(unwrapped(values, stage.periods(site), self.weights), covariance)
 
     def summarize(self, values: Float[Array, "particles m"], covariance: bool = False) -> Moments:
         """The moments of one vector for each particle; unbiased ones for an ensemble."""
@@ -126,6 +132,40 @@ class Particles(NamedTuple):
         if self.weights is None and count == len(self.states):
             return self.states
         return jax.random.choice(key, self.states, (count,), p=self.weights)
+
+
+class Diffuse(NamedTuple):
+    """A belief that is flat in some directions: `proper + flat @ δ`, for any `δ` at all."""
+
+    proper: Gaussian | Particles
+    flat: Float[Array, "n k"]
+
+    def loadings(self, fn: Callable[[Array], Array]) -> Float[Array, "m k"]:
+        """How a function of the state moves with `δ`. A row of zeros marks a determined entry."""
+        proper = self.proper
+        centre = proper.mean if isinstance(proper, Gaussian) else proper.states[0]
+        # A nonlinear function may be level at one point, so look at one on either side too.
+        away = self.flat @ jnp.sqrt(jnp.arange(self.flat.shape[1]) + 2.0)
+        found, *others = (
+            mapped(jax.jacfwd(fn)(centre + side * away), self.flat) for side in (0, 1, -1)
+        )
+        for other in others:
+            found = jnp.where(found == 0, other, found)
+        return jnp.where(is_undetermined(self.flat.T), found, 0.0)
+
+    def moments(self, stage: Stage, site: Site, covariance: bool) -> Moments:
+        """The variance of an undetermined entry is infinite, and its mean is arbitrary."""
+        mean, variance, matrix = self.proper.moments(stage, site, covariance)
+        span = stage.layout.spans(stage.layout.state).get(site.value)
+        flat = self.flat[span] if span else self.loadings(lambda x: stage.read(site, x))
+        if matrix is not None:
+            shared = flat @ flat.T
+            matrix = jnp.where(shared == 0, matrix, jnp.where(shared < 0, -jnp.inf, jnp.inf))
+        return Moments(mean, jnp.where(is_undetermined(flat), jnp.inf, variance), matrix)
+
+    def sample(self, key: Array, count: int) -> Float[Array, "count n"]:
+        """Draws at `δ = 0`, which are valid for whatever is determined."""
+        return self.proper.sample(key, count)
 
 
 @lru_cache(maxsize=16)

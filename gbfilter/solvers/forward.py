@@ -120,9 +120,13 @@ class Forward(Smoother):
 
 
 def _width(structure: Structure) -> int:
-    """The slots for one step's draws. If no more is remembered, the start uses them too."""
+    """The slots for one step's draws.
+
+    The initial states use the same slots if that is affordable. Checkpoints rely on this layout.
+    """
     start, step = map(discrete.count_choices, (structure.free, structure.step_draws))
-    return max(start, step) if discrete.memory(structure) == 1 else step
+    shared, depth = max(start, step), discrete.memory(structure) or 1
+    return shared if depth == 1 or shared ** (depth + 1) <= _MOST_PAIRS else step
 
 
 def _slot_count(structure: Structure) -> int:

@@ -67,7 +67,7 @@ def test_a_pickle_keeps_the_moments(result):
 
 def test_a_missing_name_is_explained(result):
     with pytest.raises(KeyError, match="predicted_mean"):
-        result.mean["y"]
+        gb.Filter(plane).run(KEY, series(8, 2)).mean["y"]
     with pytest.raises(KeyError, match="Did you mean 'weight'"):
         result.diagnostics["weights"]
 

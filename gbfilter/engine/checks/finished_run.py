@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gbfilter.engine.checks.nan_causes import check_finite
+from gbfilter.engine.checks.undetermined import undetermined
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import Summary
 from gbfilter.errors import warn
@@ -33,6 +34,8 @@ def review(
     check_finite(job, summary)
     if is_empty(job, summary.checksum, summary.diagnostics["log_predictive"]):
         warn(f"The data {NO_READINGS}")
+    elif doubt := undetermined(job, summary.end):
+        warn(doubt)
     first = job.first_step
     pieces = (*earlier, summary.diagnostics)
     if earlier and earlier[0].keys() != summary.diagnostics.keys():
@@ -49,7 +52,7 @@ def review(
     return () if found or steps >= _WINDOW else pieces
 
 
-def is_empty(job: Job, checksum: Any, scores: np.ndarray) -> Any:
+def is_empty(job: Job, checksum: Any, scores: Any) -> Any:
     """Whether a series has no reading. A stream may start with an empty row, or go on with some."""
     is_series = job.start is None and job.model.length > 1 and job.model.structure.observation_size
     return bool(is_series) & (checksum == 0) & ~np.any(scores, axis=-1)

@@ -70,6 +70,8 @@ def check_finite(job: Job, summary: Summary, where: str = "") -> None:
         return
     if job.smoothing and not np.isfinite(scores).all():  # the way back spreads it to every step
         mean, std = summary.predicted_mean, summary.predicted_std
+    if any(site.flat for site in model.structure.free):  # undetermined, and not broken
+        std = {name: np.where(np.isposinf(x), 0.0, x) for name, x in std.items()}
     fine = {x: np.isfinite(mean[x] + std[x]).reshape(len(scores), -1).all(1) for x in names}
     broken = ~np.all([np.isfinite(scores), *fine.values()], axis=0)
     if not broken.any():

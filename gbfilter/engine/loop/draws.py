@@ -11,9 +11,10 @@ from gbfilter.engine.loop import plates, pointwise
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import BySite, kept_observations
 from gbfilter.engine.loop.time_loop import sweep
+from gbfilter.numerics.diffuse import is_undetermined
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Diagnostics
-from gbfilter.solvers.beliefs import Belief
+from gbfilter.solvers.beliefs import Belief, Diffuse
 
 
 class Draws(NamedTuple):
@@ -41,13 +42,28 @@ def draw_paths(job: Job, count: int, scored: frozenset[str] = frozenset()) -> Dr
     def report(key: Array, belief: Belief, stage: Stage, found: Diagnostics) -> Draws:
         state_key, observation_key = jax.random.split(key)
         states = belief.sample(state_key, count)
-        return jax.vmap(partial(_one_draw, job, scored, stage, found))(
+        draws = jax.vmap(partial(_one_draw, job, scored, stage, found))(
             states, jax.random.split(observation_key, count)
         )
+        return _where_determined(draws, belief, stage) if isinstance(belief, Diffuse) else draws
 
     run = sweep(job, report, lambda *_: None, num_paths=count)
     posterior, predictive, densities, _ = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), run.steps)
     return Draws(posterior | run.static.posterior, predictive, densities, run.diagnostics)
+
+
+def _where_determined(draws: Draws, belief: Diffuse, stage: Stage) -> Draws:
+    """The draws, with NaN for the entries that are still flat, and so have no distribution."""
+    layout = stage.layout
+    flat = stage.split(is_undetermined(belief.loadings(stage.observation_mean)))
+    for site in layout.sites:
+        loadings = belief.loadings(partial(stage.read, site))
+        flat[site.name] = is_undetermined(loadings).reshape(layout.shape(site.value))
+    posterior, predictive = (
+        {name: jnp.where(flat[name], jnp.nan, x) for name, x in sites.items()}
+        for sites in (draws.posterior, draws.predictive)
+    )
+    return draws._replace(posterior=posterior, predictive=predictive)
 
 
 def _one_draw(

@@ -39,6 +39,8 @@ class Job:
     """Whether it is one of many that run in step, and so cannot branch on its own gaps."""
     mesh: Mesh | None = field(default=None, metadata={"static": True})
     """The devices that share an ensemble's members."""
+    filled: frozenset[str] = field(default=frozenset(), metadata={"static": True})
+    """The observed sites whose missing readings the smoother estimates."""
 
     @property
     def work(self) -> int:

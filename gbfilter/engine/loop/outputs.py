@@ -1,5 +1,6 @@
 """The compiled functions that run the time loop for a log likelihood, moments or a covariance."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,17 +10,21 @@ from jax import Array
 
 from gbfilter.engine.loop import plates
 from gbfilter.engine.loop.job import Job
+from gbfilter.engine.loop.readings import reading_moments
 from gbfilter.engine.loop.time_loop import forward, sweep
 from gbfilter.errors import ModelError
 from gbfilter.numerics.roots import safe_sqrt
+from gbfilter.program.sites import Site
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Diagnostics, Info
-from gbfilter.solvers.beliefs import Belief
+from gbfilter.solvers.beliefs import Belief, Moments
 
 # A site's covariances wait until they are asked for, if it or they have more entries than this.
 _SMALL_SITE, _FEW_ENTRIES = 16, 250_000
 
 BySite = dict[str, Any]
+MomentsOf = Callable[..., Moments]
+"""Computes one site's moments, with or without its `covariance`."""
 
 
 class Summary(NamedTuple):
@@ -74,7 +79,7 @@ def _of_one(job: Job) -> Summary:
     """The summary of a model that is not split into the series of a plate."""
 
     def report(key: Array, belief: Belief, stage: Stage, found: Diagnostics) -> Any:
-        return _site_moments(job, belief, stage)
+        return _site_moments(job, stage, _reported(job, key, belief, stage, found))
 
     run = sweep(guarded(job), report, partial(_predictions, job))
     mean, std, cov = (steps | static for steps, static in zip(run.steps, run.static, strict=True))
@@ -83,13 +88,31 @@ def _of_one(job: Job) -> Summary:
     return Summary._make([mean, std, cov, *run.extras, *totals])
 
 
-def _site_moments(job: Job, belief: Belief, stage: Stage) -> tuple[BySite, BySite, BySite]:
-    """Each kept site's mean and standard deviation, and its covariance if that is small."""
+def _of_state(belief: Belief, stage: Stage) -> dict[Site, MomentsOf]:
+    """The kept latent and deterministic sites."""
+    return {site: partial(belief.moments, stage, site) for site in stage.layout.sites}
+
+
+def _reported(
+    job: Job, key: Array, belief: Belief, stage: Stage, found: Diagnostics
+) -> dict[Site, MomentsOf]:
+    """The sites of `mean` and `std`: those of the state, and any whose gaps are filled in."""
+    return _of_state(belief, stage) | {
+        site: partial(reading_moments, key, belief, stage, site, found)
+        for site in stage.layout.observations
+        if site.name in job.filled
+    }
+
+
+def _site_moments(
+    job: Job, stage: Stage, sites: dict[Site, MomentsOf]
+) -> tuple[BySite, BySite, BySite]:
+    """Each site's mean and standard deviation, and its covariance if that is small."""
     mean, std, cov = {}, {}, {}
-    for site in stage.layout.sites:
+    for site, moments_of in sites.items():
         shape, size = stage.layout.shape(site.value), stage.layout.size([site.value])
         cheap = 1 < size <= _SMALL_SITE and job.model.length * size**2 <= _FEW_ENTRIES
-        moments = belief.moments(stage, site, covariance=cheap)
+        moments = moments_of(covariance=cheap)
         mean[site.name] = moments.mean.reshape(shape)
         std[site.name] = safe_sqrt(moments.variance).reshape(shape)
         if moments.covariance is not None:
@@ -99,7 +122,7 @@ def _site_moments(job: Job, belief: Belief, stage: Stage) -> tuple[BySite, BySit
 
 def _predictions(job: Job, info: Info, stage: Stage) -> tuple[BySite, BySite, BySite]:
     """The means and standard deviations one step ahead, and the data that they predict."""
-    mean, std, _ = _site_moments(job, info.predicted, stage)
+    mean, std, _ = _site_moments(job, stage, _of_state(info.predicted, stage))
     forecast = (info.forecast.mean, safe_sqrt(info.forecast.variance), stage.data)
     means, stds, data = (kept_observations(stage.split(x), job.model.keep) for x in forecast)
     return mean | means, std | stds, data
@@ -114,10 +137,10 @@ def covariance(job: Job, name: str) -> Array:
         )
 
     def report(key: Array, belief: Belief, stage: Stage, found: Diagnostics) -> BySite:
-        for site in stage.layout.sites:
+        for site, moments_of in _reported(job, key, belief, stage, found).items():
             if site.name == name:
                 shape = stage.layout.shape(site.value)
-                matrix = belief.moments(stage, site, covariance=True).covariance
+                matrix = moments_of(covariance=True).covariance
                 return {name: jnp.asarray(matrix).reshape(shape + shape)}
         return {}
 

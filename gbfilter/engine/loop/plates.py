@@ -61,7 +61,8 @@ def joined_covariance(job: Job, name: str, blocks: Array) -> Array:
         return blocks[0]
     timed, count = _is_timed(job, name), len(blocks)
     dims = (blocks.ndim - 1 - timed) // 2 + 1
-    diagonal = jnp.eye(count).reshape(count, count, *[1] * (blocks.ndim - 1)) * blocks
+    own = jnp.eye(count, dtype=bool).reshape(count, count, *[1] * (blocks.ndim - 1))
+    diagonal = jnp.where(own, blocks, 0.0)
     return jnp.moveaxis(diagonal, (0, 1), (timed + axis, timed + dims + axis))
 
 

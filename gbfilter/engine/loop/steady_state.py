@@ -3,11 +3,14 @@
 The steps go in blocks. If the last block left the root as it was, and the filter has forgotten its
 start, a block with no gaps takes the root as a constant. The step is the ordinary one, and `scan`
 moves the root's share out of the loop.
+
+The flat directions of a diffuse start go with the root. Once the data has determined them all, the
+blocks take the ordinary step, whether or not the root can converge.
 """
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +22,7 @@ from gbfilter.graph.flat import trace
 from gbfilter.numerics.roots import variances
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.runtime.fast_loops import Pause, buffers, scan, written
+from gbfilter.solvers.gaussian.diffuse import Determined, DiffuseState
 
 # A shorter series would not repay compiling a second loop.
 SHORTEST = 2000
@@ -36,21 +40,27 @@ class _Blocks(NamedTuple):
     settled: Array
 
 
+def is_diffuse(progress: Progress) -> bool:
+    """Whether the run has a diffuse start."""
+    return isinstance(progress.carry.belief, DiffuseState)
+
+
 def can_settle(body: Body, first: Progress, model: StateSpaceModel) -> bool:
     """Whether the root moves the same way at every step that has no gap."""
 
-    def next_root(progress: Progress, rows: Any) -> Array:
-        return _root(body(_with(progress, root=_root(first)), rows, complete=True)[0])
+    def next_root(progress: Progress, rows: Any) -> dict[str, Array]:
+        return _roots(body(_with(progress, **_roots(first)), rows, complete=True)[0])
 
     varying = (first, [x[0] for x in model.series()])
     graph, _, result = trace(next_root, *varying)
-    return result not in graph.descendants(graph.inputs[: len(jax.tree.leaves(varying))])
+    moving = graph.descendants(graph.inputs[: len(jax.tree.leaves(varying))])
+    return moving.isdisjoint(result.values())
 
 
 def in_blocks(
-    body: Body, first: Progress, model: StateSpaceModel, pause: Pause | None
+    body: Body, first: Progress, model: StateSpaceModel, pause: Pause | None, settles: bool
 ) -> tuple[Progress, Any]:
-    """`scan(body, ...)` over the model's steps."""
+    """`scan(body, ...)` over the steps. The root is held fixed only if it `settles`."""
     series, size = model.series(), math.isqrt(model.length)
     count = -(-model.length // size)
     # The first block is the short one. Its surplus records are overwritten by the second's.
@@ -63,23 +73,37 @@ def in_blocks(
 
         return scan(step, progress, rows, size)
 
+    def determined(stop: Array, start: Progress, rows: Any) -> tuple[Progress, Any]:
+        belief = Determined(start.carry.belief.proper, start.carry.belief.basis)
+        end, records = general(stop, _holding(start, belief), rows)
+        return _holding(end, end.carry.belief.restored()), records
+
+    def diffuse(stop: Array, start: Progress, rows: Any) -> tuple[Progress, Any]:
+        return lax.cond(jnp.any(start.carry.belief.basis), general, determined, stop, start, rows)
+
     def steady(stop: Array, start: Progress, rows: Any) -> tuple[Progress, Any]:
         def step(progress: Progress, rows: Any) -> tuple[Progress, Any]:
-            moved, record = body(_with(progress, root=_root(start)), rows, complete=True)
-            return _with(moved, root=None), record
+            moved, record = body(_with(progress, **_roots(start)), rows, complete=True)
+            return _with(moved, **dict.fromkeys(_roots(start))), record
 
-        end, records = scan(step, _with(start, root=None), rows, size)
-        return _with(end, root=_root(start)), records
+        end, records = scan(step, _with(start, **dict.fromkeys(_roots(start))), rows, size)
+        return _with(end, **_roots(start)), records
 
     # A gradient keeps only each block's first belief, and nothing for the branch not taken.
-    branches = [jax.checkpoint(branch, prevent_cse=False) for branch in (steady, general)]
+    moving = diffuse if is_diffuse(first) else general
+    branches = [jax.checkpoint(branch, prevent_cse=False) for branch in (steady, moving)]
 
     def block(state: _Blocks, index: Array) -> tuple[_Blocks, None]:
         start, stop = jnp.maximum(index * size - surplus, 0), (index + 1) * size - surplus
         rows = [lax.dynamic_slice_in_dim(x, start, size) for x in series]
+        if not settles:
+            progress, records = branches[1](stop, state.progress, rows)
+            records = written(state.records, records, start)
+            return state._replace(progress=progress, records=records), None
         whole = (index > 0) & _has_no_gap(model, state.progress, rows, size)
         progress, records = lax.cond(state.settled & whole, *branches, stop, state.progress, rows)
-        change = _change(_root(state.progress), _root(progress))
+        changes = map(_change, _roots(state.progress).values(), _roots(progress).values())
+        change = reduce(jnp.maximum, changes)
         still = whole & (change <= _ROUNDING * jnp.finfo(change.dtype).eps)
         quiet = jnp.where(whole, state.quiet + size, 0)
         probe = lax.stop_gradient((progress, [x[0] for x in rows], quiet))
@@ -124,10 +148,14 @@ def _change(before: Array, after: Array) -> Array:
     return jnp.sqrt(jnp.max(jnp.where(step == 0, 0.0, step / size), initial=0))
 
 
-def _root(progress: Progress) -> Array:
-    return progress.carry.belief.root
+def _roots(progress: Progress) -> dict[str, Array]:
+    """All of the belief but its mean."""
+    return {name: x for name, x in progress.carry.belief._asdict().items() if name != "mean"}
 
 
 def _with(progress: Progress, **parts: Array | None) -> Progress:
-    carry = progress.carry
-    return progress._replace(carry=carry._replace(belief=carry.belief._replace(**parts)))
+    return _holding(progress, progress.carry.belief._replace(**parts))
+
+
+def _holding(progress: Progress, belief: Any) -> Progress:
+    return progress._replace(carry=progress.carry._replace(belief=belief))

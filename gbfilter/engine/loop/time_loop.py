@@ -77,9 +77,10 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
         carry = carry.filled(model.structure, job.start.arrays)
     first = Progress(jnp.zeros((), int), carry, jnp.zeros(()), jnp.zeros(()))
     pause = pause_for(job.progress)
-    long = job.ignores_values and model.length >= steady_state.SHORTEST and not job.batched
-    if long and steady_state.can_settle(body, first, model):
-        end, records = steady_state.in_blocks(body, first, model, pause)
+    long = model.length >= steady_state.SHORTEST and not job.batched
+    settles = long and job.ignores_values and steady_state.can_settle(body, first, model)
+    if settles or (long and steady_state.is_diffuse(first)):
+        end, records = steady_state.in_blocks(body, first, model, pause, settles)
     else:
         end, records = scan(body, first, model.series(), model.length, pause=pause)
     return _Forward(end, link, records)

@@ -5,6 +5,7 @@ from gbfilter.errors import ModelError, quoted
 from gbfilter.noise.scale_mixture import ScaleMixture
 from gbfilter.program.analysis.findings import Departure, findings, parameters
 from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.sites import Kind, Place
 from gbfilter.solvers.base import Scoring, Solver
 from gbfilter.solvers.direct import Direct
 from gbfilter.solvers.ensemble.esrf import ESRF
@@ -26,6 +27,7 @@ _FEW_SENSORS = 100
 
 def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> Plan:
     """The plan for a model, or a `ModelError` that says what would work."""
+    _check_improper_priors(model, solver, scoring)
     if solver is None or not solver.carries_parameters:
         _check_no_parameters(model, linearised=solver is not None and solver.linearises_parameters)
     if objection := scoring.divergence.objection(model.structure):
@@ -68,6 +70,8 @@ def _with_implied_noise(model: StateSpaceModel, scoring: Scoring) -> Scoring:
 
 def _choose(model: StateSpaceModel, scoring: Scoring) -> tuple[Solver, str]:
     found, size = findings(model.structure), model.layout.size(model.layout.carried)
+    if any(site.flat for site in model.structure.free):
+        return Kalman(), "every site is Gaussian or flat, with a mean affine in the state"
     if not Forward().objection(model, scoring):
         return Forward(), "the latent sites take few enough values to list them all"
     if not RBPF().objection(model, scoring):
@@ -95,6 +99,48 @@ def _choose(model: StateSpaceModel, scoring: Scoring) -> tuple[Solver, str]:
     if all(f.smooth for f in found) and not UKF().objection(model, scoring):
         return UKF(), f"{why}, but the step is smooth and its noise is Gaussian"
     return ParticleFilter(), why
+
+
+def _check_improper_priors(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> None:
+    """Nothing can be drawn from an improper prior, and only `Kalman` integrates over one."""
+    structure = model.structure
+    if moving := [
+        s.name for s in structure.sites(Place.STEP, Kind.LATENT) if s.distribution.improper
+    ]:
+        raise ModelError(
+            f"The prior of {quoted(moving)} is improper at every step, and only a static site's "
+            "may be. Give it a proper distribution, such as a wide Normal."
+        )
+    if not (sites := [site for site in structure.free if site.distribution.improper]):
+        return
+    unfit, remedy = parameters(structure), ""
+    if bounded := [site for site in sites if not site.flat]:
+        sites, reason = bounded, "its support is constrained"
+    elif bent := [site for site in sites if site.name in unfit]:
+        sites, reason = bent, "it does not enter affinely"
+        if others := [name for name in unfit if name not in {site.name for site in sites}]:
+            reason += f" while {quoted(others)} has no value"
+    elif unfit and (
+        solver is None or not (solver.carries_parameters or solver.linearises_parameters)
+    ):
+        example = ", ".join(f"{name!r}: ..." for name in unfit)
+        raise ModelError(
+            f"No value is given for {quoted(unfit)}. Fix it with `params={{{example}}}`, or fit "
+            "it with gb.MAP or gb.MCMC."
+        )
+    elif objection := Kalman().objection(model, _with_implied_noise(model, scoring)):
+        reason = f"only gb.Kalman() has a diffuse start, and {objection}"
+    elif solver is not None and not isinstance(solver, Kalman):
+        reason = f"{type(solver).__name__} has no diffuse start"
+        remedy = " Or leave `solver` out, for the exact diffuse start of gb.Kalman()."
+    else:
+        return
+    example = ", ".join(f"{site.name!r}: ..." for site in sites)
+    raise ModelError(
+        f"The improper prior of {quoted(site.name for site in sites)} cannot be integrated out: "
+        f"{reason}. Give it a proper prior, fix it with `params={{{example}}}`, or fit it with "
+        f"gb.MAP or gb.MCMC.{remedy}"
+    )
 
 
 def _check_noise(model: StateSpaceModel, scoring: Scoring, particles: bool) -> None:

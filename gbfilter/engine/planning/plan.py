@@ -3,12 +3,18 @@
 import textwrap
 from dataclasses import dataclass, field
 
+import jax
+import numpy as np
+
 from gbfilter.divergences import Divergence
 from gbfilter.errors import quoted
 from gbfilter.noise.base import NoiseRule
+from gbfilter.program.analysis.circular import has_cut
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Place, Site
 from gbfilter.solvers.base import Scoring, Solver
+
+_LISTED = 8
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,7 @@ def _notes(model: StateSpaceModel, solver: Solver, scoring: Scoring) -> list[str
         notes.append(
             f"the moments of {quoted(curved)}, nonlinear in the state, come from quadrature."
         )
+    notes += _angle_notes(model)
     if structure.gaps:
         names = quoted(site.name for site in structure.fed_back)
         notes.append(f"{names} is fed back, so it is latent wherever it is missing.")
@@ -90,6 +97,27 @@ def _notes(model: StateSpaceModel, solver: Solver, scoring: Scoring) -> list[str
         notes.append(
             f"not reported, because they use the whole path or are drawn after it: {names}."
         )
+    return notes
+
+
+def _angle_notes(model: StateSpaceModel) -> list[str]:
+    """Which entries of the Gaussian observations are compared with their means on the circle."""
+    notes = []
+    for site in model.structure.observations:
+        if not (site.gaussian or site.heavy_tailed) or not has_cut(model.structure, site.params[0]):
+            continue
+        found = model.first_stage().periods(site)
+        if found is None or isinstance(found, jax.core.Tracer):
+            continue
+        periods = np.asarray(found)
+        for period in np.unique(periods[periods > 0]):
+            entries = np.flatnonzero(periods == period).tolist()
+            listed = ", ".join(map(str, entries[:_LISTED])) + ", ..." * (len(entries) > _LISTED)
+            part = "" if len(entries) == len(periods) else f" at flat index {listed}"
+            notes.append(
+                f"{site.name!r}{part} is treated as an angle with period {period:.4g}, so its "
+                "residual is wrapped to within half a turn."
+            )
     return notes
 
 

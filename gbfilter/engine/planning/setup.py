@@ -11,6 +11,7 @@ from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.data.arguments import Arguments
 from gbfilter.engine.checks.inputs import check_inputs
 from gbfilter.engine.loop.job import Job
+from gbfilter.engine.loop.readings import sites_to_fill
 from gbfilter.engine.planning.dispatch import dispatch
 from gbfilter.engine.planning.plan import Plan
 from gbfilter.engine.state import State
@@ -93,6 +94,7 @@ class Setup:
             plan.noise,
             smoothing,
             series=series,
+            filled=sites_to_fill(model) if smoothing else frozenset(),
         )
         if screened and not inside_transformation():
             check_inputs(job)

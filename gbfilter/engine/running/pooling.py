@@ -14,9 +14,11 @@ from gbfilter.engine.loop.draws import Draws, draw_paths
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import BySite, Summary
 from gbfilter.errors import warn
+from gbfilter.numerics.circle import nearest_turn
+from gbfilter.program.analysis.circular import has_cut
 from gbfilter.program.sites import Place, Window
 from gbfilter.runtime.parallel import in_parallel
-from gbfilter.runtime.precision import compute
+from gbfilter.runtime.precision import compute, working_precision
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,46 @@ class PooledRuns:
         return self.shown[self.shown >= self.first][start:stop]
 
     def summaries(self) -> list[Summary]:
-        """Each job's moments over all its steps."""
-        return self._each(outputs.summary, self.jobs)
+        """Each job's moments over all its steps, with angles on the first job's turn."""
+        first, *rest = self._each(outputs.summary, self.jobs)
+
+        def aligned(means: BySite, centres: BySite) -> BySite:
+            return {name: self.near(name, x, centres[name]) for name, x in means.items()}
+
+        return [first] + [
+            own._replace(
+                mean=aligned(own.mean, first.mean),
+                predicted_mean=aligned(own.predicted_mean, first.predicted_mean),
+            )
+            for own in rest
+        ]
+
+    def has_angles(self, name: str) -> bool:
+        """Whether any entry of a site may be an angle."""
+        return self._periods.get(name) is not None
+
+    def near(self, name: str, values: Any, centres: Any) -> Any:
+        """A site's values, time first, with each angle within half a turn of its centre."""
+        if not self.has_angles(name):
+            return values
+        periods = self._periods[name]
+        shape = (-1, len(periods))
+        with working_precision():
+            moved = nearest_turn(values.reshape(shape), centres.reshape(shape), periods)
+            return np.asarray(moved).reshape(values.shape)
+
+    @cached_property
+    def _periods(self) -> BySite:
+        model = self.jobs[0].model
+        sites = model.structure.recording.sites
+        if not any(has_cut(model.structure, var) for s in sites for var in (s.value, *s.params)):
+            return {}
+        with working_precision():
+            return {
+                site.name: stage.periods(site)
+                for stage in (model.origin(), model.first_stage())
+                for site in stage.layout.sites + stage.layout.observations
+            }
 
     def pooled(self, summaries: Sequence[Summary]) -> Summary:
         """The moments of the jobs' equal mixture."""

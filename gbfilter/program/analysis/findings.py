@@ -35,7 +35,10 @@ class Finding(NamedTuple):
 
 
 def findings(structure: Structure) -> list[Finding]:
-    """Every departure from a linear-Gaussian model. An empty list proves that it is one."""
+    """Every departure from a linear-Gaussian model. An empty list proves that it is one.
+
+    A flat static site counts as Gaussian. Dispatch keeps it from solvers that would draw it.
+    """
     sites = structure.free + structure.sites(Place.STEP, Kind.LATENT) + structure.observations
     found = [finding for site in sites for finding in _of_site(structure, site)]
     for leaf in structure.random_carry:
@@ -49,6 +52,8 @@ def findings(structure: Structure) -> list[Finding]:
 
 def _of_site(structure: Structure, site: Site) -> Iterator[Finding]:
     observed = site.kind is Kind.OBSERVED
+    if site.flat and site.place is Place.BEFORE:
+        return
     if site.heavy_tailed and site not in structure.step_draws:
         yield Finding(
             Departure.HEAVY_TAILS, True, f"{site.name!r} is {site.distribution.name}", True
@@ -118,4 +123,6 @@ def parameters(structure: Structure, linearised: bool = False) -> list[str]:
         shaping |= structure.dependence_of(site.params[len(affine) :]).sources
     bent |= structure.dependence_of([leaf.after for leaf in structure.random_carry]).nonlinear
     unfit = shaping if linearised else shaping | bent
-    return [s.name for s in structure.coefficients if not s.gaussian or s.value in unfit]
+    return [
+        s.name for s in structure.coefficients if not (s.gaussian or s.flat) or s.value in unfit
+    ]

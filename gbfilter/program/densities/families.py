@@ -18,7 +18,7 @@ from gbfilter.numerics.mixing import Mixing, StudentMixing
 from gbfilter.numerics.roots import covariance_root, safe_sqrt
 from gbfilter.numerics.stable import StableMixing
 from gbfilter.program.densities.custom import behaviour, samples_its_density, stock_class
-from gbfilter.program.densities.laws import GaussianLaw, Law, MixtureLaw, OtherLaw
+from gbfilter.program.densities.laws import FlatLaw, GaussianLaw, Law, MixtureLaw, OtherLaw
 
 _WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
 
@@ -51,6 +51,16 @@ class Family(ABC):
     def can_sample(self) -> bool:
         """Whether `Law.sample` draws from `Law.log_prob`."""
         return True
+
+    @property
+    def improper(self) -> bool:
+        """Whether its density is constant on its support, with no normalisation."""
+        return False
+
+    @property
+    def is_circular(self) -> bool:
+        """Whether its values are angles in radians."""
+        return False
 
     @abstractmethod
     def law(self, params: Sequence[Array]) -> Law:
@@ -86,6 +96,22 @@ class GaussianFamily(Family):
 
 
 @dataclass(frozen=True)
+class FlatFamily(Family):
+    """An improper prior on all real arrays: the limit of a Gaussian. It has no parameters."""
+
+    @property
+    def noise_size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def improper(self) -> bool:
+        return True
+
+    def law(self, params: Sequence[Array]) -> FlatLaw:
+        return FlatLaw(self.shape)
+
+
+@dataclass(frozen=True)
 class MixtureFamily(Family):
     """Its parameters are those of its `core`, and then the shape of its tails."""
 
@@ -114,6 +140,11 @@ class OtherFamily(Family):
     behaviour: Hashable | None = None
     """What any code of the user's own computes, which tells two classes of one name apart."""
     has_sampler: bool = True
+    circular: bool = False
+
+    @property
+    def is_circular(self) -> bool:
+        return self.circular
 
     @property
     def can_sample(self) -> bool:
@@ -126,6 +157,10 @@ class OtherFamily(Family):
     @property
     def is_factor(self) -> bool:
         return self.tree.node_data()[0] is dist.Unit
+
+    @property
+    def improper(self) -> bool:
+        return self.tree.node_data()[0] is dist.ImproperUniform
 
     def law(self, params: Sequence[Array]) -> OtherLaw:
         batch = self.shape[: len(self.shape) - self.event_dim]
@@ -162,6 +197,8 @@ def classify(base: Any, shape: tuple[int, ...], observed: bool) -> tuple[Family,
     kind = stock_class(base)  # a subclass may override the density, so it is not taken for Gaussian
     name = type(base).__name__.removesuffix("Probs").removesuffix("Logits")
     common = (name, shape, base.event_dim, bool(base.is_discrete))
+    if kind is dist.ImproperUniform and not observed and _is_real(base.support):
+        return FlatFamily(*common), []
     if kind is dist.Normal:
         family = GaussianFamily(*common, ("scale",))
     elif kind is dist.MultivariateNormal:
@@ -179,10 +216,17 @@ def classify(base: Any, shape: tuple[int, ...], observed: bool) -> tuple[Family,
         leaves = [jnp.asarray(x, float) for x in leaves] if kind is dist.Unit else leaves
         plain = tuple(None if hasattr(leaf, "shape") else leaf for leaf in leaves)
         arrays = [leaf for leaf in leaves if hasattr(leaf, "shape")]
-        other = OtherFamily(*common, tree, plain, _finite_support(base))
+        circular = base.support is dist.constraints.circular
+        other = OtherFamily(*common, tree, plain, _finite_support(base), circular=circular)
         code = behaviour(base, other.rebuilt, arrays)
         return replace(other, behaviour=code, has_sampler=samples_its_density(base)), arrays
     return family, [getattr(base, field) for field in ("loc", *family.form)]
+
+
+def _is_real(support: Any) -> bool:
+    while isinstance(support, dist.constraints.independent):
+        support = support.base_constraint
+    return isinstance(support, type(dist.constraints.real))
 
 
 def _finite_support(base: Any) -> range | None:

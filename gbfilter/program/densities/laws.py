@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from gbfilter.numerics.circle import von_mises_variance
 from gbfilter.numerics.innovation import Innovation, Noise, noise_variances
 from gbfilter.numerics.mixing import Mixing
 
@@ -166,6 +167,32 @@ class MixtureLaw(Law):
 
 
 @dataclass(frozen=True)
+class FlatLaw(Law):
+    """A density of 1 on all real arrays of one shape."""
+
+    shape: tuple[int, ...]
+
+    def draw(self, noise: Array, key: Array) -> Array:
+        """The value is `noise` itself, which the solver must take to be flat, and not white."""
+        return noise.reshape(self.shape)
+
+    def sample(self, key: Array) -> Array:
+        raise NotImplementedError("A flat prior cannot be sampled.")
+
+    def log_prob(self, data: Array, observed: Array) -> Array:
+        return jnp.zeros(())
+
+    def pointwise_log_prob(self, data: Array, observed: Array) -> Array:
+        return jnp.zeros(self.shape)
+
+    def moments(self, key: Array) -> tuple[Array, Array]:
+        return jnp.zeros(self.shape), jnp.full(self.shape, jnp.inf)
+
+    def as_numpyro(self) -> Any:
+        return dist.ImproperUniform(dist.constraints.real, (), self.shape)
+
+
+@dataclass(frozen=True)
 class OtherLaw(Law):
     """Any NumPyro distribution, with as much of its shape in the batch as it allows."""
 
@@ -201,6 +228,8 @@ class OtherLaw(Law):
             values = jnp.arange(base.probs.shape[-1])
             mean = base.probs @ values
             variance = jnp.sum(base.probs * (values - mean[..., None]) ** 2, axis=-1)
+        elif isinstance(base, dist.VonMises):  # NumPyro's variance is not in squared radians
+            mean, variance = base.mean, von_mises_variance(base.concentration)
         else:
             try:
                 mean, variance = law.mean, law.variance

@@ -10,7 +10,13 @@ import numpyro.distributions as dist
 
 from gbfilter.compat.numpyro_distributions import MIXING_FIELD, with_batch_shape
 from gbfilter.graph.flat import Graph, Var
-from gbfilter.program.densities.families import Family, GaussianFamily, MixtureFamily, OtherFamily
+from gbfilter.program.densities.families import (
+    Family,
+    FlatFamily,
+    GaussianFamily,
+    MixtureFamily,
+    OtherFamily,
+)
 from gbfilter.program.sites import Site
 
 _EVENT_DIMS = {"scale": 0, "cov_diag": 1, "scale_tril": 2, "covariance_matrix": 2, "cov_factor": 2}
@@ -70,6 +76,8 @@ def _thin_family(family: Family, axis: int, depth: int) -> tuple[Family, list[in
         core, depths = _thin_family(family.core, axis, depth)
         assert isinstance(core, GaussianFamily)
         return replace(family, core=core), [*depths, depth]
+    if isinstance(family, FlatFamily):
+        return family, []
     assert isinstance(family, OtherFamily)
     blanks = family.tree.unflatten(_Blank() for _ in family.plain)
     leaves, tree = jax.tree.flatten(_thin_distribution(blanks, depth))

@@ -59,6 +59,9 @@ class SiteRecorder:
                 return self.params.take(name, base.support, shape)
             self.params.offer(name)
         given = msg["value"]
+        if given is None and self._has_flat_prior(name, base, mask):
+            flat = dist.ImproperUniform(base.support, base.batch_shape, base.event_shape)
+            return self._latent(name, flat, shape)
         if mask is not None:
             self._note_mask(name, mask, latent=given is None)
         if given is None and stock_class(base) is dist.Delta:
@@ -129,10 +132,23 @@ class SiteRecorder:
                 Site(name, Kind.PARAM, self.draft.place, msg["value"], family, tuple(bounds))
             )
 
+    def _has_flat_prior(self, name: str, base: Any, mask: Any) -> bool:
+        """Whether a static latent site is `ImproperUniform`, or says the same by `mask(False)`."""
+        if self.draft.place is not Place.BEFORE or self._fills_gaps(name):
+            return False
+        if stock_class(base) is dist.ImproperUniform:
+            return True
+        has_density = stock_class(base) is not dist.Delta and 0 not in base.event_shape
+        return mask is not None and _is_known_zero(mask) and has_density and not base.is_discrete
+
+    def _fills_gaps(self, name: str) -> bool:
+        """Whether this is the latent site that `obs_mask` makes."""
+        stem = name.removesuffix("_unobserved")
+        return stem != name and f"{stem}_observed" in self.draft.masked
+
     def _note_mask(self, name: str, mask: Any, latent: bool) -> None:
         """Refuse a latent site's mask unless it could be padding, or is that of `obs_mask`."""
-        stem = name.removesuffix("_unobserved")
-        if latent and stem != name and f"{stem}_observed" in self.draft.masked:
+        if latent and self._fills_gaps(name):
             return
         if latent and (self.draft.place is not Place.STEP or _is_known_zero(mask)):
             raise masked_latent_error(name)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gbfilter.numerics.circle import unwrapped
 from gbfilter.numerics.innovation import Innovation, Noise
 from gbfilter.numerics.roots import variances
 from gbfilter.numerics.taper import GaspariCohn
@@ -64,7 +65,7 @@ class MemberSolver(Smoother):
         self, key: Array, state: Members, stage: Stage, scoring: Scoring, smoothing: bool
     ) -> tuple[Members, Info]:
         move_key, analysis_key = jax.random.split(key)
-        forecast = stage.sample_transition(move_key, state)
+        forecast = unwrapped(stage.sample_transition(move_key, state), stage.state_periods())
         members, observation, diagnostics, memory = self.assimilate(
             analysis_key, forecast, stage, scoring
         )
@@ -106,6 +107,6 @@ def decompose(members: Members) -> tuple[Float[Array, " n"], Anomalies]:
 
 def observe(members: Members, stage: Stage) -> tuple[Innovation, Moments, Noise]:
     """The innovation, the moments of the members' predicted observations, and the model's noise."""
-    expected, spread = decompose(jax.vmap(stage.observation_mean)(members))
+    expected, spread = decompose(stage.observation_means(members))
     noise = stage.observation_noise(jnp.mean(members, axis=0))
     return stage.innovation(expected, spread, noise), Moments(expected, variances(spread)), noise

@@ -63,7 +63,7 @@ class GaussianSolver(Smoother):
 
     def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[Gaussian, Link | None]:
         prior = self.predict(Gaussian(jnp.zeros(0), jnp.zeros((0, 0))), origin)
-        return _hand_on(prior, origin, smoothing)
+        return hand_on(prior, origin, smoothing)
 
     def step(
         self, key: Array, state: Gaussian, stage: Stage, scoring: Scoring, smoothing: bool
@@ -83,7 +83,7 @@ class GaussianSolver(Smoother):
         posterior = Gaussian(mean + analysis.shift, analysis.root)
 
         forecast = Moments(expected.mean, variances(expected.root) + variance)
-        state, link = _hand_on(posterior, stage, smoothing)
+        state, link = hand_on(posterior, stage, smoothing)
         filtered = posterior.rows(slice(stage.state_size))
         joint = innovation if scoring.noise is None else None
         return state, Info(prior, filtered, forecast, diagnostics, link, memory, joint)
@@ -132,7 +132,7 @@ def with_noise(carried: Gaussian, stage: Stage) -> Gaussian:
     return Gaussian(jnp.pad(carried.mean, (0, size)), block_diag(carried.root, jnp.eye(size)))
 
 
-def _hand_on(posterior: Gaussian, stage: Stage, smoothing: bool) -> tuple[Gaussian, Link | None]:
+def hand_on(posterior: Gaussian, stage: Stage, smoothing: bool) -> tuple[Gaussian, Link | None]:
     """Compress the carried entries' root to a square matrix, and build the smoother's link."""
     size, whole = stage.carried_size, stage.state_size
     gain, remainder = compress(posterior.root if smoothing else posterior.root[:size], size)

@@ -1,20 +1,31 @@
 """The Kalman filter (Kalman, 1960)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
+from gbfilter.errors import quoted
+from gbfilter.noise.base import Context
+from gbfilter.numerics.diffuse import mapped
 from gbfilter.program.analysis.findings import Departure, findings
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Scoring
-from gbfilter.solvers.beliefs import Gaussian
-from gbfilter.solvers.gaussian.base import GaussianSolver
+from gbfilter.solvers.base import Diagnostics, Info, KnownEntries, Scoring
+from gbfilter.solvers.beliefs import Belief, Diffuse, Gaussian, Particles
+from gbfilter.solvers.gaussian import diffuse
+from gbfilter.solvers.gaussian.base import GaussianSolver, Link
+from gbfilter.solvers.gaussian.diffuse import Determined, DiffuseState
 
 
 @dataclass(frozen=True)
 class Kalman(GaussianSolver):
-    """The exact filter and smoother for a program that is affine and Gaussian."""
+    """The exact filter and smoother for a program that is affine and Gaussian.
+
+    A static site with a flat prior, such as `ImproperUniform`, gets the exact diffuse start.
+    """
 
     exact = True
     accuracy = "exact"
@@ -39,3 +50,61 @@ class Kalman(GaussianSolver):
 
     def observe(self, prior: Gaussian, stage: Stage) -> Gaussian:
         return prior.through(stage.observation_map())
+
+    def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
+        notes = super().notes(model, scoring)
+        if flat := [site.name for site in model.structure.free if site.flat]:
+            notes.append(
+                f"the prior of {quoted(flat)} is flat, so the start is exactly diffuse, and the "
+                "likelihood is the integral over that prior."
+            )
+        return notes
+
+    def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[Any, Link | None]:
+        if any(site.flat for site in origin.layout.draws):
+            return diffuse.init(origin, smoothing)
+        return super().init(key, origin, smoothing)
+
+    def step(
+        self, key: Array, state: Any, stage: Stage, scoring: Scoring, smoothing: bool
+    ) -> tuple[Any, Info]:
+        if isinstance(state, DiffuseState):
+            return diffuse.step(self, Context(key, stage), state, scoring, smoothing)
+        if isinstance(state, Determined):
+            proper, info = super().step(key, state.proper, stage, scoring, smoothing)
+            return diffuse.after_ordinary_step(state, proper, info)
+        return super().step(key, state, stage, scoring, smoothing)
+
+    def carried(self, state: Any) -> Belief:
+        return Diffuse(state.proper, state.flat) if isinstance(state, DiffuseState) else state
+
+    def with_known_entries(
+        self, arrays: dict[str, Any], known: KnownEntries
+    ) -> dict[str, Any] | None:
+        enlarged = super().with_known_entries(arrays, known)
+        if enlarged is not None and "belief.flat" in arrays:
+            enlarged["belief.flat"] = np.zeros((len(known.old), arrays["belief.flat"].shape[1]))
+            enlarged["belief.flat"][known.old] = arrays["belief.flat"]
+        return enlarged
+
+    def turn(self, key: Array, state: Any, num_paths: int | None) -> Any:
+        if not isinstance(state, DiffuseState):
+            return super().turn(key, state, num_paths)
+        white, flat = diffuse.last_message(state)
+        return Diffuse(
+            white if num_paths is None else Particles(white.sample(key, num_paths)), flat
+        )
+
+    def backward(
+        self, key: Array, message: Any, link: Link, stage: Stage
+    ) -> tuple[Any, Belief, Diagnostics]:
+        if not isinstance(message, Diffuse):
+            return super().backward(key, message, link, stage)
+        earlier, own, diagnostics = super().backward(key, message.proper, link, stage)
+        assert isinstance(own, Gaussian | Particles)
+        count = message.flat.shape[1]  # only the rows of `δ` are flat
+        earlier_flat, own_flat = (
+            mapped(gain[:, -count:], message.flat[-count:])
+            for gain in (link.earlier_gain, link.state_gain)
+        )
+        return Diffuse(earlier, earlier_flat), Diffuse(own, own_flat), diagnostics

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gbfilter.numerics.circle import nearest_turn
 from gbfilter.numerics.roots import compress
 from gbfilter.program.analysis.findings import has_additive_noise
 from gbfilter.program.stage import Affine, Stage
@@ -63,10 +64,12 @@ class UKF(GaussianSolver):
         loadings = compress(jnp.vstack([prior.root[:size], jnp.eye(width)]), size).loadings
         factor, axes = loadings[:size], loadings[size:]
         square = Gaussian(prior.mean, jnp.pad(factor, ((0, stage.state_size - size), (0, 0))))
-        mean, root = self._transform(stage.observation_mean, square)
+        mean, root = self._transform(stage.observation_mean, square, stage.observation_periods())
         return Gaussian(mean, jnp.hstack([root[:, :size] @ axes.T, root[:, size:]]))
 
-    def _transform(self, fn: Callable[[Array], Array], belief: Gaussian) -> Gaussian:
+    def _transform(
+        self, fn: Callable[[Array], Array], belief: Gaussian, periods: Array | None = None
+    ) -> Gaussian:
         """The unscented transform, as a root: a slope, then a curvature, for each input column.
 
         The usual weighted covariance is `Σ slope² + Σ curvature² / γ² + (β − α²) bias²`. Taking a
@@ -80,6 +83,7 @@ class UKF(GaussianSolver):
         gamma2 = alpha**2 * (n + kappa)
         offsets = math.sqrt(gamma2) * belief.root.T
         images = jax.vmap(fn)(belief.mean + jnp.vstack([offsets, -offsets, 0 * belief.mean]))
+        images = nearest_turn(images, images[-1], periods)
         above, below, centre = images[:n], images[n:-1], images[-1]
         slopes, curvatures = (above - below) / 2, (above + below) / 2 - centre
         bias = jnp.sum(curvatures, axis=0) / gamma2

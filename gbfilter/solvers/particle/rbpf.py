@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from gbfilter.numerics.circle import unwrapped
 from gbfilter.numerics.roots import variances
 from gbfilter.program.analysis.discrete import regime_obstacle
 from gbfilter.program.model import StateSpaceModel
@@ -113,7 +114,8 @@ class RBPF(ParticleFilter):
         log_weights = jax.nn.log_softmax(jnp.where(score == -math.inf, log_prior, log_weights))
 
         before = Particles(each.forecast.mean, jnp.exp(log_prior))
-        mean, between, _ = before.summarize(each.forecast.mean)
+        means = unwrapped(before.states, stage.observation_periods(), before.weights)
+        mean, between, _ = before.summarize(means)
         forecast = Moments(mean, between + before.average(each.forecast.variance))
         diagnostics = {
             "log_predictive": score,

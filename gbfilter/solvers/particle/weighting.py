@@ -14,6 +14,7 @@ from gbfilter.divergences.base import (
 )
 from gbfilter.divergences.kl import is_tempered, log_peak
 from gbfilter.noise.base import Context, NoiseRule, Sampled
+from gbfilter.numerics.circle import unwrapped
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.beliefs import Moments, Particles
 from gbfilter.solvers.particle.proposals import guide
@@ -69,7 +70,7 @@ def guided(
 def observation_forecast(key: Array, stage: Stage, predicted: Particles) -> Moments:
     """The observation's moments under the program's own distribution."""
     keys = jax.random.split(key, len(predicted.states))
-    return _forecast(predicted, *jax.vmap(stage.observation_moments)(predicted.states, keys))
+    return _forecast(stage, predicted, *jax.vmap(stage.observation_moments)(predicted.states, keys))
 
 
 def _candidates(stage: Stage, particles: Particles) -> Candidates:
@@ -90,13 +91,14 @@ def with_noise(
     log_probs, memory, findings, variances = jax.vmap(one)(
         jax.random.split(key, len(means)), means, memory
     )
-    forecast = _forecast(particles, means, variances)
+    forecast = _forecast(stage, particles, means, variances)
     return Verdict(
         particles.states, Loss(-log_probs, jnp.ones(())), log_probs, forecast, findings, memory
     )
 
 
-def _forecast(particles: Particles, means: Array, variances: Array) -> Moments:
+def _forecast(stage: Stage, particles: Particles, means: Array, variances: Array) -> Moments:
     """The observation's moments, by the law of total variance."""
+    means = unwrapped(means, stage.observation_periods(), particles.weights)
     mean, between, _ = particles.summarize(means)
     return Moments(mean, between + particles.average(variances))

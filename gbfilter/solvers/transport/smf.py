@@ -64,7 +64,9 @@ class MapSolver(Hybrid):
         )
         diagnostics |= weight_diagnostics(jnp.ones(()), stage.observed)
         diagnostics |= surprise_diagnostics(
-            stage.data - observation.mean, observation.variance, stage.observed
+            stage.data_near(observation.mean) - observation.mean,
+            observation.variance,
+            stage.observed,
         )
         return Assimilated(members, observation, diagnostics)
 
