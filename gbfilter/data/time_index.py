@@ -25,23 +25,27 @@ def label_steps(
 ) -> Steps:
     """The data's index, cut or continued to `length` steps; or else their numbers from `first`."""
     whole = [given for given in labelled if len(given.values) == length]
-    if len(whole) > 1:  # a lagged copy of the observations has other times than theirs
-        whole.sort(key=lambda given: not any(_is_data(given, data) for data in observed.values()))
+    if len(labelled) > 1:  # a lagged copy of the observations has other times than theirs
+        data = [given for given in labelled if any(_starts(x, given) for x in observed.values())]
+        whole = [x for x in whole if not any(_is_lagged(own, x) for own in data)]
+        labelled = [*data, *(x for x in labelled if not any(x is own for own in data))]
+        whole.sort(key=lambda given: not any(given is own for own in data))
     if whole:
         _check_alignment(whole[0], labelled, length)
         _check_stray_columns(whole, observed)
         return Steps(whole[0].index, whole[0].positions)
     for given in labelled:
-        for data in observed.values():
-            if (start := _offset(given, data)) is not None and (
+        for values in observed.values():
+            if (start := _offset(given, values)) is not None and (
                 steps := _continued(given, start, length) or _unlabelled(given, start, length)
             ):
                 return steps
     return Steps(pd.RangeIndex(first, first + length))
 
 
-def _is_data(given: Labelled, data: np.ndarray) -> bool:
-    return np.array_equal(given.values.ravel(), data.ravel(), equal_nan=True)
+def _starts(data: np.ndarray, given: Labelled) -> bool:
+    """Whether an argument holds a site's first observations."""
+    return np.array_equal(given.values.ravel(), data[: len(given.values)].ravel(), equal_nan=True)
 
 
 def _check_alignment(main: Labelled, labelled: Sequence[Labelled], length: int) -> None:
@@ -59,8 +63,9 @@ def _check_alignment(main: Labelled, labelled: Sequence[Labelled], length: int) 
 
 
 def _is_lagged(main: Labelled, other: Labelled) -> bool:
-    """Whether two arguments are overlapping parts of one series."""
-    if not (main.index.is_unique and other.index.is_unique):
+    """Whether two arguments are overlapping parts of one series, which start at different times."""
+    unique = main.index.is_unique and other.index.is_unique
+    if not unique or main.index[:1].equals(other.index[:1]):
         return False
     rows = main.index.get_indexer(other.index)
     shared = np.flatnonzero(rows >= 0)

@@ -17,8 +17,8 @@ from gbfilter.filter import Filter
 from gbfilter.parameters import tempering
 from gbfilter.parameters.objectives import objective
 from gbfilter.program.priors import Priors, find_priors
+from gbfilter.program.reading import with_users_line
 from gbfilter.program.sites import Site
-from gbfilter.solvers.gaussian.kalman import Kalman
 
 
 def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
@@ -59,12 +59,13 @@ def priors_of(setup: Setup, arguments: Arguments, optimising: bool = False) -> P
     """The parameters that are left to learn."""
     divergence, noise, _ = setup.scoring
     filtered = setup.solver is not None or noise is not None or not divergence.ordinary
-    diffuse = (setup.solver is None or isinstance(setup.solver, Kalman)) and isinstance(
-        divergence, ConjugateDivergence
+    diffuse = isinstance(divergence, ConjugateDivergence) and (
+        setup.solver is None or setup.solver.has_diffuse_start
     )
-    priors = find_priors(
-        setup.program, arguments, setup.params, filtered, diffuse=diffuse, optimising=optimising
-    )
+    with with_users_line(setup.program, arguments, setup.params):
+        priors = find_priors(
+            setup.program, arguments, setup.params, filtered, diffuse=diffuse, optimising=optimising
+        )
     if is_tempered(divergence):
         tempering.check_bounded(priors, divergence)
     return priors

@@ -1,8 +1,9 @@
 """Read a NumPyro program, with its arguments, into a state-space model."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from gbfilter.program.lowering.single_loop import lower
 from gbfilter.program.lowering.step_alignment import StaticPathError
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.recording.tracing import trace_program
+from gbfilter.program.source_lines import showing_the_line
 
 
 def read(
@@ -33,6 +35,13 @@ def read(
     model.structure.check()
     check_keep(model.structure, keep or ())
     return replace(model, keep=keep)
+
+
+def with_users_line(
+    program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any]
+) -> AbstractContextManager[None]:
+    """A scope in which a `ModelError` about this program comes to show the line at fault."""
+    return showing_the_line(partial(trace_program, program, arguments, params, frozenset()))
 
 
 def resumed(model: StateSpaceModel, gaps: bool) -> StateSpaceModel:

@@ -2,6 +2,7 @@
 
 import io
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -84,3 +85,12 @@ def test_a_panel_goes_to_run_many_and_keeps_its_labels(order):
 def test_years_and_months_are_one_series():
     index = pd.MultiIndex.from_product([[2023, 2024], range(1, 7)], names=["year", "month"])
     assert_allclose(levels(pd.Series(Y, index)), levels(Y))
+
+
+@pytest.mark.parametrize("keys", [np.array([7, 3]), np.array(["roof", "yard"])])
+def test_an_argument_may_hold_the_keys_of_a_dict(keys):
+    def model(y, keys, noise):
+        walk(y, r=jnp.array([noise[key] for key in keys]))
+
+    y, noise = series(12, 2), dict(zip(keys.tolist(), [0.2, 2.0], strict=True))
+    assert_allclose(levels(y, keys, noise, model=model), levels(y, 1.0, np.array([0.2, 2.0])))

@@ -148,3 +148,10 @@ def test_a_series_with_no_reading_is_announced():
         FILTER.run(KEY, Y * np.nan)
     with pytest.warns(gb.FilterWarning, match="Series 1.*no readings"):
         FILTER.run_many(KEY, np.stack([Y, Y * np.nan]))
+
+
+def test_the_steps_have_the_dates_of_the_data_and_not_of_its_lag():
+    flt = gb.Filter(lambda lagged, y: driven(y, lagged))
+    y = pd.Series(np.exp(Y), DAYS[:12])
+    assert flt.run(KEY, y[:-1], y[1:]).time.equals(DAYS[1:12])
+    assert list(flt.forecast(KEY, 1, y, y[1:]).time) == [DAYS[12]]

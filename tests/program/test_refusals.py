@@ -94,3 +94,18 @@ def test_option_is_refused(options, message):
 def test_data_is_refused(model, data, message):
     with pytest.raises(gb.DataError, match=message):
         gb.Filter(model).run(KEY, data)
+
+
+@pytest.mark.parametrize(
+    ("model", "line"),
+    [
+        (random_slope, 'slope = sample("slope"'),
+        (lax_scan, "jax.lax.scan(lambda"),
+        (backwards, "reverse=True)"),
+        (one_state(lambda x: dist.Normal(x if x > 0 else -x)), "x if x > 0"),
+    ],
+)
+def test_a_refusal_shows_the_users_line(model, line):
+    with pytest.raises(gb.ModelError) as refusal:
+        gb.Filter(model).explain(Y)
+    assert line in str(refusal.value).partition("test_refusals.py, line ")[2]

@@ -17,7 +17,7 @@ from gbfilter.engine.planning.plan import Plan
 from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, warn
 from gbfilter.program.model import StateSpaceModel
-from gbfilter.program.reading import read, resumed
+from gbfilter.program.reading import read, resumed, with_users_line
 from gbfilter.program.splitting.plates import Series, split
 from gbfilter.runtime.random_keys import check_key
 from gbfilter.solvers.base import Scoring, Solver
@@ -42,6 +42,12 @@ class Setup:
         self, arguments: Arguments, after: State | None = None
     ) -> tuple[StateSpaceModel, Series | None, Plan]:
         """Read the program, split any independent series, and dispatch it."""
+        with with_users_line(self.program, arguments, self.params):
+            return self._plan(arguments, after)
+
+    def _plan(
+        self, arguments: Arguments, after: State | None
+    ) -> tuple[StateSpaceModel, Series | None, Plan]:
         model = read(self.program, arguments, self.params, self.keep)
         if after is not None:
             model = resumed(model, after._description.gaps)
@@ -75,7 +81,7 @@ class Setup:
         """
         check_key(key)
         model, series, plan = self.plan(arguments, after)
-        if not model.structure.observations:
+        if not (model.structure.observations or model.structure.offsets):
             warn(
                 "The model observes nothing, so the result is its prior. Pass data with `obs=`, "
                 "or check the names given to `condition`."

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gbfilter.errors import ModelError
 from gbfilter.graph.dependence import scan_carry
 from gbfilter.graph.flat import Graph, Op, Values, Var, from_jaxpr, trace
 from gbfilter.graph.rowwise import rowwise
+from gbfilter.program.lowering.noise_free import is_noise_free, schedule_noise_free
 from gbfilter.program.lowering.site_rows import site_row
 from gbfilter.program.lowering.step_alignment import Schedule, schedule
 from gbfilter.program.lowering.time_axes import Need, Program, Timing, needs_of
@@ -34,8 +36,12 @@ def lower(
     program = Program(graph, recording, fixed)
     if not horizon and _is_plain(program):
         return graph, [], recording
-    program = Program(graph.with_calls_inlined(program.random), recording, fixed)
-    plan = schedule(program)
+    try:
+        plan = schedule(Program(graph.with_calls_inlined(program.random), recording, fixed))
+    except ModelError:
+        if not is_noise_free(program):
+            raise
+        plan = schedule_noise_free(program)
     types = [
         jax.ShapeDtypeStruct(graph.types[var].shape, graph.types[var].dtype) for var in graph.inputs
     ]
@@ -64,7 +70,7 @@ class _LoopWriter:
 
     def __init__(self, plan: Schedule, inputs: Sequence[Array], horizon: int) -> None:
         self.plan, self.program, self.graph = plan, plan.program, plan.program.graph
-        self.anchor, self.horizon, spans = inputs[0], horizon, plan.spans()
+        self.anchor, self.horizon, spans = inputs[0], horizon, plan.spans() or [(0, 0)]
         self.first = min(start for start, _ in spans) - bool(plan.leading)
         self.end = max(stop for _, stop in spans)
         self.length = self.end - self.first + horizon

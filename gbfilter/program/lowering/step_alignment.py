@@ -111,15 +111,20 @@ def schedule(program: Program) -> Schedule:
         raise ModelError(
             f"The sites {quoted(names[:_NAMED])}{' and others' * (len(names) > _NAMED)} have no "
             "order in time: no `scan`, path distribution or `cumsum` leads from one step to the "
-            "next. In place of a Python loop, write one step and scan it over the "
-            f"data:\n\n{SCAN_TEMPLATE}"
+            "next. A model with no time needs no filter, so fit it with NumPyro's own `MCMC`. If "
+            f"the rows are steps in time, write one step and scan it:\n\n{SCAN_TEMPLATE}"
         )
     for site in unlinked:
         _observe_unlinked(plan, site)
-    for site in sites:
+    report_deterministic(plan)
+    return plan
+
+
+def report_deterministic(plan: Schedule) -> None:
+    """Add each deterministic site outside the loops that can be computed a step at a time."""
+    for site in plan.program.recording.sites:
         if site.kind is Kind.DETERMINISTIC and site.place is not Place.STEP:
             _report(plan, site)
-    return plan
 
 
 def _observe(plan: Schedule, site: Site) -> bool:
@@ -203,6 +208,12 @@ def _refusal(program: Program, site: Site, length: int, error: NoTimelineError) 
         return ModelError(
             f"Site {site.name!r} {error}, whose entries cannot be told apart. Apply that function "
             f"inside the step of a scan:\n\n{SCAN_TEMPLATE}"
+        )
+    if "`reduce_" not in str(error):
+        return ModelError(
+            f"Site {site.name!r} {error}, so the model is no state-space model. Each observation "
+            "may use only the present and the recent past. If it must use more, no filter applies: "
+            "fit the model with NumPyro's own `MCMC`."
         )
     return ModelError(
         f"Site {site.name!r} {error}, so the model is no state-space model. Each observation may "

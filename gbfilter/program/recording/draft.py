@@ -9,6 +9,7 @@ from gbfilter.compat.jax_state import trace_state
 from gbfilter.errors import ModelError
 from gbfilter.program.recording.scans import SCAN_TEMPLATE
 from gbfilter.program.sites import Kind, Loop, Place, Recording, Site
+from gbfilter.program.source_lines import note_site
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Draft:
                 f"in time, write one and scan it:\n\n{SCAN_TEMPLATE}"
             )
         self.sites[site.name] = site
+        note_site(site.name)
 
     def check_not_transformed(self, what: str) -> None:
         """Raise if the program is now inside a JAX transformation of its own."""

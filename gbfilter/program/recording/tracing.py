@@ -46,23 +46,52 @@ def trace_program(
     """
     call = (arguments.args, arguments.kwargs)
     attempt = partial(_trace, program, params=params, static_paths=static_paths)
+
+    attempts = [
+        partial(attempt, call, concrete=False),
+        partial(attempt, call, concrete=True),  # it uses NumPy or `if` on its data
+        partial(attempt, arguments.original, concrete=True),  # it selects a column
+        lambda: attempt(_with_integers_as_keys(arguments.original), concrete=True),
+    ]
     try:
         if arguments.not_numeric:
-            return _with_text(partial(attempt, arguments.original, concrete=True), arguments)
-        try:
-            return attempt(call, concrete=False)
-        except _NEEDS_VALUES:  # it uses NumPy or `if` on its data
-            return attempt(call, concrete=True)
-        except (TypeError, AttributeError):  # perhaps it selects a column, or reads the index
-            if not arguments.labelled:
-                raise
-            return attempt(arguments.original, concrete=True)
+            return _with_text(partial(_first_to_work, attempts[2:]), arguments)
+        return _first_to_work(attempts)
     except _NEEDS_VALUES as error:
         raise ModelError(
             "The model needs the value of something that is only known as the filter runs: a site, "
             "the carry or a row of the scan. Use `jnp.where` in place of `if`, and `jax.numpy` in "
             "place of NumPy. The error above shows the line."
         ) from error
+
+
+def _first_to_work(attempts: Sequence[Callable[[], _Traced]]) -> _Traced:
+    """The last attempt is a long shot, so if none works, raise the error of the one before."""
+    errors: list[Exception] = []
+    for attempt in attempts:
+        try:
+            return attempt()
+        except _NEEDS_VALUES as error:
+            if errors:  # the data was concrete, so it needs the value of something random
+                raise
+            errors.append(error)
+        except (TypeError, AttributeError) as error:
+            errors.append(error)
+    raise errors[-2]
+
+
+def _with_integers_as_keys(call: Any) -> Any:
+    """Arguments whose vectors of integers are not made JAX arrays, so that a dict can use them."""
+
+    def kept(leaf: Any) -> Any:
+        is_integers = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu" and leaf.ndim == 1
+        return leaf.view(_Keys) if is_integers else leaf
+
+    return jax.tree.map(kept, call)
+
+
+class _Keys(np.ndarray):
+    """An array of integers that reaches the program as NumPy's."""
 
 
 def _with_text(attempt: Callable[[], _Traced], arguments: Arguments) -> _Traced:
@@ -123,7 +152,9 @@ def _as_function_of_data(
 
 
 def _is_numeric_array(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
+    return (
+        isinstance(value, np.ndarray) and type(value) is not _Keys and value.dtype.kind in "biufc"
+    )
 
 
 def _copied(constants: Sequence[Any]) -> list[Any]:
