@@ -38,6 +38,7 @@ class Conventions(Messenger):
             msg["value"] = self.choose(msg)
         fn, value = msg["fn"], np.asarray(msg["value"])
         fixed = not msg["is_observed"] and not np.isin(value, self.drawn).any()
+        fixed &= not msg["name"].endswith("y")  # its density depends on other sites, so it counts
         if fixed and not msg.get("_control_flow_done") and type(innermost(fn)) is not dist.Delta:
             msg["fn"] = fn.mask(False)  # a site fixed outside the scan adds no density
         elif np.isnan(value).any():  # NaN is a gap

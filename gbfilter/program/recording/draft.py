@@ -51,6 +51,6 @@ class Draft:
         """The recording, once the program has returned."""
         sites = tuple(self.sites.values())
         masked_draws = tuple(
-            s.name for s in sites if s.kind is Kind.LATENT and s.name in self.masked
+            s.name for s in sites if s.kind is not Kind.OBSERVED and s.name in self.masked
         )
         return Recording(sites, tuple(self.loops), self.incomplete, masked_draws=masked_draws)

@@ -151,6 +151,8 @@ def _treats_alike(handler: Messenger, msg: Message, stacked: Message) -> bool:
     """Whether a handler does to a stacked site what was assumed for each step."""
     if type(handler) is handlers.block:
         return bool(handler.hide_fn(stacked)) == bool(handler.hide_fn(msg))
+    if type(handler) is handlers.do:  # showing it would send the site to the other handlers again
+        return msg["name"] not in (handler.data or ())
     before = _density_fields(stacked)
     handler.process_message(stacked)
     after = _density_fields(stacked)

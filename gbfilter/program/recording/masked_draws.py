@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers, validation_enabled
+from numpyro.distributions import Delta
 from numpyro.infer import init_to_uniform
 from numpyro.infer.util import compute_log_probs
 
@@ -42,7 +43,8 @@ def check_masked_draws(program: Callable[[], Any], names: Collection[str]) -> No
 
     def matter(key: Array) -> dict[str, Array]:
         first, second = map(latent_sites, jax.random.split(key))
-        values = {name: site["value"] for name, site in first.items()}
+        # A point mass must follow the sites before it, as it does in the filter.
+        values = {name: site["value"] for name, site in first.items() if not _is_delta(site)}
 
         def densities(values: dict[str, Array]) -> Array:
             values = _by_names_in_the_step(values) | values
@@ -50,7 +52,9 @@ def check_masked_draws(program: Callable[[], Any], names: Collection[str]) -> No
             return jnp.concatenate([jnp.ravel(x) for x in found.values()])
 
         def changes(name: str) -> Array:
-            moved = jnp.where(unwrap(first[name]["fn"])[1], values[name], second[name]["value"])
+            moved = jnp.where(
+                unwrap(first[name]["fn"])[1], first[name]["value"], second[name]["value"]
+            )
             after = densities(values | {name: moved})
             return ~jnp.allclose(after, densities(values), rtol=1e-9, atol=0, equal_nan=True)
 
@@ -58,7 +62,10 @@ def check_masked_draws(program: Callable[[], Any], names: Collection[str]) -> No
 
     keys = jax.random.split(jax.random.key(0), _TRIALS)
     with handlers.block(), validation_enabled(False):
-        found = _at_each(trace_function(matter, keys[0]), keys)
+        try:
+            found = _at_each(trace_function(matter, keys[0]), keys)
+        except RuntimeError as error:  # NumPyro cannot score a site that its mask has enlarged
+            raise masked_latent_error(next(iter(names))) from error
     for name, flags in found.items():
         if flags.any():
             raise masked_latent_error(name)
@@ -73,9 +80,13 @@ def _by_names_in_the_step(values: dict[str, Array]) -> dict[str, Array]:
     }
 
 
+def _is_delta(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and isinstance(unwrap(site["fn"])[0], Delta)
+
+
 def _anywhere(site: dict[str, Any]) -> Any:
     """A random value in a site's support, unless it has a value already."""
-    return init_to_uniform(site) if site.get("value") is None else None
+    return init_to_uniform(site) if site.get("value") is None and not _is_delta(site) else None
 
 
 @jax.jit

@@ -189,6 +189,17 @@ def test_a_whole_step_may_be_masked_only_as_padding():
         evidence(masked, Y, [True, False, True, True])
 
 
+def test_a_point_mass_does_not_hide_a_masked_draw():
+    def step(x, row):
+        with handlers.mask(mask=row[1]):
+            x = sample("copy", dist.Delta(sample("x", dist.Normal(x))))
+            sample("y", dist.Normal(x), obs=row[0])
+        return x, None
+
+    with pytest.raises(gb.ModelError, match="is masked"):
+        evidence(lambda y: scan(step, 0.0, (y, jnp.arange(4) != 1)))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("first", ["arviz", "arviz, numpyro.distributions"])
 def test_factor_works_whatever_was_imported_first(first):
