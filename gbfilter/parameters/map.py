@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gbfilter.parameters.estimate import Estimate
 from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import ModelError, quoted, require_count, warn
 from gbfilter.filter import Filter
@@ -88,8 +89,11 @@ class MAP:
                     "these. Fix one with `params=`, or use a prior."
                 )
             posterior.review(position)
-            values |= posterior.mean_starts(position)
-        return {**self._setup.params, **values}
+            values |= posterior.means_of(posterior.priors.starts, position)
+            diffuse = {site.name for site in posterior.example.model.structure.free if site.flat}
+            integrated_out = posterior.means_of(frozenset(diffuse - values.keys()), position)
+        values = {**self._setup.params, **values}
+        return Estimate(values, integrated_out) if integrated_out else values
 
     def _descend(self, loss: Loss, position: np.ndarray) -> np.ndarray:
         from scipy.optimize import minimize  # slow to import

@@ -170,9 +170,9 @@ class Posterior:
             _check_not_degenerate(summary)
         return summary
 
-    def mean_starts(self, position: Any) -> dict[str, Any]:
-        """The posterior means at this position of the priors' `starts`."""
-        if not (names := self.priors.starts):
+    def means_of(self, names: frozenset[str], position: Any) -> dict[str, Any]:
+        """The posterior means at this position of some sites that are integrated out."""
+        if not names:
             return {}
         setup = replace(self.setup.fixing(self.unpack(position)[0].values), keep=names)
         job = setup.job(jax.random.key(0), self.arguments, smoothing=True)

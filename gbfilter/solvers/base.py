@@ -115,6 +115,8 @@ class Solver(Options, ABC):
     """Whether automatic differentiation gives a valid gradient of its results."""
     can_smooth: ClassVar[bool] = False
     """Whether it implements `turn` and `backward`."""
+    has_diffuse_start: ClassVar[bool] = False
+    """Whether it can start from a flat prior, from which nothing can be drawn."""
     carries_parameters: ClassVar[bool] = False
     """Whether its state can hold any static site, not only Gaussian ones that enter affinely."""
     linearises_parameters: ClassVar[bool] = False

@@ -130,7 +130,7 @@ def _check_improper_priors(model: StateSpaceModel, solver: Solver | None, scorin
         )
     elif objection := Kalman().objection(model, _with_implied_noise(model, scoring)):
         reason = f"only gb.Kalman() has a diffuse start, and {objection}"
-    elif solver is not None and not isinstance(solver, Kalman):
+    elif solver is not None and not solver.has_diffuse_start:
         reason = f"{type(solver).__name__} has no diffuse start"
         remedy = " Or leave `solver` out, for the exact diffuse start of gb.Kalman()."
     else:

@@ -28,6 +28,7 @@ class Kalman(GaussianSolver):
     """
 
     exact = True
+    has_diffuse_start = True
     accuracy = "exact"
     remedy = "more process noise, or a divergence that distrusts less"
 

@@ -218,6 +218,7 @@ def test_map_integrates_out_a_flat_start():
     best = optimize.minimize_scalar(lambda x: -differenced(y, x, 0.5), bounds=(0.01, 5)).x
     assert fit.keys() == {"drift"}
     assert_allclose(fit["drift"], best, atol=1e-4)
+    assert_allclose(fit["x0"], gb.Filter(model, params=fit).smooth(KEY, y).mean["x0"])
 
 
 @slow
