@@ -15,8 +15,9 @@ from gbfilter.errors import ModelError
 from gbfilter.graph import angles
 from gbfilter.graph.flat import Values, Var
 from gbfilter.numerics.circle import nearest_turn, unwrapped
-from gbfilter.numerics.innovation import Innovation, Noise, noise_root
+from gbfilter.numerics.innovation import Innovation, Noise, noise_root, noise_variances
 from gbfilter.numerics.normals import standard_normal
+from gbfilter.numerics.roots import safe_sqrt
 from gbfilter.program.analysis.circular import periods_of
 from gbfilter.program.analysis.state_vector import Layout, pack
 from gbfilter.program.densities.laws import GaussianLaw, Law, MixtureLaw
@@ -40,6 +41,15 @@ class Affine(NamedTuple):
         return cls(*jax.vmap(along, out_axes=(None, 1))((jnp.eye(size),)))
 
 
+class Doubt(NamedTuple):
+    """How far each entry of the data is from being fed back as it is."""
+
+    trust: Float[Array, " p"]
+    """1 feeds back the reading, and 0 a draw from its distribution, as at a gap."""
+    variance: Float[Array, " p"]
+    """Added to the variance of what is fed back."""
+
+
 @dataclass(frozen=True, eq=False)
 class Stage:
     """`state = transition(carried, noise)`, then an observation of `state`.
@@ -60,6 +70,8 @@ class Stage:
     """Fixes the draws that are not Gaussian, for `joint_transition`."""
     complete: bool = False
     """Whether to take every entry for observed, so that no covariance depends on the data."""
+    doubt: Doubt | None = None
+    """If set, the transition goes on with clean values in place of the readings."""
 
     @property
     def carried_size(self) -> int:
@@ -307,8 +319,26 @@ class Stage:
         law = site.distribution.law(inputs[:-1])
         if site.kind is Kind.OBSERVED:
             data = inputs[-1]
-            filled = law.impute(self.site_data_near(site, data, law), noise, key)
+            near = self.site_data_near(site, data, law)
+            if self.doubt is not None and site in self.layout.structure.doubtable:
+                assert isinstance(law, GaussianLaw)
+                trust, variance = (self.split(part)[site.name] for part in self.doubt)
+                near = _clean_value(law, near, trust, variance, noise)
+                data = jnp.where(trust < 1, near, data)
+            filled = law.impute(near, noise, key)
             value = jnp.where(jnp.isnan(data), filled, data)
         else:
             value = law.draw(noise, key)
         return value.astype(self.layout.structure.graph.types[site.value].dtype)
+
+
+def _clean_value(
+    law: GaussianLaw, data: Array, trust: Array, variance: Array, noise: Array
+) -> Array:
+    """A draw from `law`, given a copy of it whose total error is `1 / trust` times the law's."""
+    gap, own = jnp.isnan(data), noise_variances(law.noise).reshape(data.shape)
+    error = (law.draw(noise, noise) - law.loc) * safe_sqrt(
+        1 - trust + variance / jnp.where(own > 0, own, 1.0)
+    )
+    clean = trust * jnp.where(gap, 0.0, data) + (1 - trust) * law.loc + error
+    return jnp.where(gap, jnp.nan, clean)

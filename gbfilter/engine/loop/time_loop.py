@@ -16,6 +16,7 @@ from gbfilter.runtime.fast_loops import scan
 from gbfilter.runtime.progress import pause_for
 from gbfilter.solvers.base import TEMPERED_EVIDENCE, Diagnostics, Info, Scoring
 from gbfilter.solvers.beliefs import Belief
+from gbfilter.solvers.feedback import step_with_doubt
 
 Report = Callable[[Array, Belief, Stage, Diagnostics], Any]
 """What to record of a belief, given a random key and the step's diagnostics."""
@@ -50,7 +51,8 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
         time, (known, state, memory), total, checksum = progress
         stage = replace(model.stage(time, known, rows), complete=complete)
         key = job.key_for(_STEP, time)
-        state, info = solver.step(
+        state, info = step_with_doubt(
+            solver,
             key,
             job.sharded(state),
             stage,

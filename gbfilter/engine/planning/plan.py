@@ -13,6 +13,7 @@ from gbfilter.program.analysis.circular import has_cut
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Place, Site
 from gbfilter.solvers.base import Scoring, Solver
+from gbfilter.solvers.feedback import feedback_notes
 
 _LISTED = 8
 
@@ -88,7 +89,7 @@ def _notes(model: StateSpaceModel, solver: Solver, scoring: Scoring) -> list[str
         notes.append(
             f"the moments of {quoted(curved)}, nonlinear in the state, come from quadrature."
         )
-    notes += _angle_notes(model)
+    notes += _angle_notes(model) + feedback_notes(structure, scoring)
     if structure.gaps:
         names = quoted(site.name for site in structure.fed_back)
         notes.append(f"{names} is fed back, so it is latent wherever it is missing.")

@@ -12,7 +12,8 @@ from gbfilter.data.arguments import Arguments
 from gbfilter.engine.checks.inputs import check_inputs
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.readings import sites_to_fill
-from gbfilter.engine.planning.dispatch import dispatch
+from gbfilter.engine.planning.dispatch import dispatch_after
+from gbfilter.engine.planning.feedback import with_doubted_feedback
 from gbfilter.engine.planning.plan import Plan
 from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, warn
@@ -51,10 +52,11 @@ class Setup:
         model = read(self.program, arguments, self.params, self.keep)
         if after is not None:
             model = resumed(model, after._description.gaps)
+        model = with_doubted_feedback(model, self.solver, self.scoring, after)
         series = split(model.structure, self.keep) if self._may_split else None
         if series is None:
-            return model, None, dispatch(model, self.solver, self.scoring)
-        plan = dispatch(series.one(model, np.int32(0)), self.solver, self.scoring)
+            return model, None, dispatch_after(model, self.solver, self.scoring, after)
+        plan = dispatch_after(series.one(model, np.int32(0)), self.solver, self.scoring, after)
         note = f"plate {series.plate!r} holds {series.count:,} independent series, each as above."
         return model, series, replace(plan, _lines=(*plan._lines, ("Note", note)))
 

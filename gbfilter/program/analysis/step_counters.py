@@ -24,14 +24,20 @@ class RowRead(NamedTuple):
     axis: int
 
 
-def row_reads(graph: Graph, loop: Loop) -> Iterator[RowRead]:
-    """The reads by a counter in the carry that starts at 0, or by a scanned `arange`."""
+def step_counters(graph: Graph, loop: Loop) -> set[Var]:
+    """The counters in the carry that start at 0, and the rows of a scanned `arange`."""
     counters = {row.current for row in loop.rows if _made_by(graph, row.series, "iota")}
     for initial, before, after in loop.carry:
         step = _made_by(graph, after, "add")
         others = [var for var in step.inputs if var != before] if step else []
-        if len(others) == 1 and (_literal(graph, initial), _literal(graph, others[0])) == (0, 1):
+        if len(others) == 1 and (literal(graph, initial), literal(graph, others[0])) == (0, 1):
             counters.add(before)
+    return counters
+
+
+def row_reads(graph: Graph, loop: Loop) -> Iterator[RowRead]:
+    """The reads by one of the `step_counters`."""
+    counters = step_counters(graph, loop)
     for op in graph.ops:
         for index, axis in _indices(op):
             fits = graph.types[op.inputs[0]].shape[axis] == loop.length
@@ -77,7 +83,7 @@ def origin(graph: Graph, var: Var, stop: set[Var] | None = None) -> Var:
             test
             and test.name == "lt"
             and test.inputs[0] == op.inputs[1]
-            and _literal(graph, test.inputs[1]) == 0
+            and literal(graph, test.inputs[1]) == 0
         ):
             var = op.inputs[1]
         elif op.name in _RESHAPES:
@@ -92,6 +98,7 @@ def _made_by(graph: Graph, var: Var, name: str) -> Op | None:
     return op if op and op.name == name else None
 
 
-def _literal(graph: Graph, var: Var) -> float | None:
+def literal(graph: Graph, var: Var) -> float | None:
+    """The number that fills a value, if the program states it outright."""
     op = _made_by(graph, var, "literal")
     return float(op.params["value"]) if op and np.ndim(op.params["value"]) == 0 else None

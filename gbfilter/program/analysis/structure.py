@@ -146,6 +146,19 @@ class Structure:
         return [site for site in self.observations if site.value in self._used_by_step]
 
     @cached_property
+    def read_again(self) -> list[Site]:
+        """The `fed_back` sites that reach the carry or a distribution, and not just a report."""
+        sites = self.sites(Place.STEP, Kind.LATENT) + self.observations
+        targets = [leaf.after for leaf in self.carry] + [var for s in sites for var in s.params]
+        used = self.graph.ancestors(targets)
+        return [site for site in self.fed_back if site.value in used]
+
+    @cached_property
+    def doubtable(self) -> list[Site]:
+        """The sites `read_again` for which a clean value can stand in: the Gaussian ones."""
+        return [site for site in self.read_again if site.gaussian]
+
+    @cached_property
     def step_draws(self) -> list[Site]:
         """The sites at which the step is random."""
         return self.sites(Place.STEP, Kind.LATENT) + (self.fed_back if self.gaps else [])

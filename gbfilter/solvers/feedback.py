@@ -1,0 +1,64 @@
+"""Doubt a reading where it is fed back, as much as the divergence doubts it as an observation.
+
+The program goes on with a clean value, of which the reading is a noisy copy. A reading of weight
+`w` has the error variance `R / w`. Of that, `R` is the program's own and the rest is the copy's.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from gbfilter.divergences.base import ConjugateDivergence, Divergence
+from gbfilter.errors import quoted
+from gbfilter.program.analysis.structure import Structure
+from gbfilter.program.stage import Doubt, Stage
+from gbfilter.solvers.base import Info, Scoring, Solver
+
+
+def can_doubt(divergence: Divergence) -> bool:
+    """Whether a divergence's weight says how far to trust each reading."""
+    return isinstance(divergence, ConjugateDivergence) and not (
+        divergence.constant_weight or divergence.ordinary
+    )
+
+
+def step_with_doubt(
+    solver: Solver, key: Array, state: Any, stage: Stage, scoring: Scoring, smoothing: bool
+) -> tuple[Any, Info]:
+    """`Solver.step`, after a trial of it has found the weight of any reading that is fed back."""
+    structure = stage.layout.structure
+    if structure.gaps and structure.doubtable and can_doubt(scoring.divergence):
+        _, trial = solver.step(key, state, stage, scoring, False)
+        stage = replace(stage, doubt=_doubt(stage, trial))
+    return solver.step(key, state, stage, scoring, smoothing)
+
+
+def _doubt(stage: Stage, trial: Info) -> Doubt:
+    weight = trial.diagnostics.get("entry_weight", trial.diagnostics["weight"])
+    mean, variance = trial.forecast.mean, trial.forecast.variance
+    judged = stage.observed & jnp.isfinite(variance)
+    trust = jnp.where(judged, jnp.minimum(weight, 1.0), 1.0)
+    miss = jnp.where(judged, stage.data_near(mean), mean) - mean
+    variance = jnp.where(judged, variance, 0.0)
+    # The reading may be a true shock. So each one that is rejected doubles the forecast's variance,
+    # until that covers the miss, and the time to recover grows only as the shock's logarithm.
+    return Doubt(trust, (1 - trust) ** 2 * jnp.clip(miss**2 - variance, 0.0, variance))
+
+
+def feedback_notes(structure: Structure, scoring: Scoring) -> list[str]:
+    """What becomes of a fed-back reading that the divergence or the noise rule discounts."""
+    divergence, rule, _ = scoring
+    if rule is None and (divergence.ordinary or divergence.constant_weight):
+        return []
+    doubted = structure.doubtable if structure.gaps and can_doubt(divergence) else []
+    notes = []
+    if names := quoted(site.name for site in doubted):
+        notes.append(f"a reading of {names} that is doubted is also doubted where it is fed back.")
+    if names := quoted(site.name for site in structure.read_again if site not in doubted):
+        notes.append(
+            f"{names} is fed back as it was read, so an outlier in it still moves later "
+            "predictions. To prevent that, replace the outlier with NaN."
+        )
+    return notes
