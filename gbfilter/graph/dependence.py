@@ -84,15 +84,15 @@ def _through_operation(graph: Graph, op: Op, inputs: list[Dependence]) -> list[D
     if known and op.name == "while" and (outputs := _through_while(op, inputs)):
         return outputs
     result = join(inputs)
-    if not (known and _is_affine(graph, op, inputs)):
-        label = _function_label(op)
+    if not (known and is_affine(graph, op, inputs)):
+        label = function_label(op)
         smooth = op.name in _SMOOTH or label in _SMOOTH_FUNCTIONS
         rough = result.rough if smooth else result.rough | {label}
         result = Dependence(result.sources, result.sources, result.through | {label}, rough)
     return [result] * len(op.outputs)
 
 
-def _is_affine(graph: Graph, op: Op, inputs: list[Dependence]) -> bool:
+def is_affine(graph: Graph, op: Op, inputs: list[Dependence]) -> bool:
     """Whether it is affine in its random inputs, and JAX's derivative of it is its slope."""
     random = [bool(part.sources) for part in inputs]
     random_inputs = [var for var, is_random in zip(op.inputs, random, strict=True) if is_random]
@@ -129,7 +129,8 @@ def _is_direct_solve(op: Op) -> bool:
     return not join(_through_jaxpr(solve, [KNOWN] * count + right_side)).nonlinear
 
 
-def _function_label(op: Op) -> str:
+def function_label(op: Op) -> str:
+    """What to call an operation in a message."""
     if op.name in COMPARISONS:
         return "a comparison"
     if op.name in _PRODUCTS:

@@ -1,7 +1,7 @@
 """Read a NumPyro program, with its arguments, into a state-space model."""
 
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
@@ -10,14 +10,20 @@ import jax
 import numpy as np
 
 from gbfilter.data.arguments import Arguments, series_count
+from gbfilter.errors import ModelError
 from gbfilter.graph.bounds import may_read_past_end
+from gbfilter.graph.expansions import expanded
 from gbfilter.program.analysis.findings import findings
+from gbfilter.program.analysis.own_readings import with_readings_as_values
 from gbfilter.program.analysis.state_vector import check_keep
 from gbfilter.program.analysis.structure import Structure, structure_of
 from gbfilter.program.lowering.single_loop import lower
 from gbfilter.program.lowering.step_alignment import StaticPathError
 from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.recording.paths.recursion import PathChoices
+from gbfilter.program.recording.scans import SCAN_TEMPLATE
 from gbfilter.program.recording.tracing import trace_program
+from gbfilter.program.sites import Kind
 from gbfilter.program.source_lines import showing_the_line
 
 
@@ -41,7 +47,7 @@ def with_users_line(
     program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any]
 ) -> AbstractContextManager[None]:
     """A scope in which a `ModelError` about this program comes to show the line at fault."""
-    return showing_the_line(partial(trace_program, program, arguments, params, frozenset()))
+    return showing_the_line(partial(trace_program, program, arguments, params, PathChoices()))
 
 
 def resumed(model: StateSpaceModel, gaps: bool) -> StateSpaceModel:
@@ -60,19 +66,45 @@ def read_unchecked(
     params: Mapping[str, Any],
     fixed: frozenset[str] = frozenset(),
 ) -> StateSpaceModel:
-    """`read` without its checks. The sites in `fixed` are parameters that have no values yet."""
-    static_paths: frozenset[str] = frozenset()
+    """`read` without its checks. The sites in `fixed` are parameters that have no values yet.
+
+    A transformed distribution, or a user's own, is one draw wherever the program can be read so.
+    Only otherwise is it searched for a recursion.
+    """
+    with suppress(ModelError):
+        return _read_with(program, arguments, params, fixed, PathChoices())
+    paths = PathChoices(derive=True)
+    try:
+        return _read_with(program, arguments, params, fixed, paths)
+    except ModelError as error:
+        for name, obstacle in paths.obstacles.items():
+            if f"the whole path of {name!r}, through one distribution" in str(error):
+                raise ModelError(
+                    f"Site {name!r} has one distribution over all steps, which cannot be split "
+                    f"into steps: {obstacle}. Draw one step at a time:\n\n{SCAN_TEMPLATE}"
+                ) from None
+        raise
+
+
+def _read_with(
+    program: Callable[..., Any],
+    arguments: Arguments,
+    params: Mapping[str, Any],
+    fixed: frozenset[str],
+    paths: PathChoices,
+) -> StateSpaceModel:
     while True:
-        graph, inputs, recording = trace_program(program, arguments, params, static_paths)
+        graph, inputs, recording = trace_program(program, arguments, params, paths)
+        raw = with_readings_as_values(written := structure_of(graph, recording))
         try:
-            structure, constants = _lowered(
-                structure_of(graph, recording), fixed, arguments.horizon
-            )
+            structure, constants = _lowered(raw, fixed, arguments.horizon)
         except StaticPathError as error:
-            static_paths |= set(error.args)
+            paths = replace(paths, static=paths.static.union(error.args))
         else:
             inputs += constants
-            return StateSpaceModel(tuple(inputs), _with_gaps(structure, inputs), None)
+            return StateSpaceModel(
+                tuple(inputs), _with_gaps(structure, inputs, raw != written), None
+            )
 
 
 def read_many(
@@ -89,7 +121,14 @@ def read_many(
 
 @lru_cache(maxsize=256)
 def _lowered(raw: Structure, fixed: frozenset[str], horizon: int) -> tuple[Structure, list[Any]]:
-    graph, constants, recording = lower(raw.traced, raw.recording, fixed, horizon)
+    try:
+        graph, constants, recording = lower(raw.traced, raw.recording, fixed, horizon)
+    except ModelError:
+        draws = [site.value for site in raw.recording.sites if site.kind is Kind.LATENT]
+        draws += [var for loop in raw.recording.loops for var in loop.results]
+        if (simpler := expanded(raw.traced, draws)) is raw.traced:
+            raise
+        graph, constants, recording = lower(simpler, raw.recording, fixed, horizon)
     return _interned(structure_of(graph, recording)), constants
 
 
@@ -99,7 +138,7 @@ def _interned(structure: Structure) -> Structure:
     return structure
 
 
-def _with_gaps(complete: Structure, inputs: list[Any]) -> Structure:
+def _with_gaps(complete: Structure, inputs: list[Any], rewritten: bool) -> Structure:
     """The structure for these inputs, in which fed-back observations are latent if any is NaN."""
     if not complete.fed_back:
         return complete
@@ -119,4 +158,6 @@ def _with_gaps(complete: Structure, inputs: list[Any]) -> Structure:
     gapped = _interned(replace(complete, gaps=True))
     # Traced data cannot be inspected. Allow for gaps unless that alone would rule out the exact
     # solver; then a gap gives NaN.
-    return gapped if missing or findings(complete) or not findings(gapped) else complete
+    # A program that was `rewritten` to use its sites' values keeps its solver in any case.
+    inexact = findings(complete) and not rewritten
+    return gapped if missing or inexact or not findings(gapped) else complete

@@ -197,7 +197,7 @@ def classify(base: Any, shape: tuple[int, ...], observed: bool) -> tuple[Family,
     kind = stock_class(base)  # a subclass may override the density, so it is not taken for Gaussian
     name = type(base).__name__.removesuffix("Probs").removesuffix("Logits")
     common = (name, shape, base.event_dim, bool(base.is_discrete))
-    if kind is dist.ImproperUniform and not observed and _is_real(base.support):
+    if kind is dist.ImproperUniform and not observed and is_real(base.support):
         return FlatFamily(*common), []
     if kind is dist.Normal:
         family = GaussianFamily(*common, ("scale",))
@@ -223,7 +223,8 @@ def classify(base: Any, shape: tuple[int, ...], observed: bool) -> tuple[Family,
     return family, [getattr(base, field) for field in ("loc", *family.form)]
 
 
-def _is_real(support: Any) -> bool:
+def is_real(support: Any) -> bool:
+    """Whether a constraint admits all real arrays."""
     while isinstance(support, dist.constraints.independent):
         support = support.base_constraint
     return isinstance(support, type(dist.constraints.real))

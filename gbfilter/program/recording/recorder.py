@@ -3,7 +3,7 @@
 Sites go to a `SiteRecorder` and scans to a `LoopRecorder`. Both write to one `Draft`.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from gbfilter.program.recording.handlers import (
 )
 from gbfilter.program.recording.loop_recorder import LoopRecorder
 from gbfilter.program.recording.params import Params
+from gbfilter.program.recording.paths.recursion import PathChoices
 from gbfilter.program.recording.placeholders import (
     unavailable,
 )
@@ -28,14 +29,14 @@ from gbfilter.program.sites import Recording
 
 
 def record(
-    program: Callable[[], Any], params: Params, anchor: Array, static_paths: Collection[str]
+    program: Callable[[], Any], params: Params, anchor: Array, paths: PathChoices
 ) -> Recording:
     """Record `program()`. `anchor` is any tracer of the current trace.
 
-    A site that is a whole path becomes a loop, unless it is among the `static_paths`.
+    A site that is a whole path becomes a loop, as far as `paths` allows.
     """
     draft = Draft(anchor)
-    with validation_enabled(False), _Recorder(draft, params, static_paths):
+    with validation_enabled(False), _Recorder(draft, params, paths):
         program()
     params.check_all_used(draft.sites)
     return draft.finish()
@@ -44,11 +45,11 @@ def record(
 class _Recorder(Messenger):
     """The outermost handler: it answers every message, and lets none through to a caller's."""
 
-    def __init__(self, draft: Draft, params: Params, static_paths: Collection[str]) -> None:
+    def __init__(self, draft: Draft, params: Params, paths: PathChoices) -> None:
         super().__init__()
         self.anchor = draft.anchor
         self.loops = LoopRecorder(draft, self)
-        self.sites = SiteRecorder(draft, self.loops, params, static_paths)
+        self.sites = SiteRecorder(draft, self.loops, params, paths)
 
     def process_message(self, msg: Message) -> None:
         msg["stop"], given = True, msg.get("value")

@@ -4,7 +4,6 @@ One message can make several: a scaled site brings a factor, and a whole path be
 """
 
 import math
-from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -25,7 +24,9 @@ from gbfilter.program.recording.draft import Draft
 from gbfilter.program.recording.loop_recorder import LoopRecorder
 from gbfilter.program.recording.masked_draws import masked_latent_error
 from gbfilter.program.recording.params import Params, ParamShapeError
-from gbfilter.program.recording.paths import Path, as_one_draw, as_path
+from gbfilter.program.recording.paths.recursion import NoRecursionError, Path, PathChoices
+from gbfilter.program.recording.paths.stock import as_one_draw, as_path
+from gbfilter.program.recording.paths.transformed import derived_path, may_hide_a_path
 from gbfilter.program.recording.placeholders import (
     placeholder,
     with_placeholders,
@@ -40,13 +41,13 @@ from gbfilter.program.sites import Kind, Place, Site
 
 
 class SiteRecorder:
-    """Adds sites to a draft. A path among the `static_paths` stays one site, and is no loop."""
+    """Adds sites to a draft. `paths` says which of them become loops."""
 
     def __init__(
-        self, draft: Draft, loops: LoopRecorder, params: Params, static_paths: Collection[str]
+        self, draft: Draft, loops: LoopRecorder, params: Params, paths: PathChoices
     ) -> None:
         self.draft, self.loops = draft, loops
-        self.params, self.static_paths = params, static_paths
+        self.params, self.paths = params, paths
 
     def record_sample(self, msg: Message) -> Any:
         """Record a `numpyro.sample`, and return the value that the program goes on with."""
@@ -182,8 +183,7 @@ class SiteRecorder:
             self.draft.masked.add(name)
 
     def _latent(self, name: str, base: Any, shape: tuple[int, ...]) -> Array:
-        static = self.draft.place is Place.STEP or name in self.static_paths
-        if not static and (path := as_path(base, shape)):
+        if path := self._recursion(name, base, shape):
             return self._path(name, path, shape)
         family, params = classify(as_one_draw(base), shape, observed=False)
         self.draft.add(
@@ -193,6 +193,18 @@ class SiteRecorder:
             )
         )
         return self.draft.sites[name].value
+
+    def _recursion(self, name: str, base: Any, shape: tuple[int, ...]) -> Path | None:
+        """The loop that a latent site stands for, if it is to be recorded as one."""
+        if self.draft.place is Place.STEP or name in self.paths.static:
+            return None
+        if not (self.paths.derive and may_hide_a_path(base)):
+            return as_path(base, shape)
+        try:
+            return derived_path(base, shape)
+        except NoRecursionError as error:
+            self.paths.obstacles[name] = str(error)
+            return None
 
     def _observe(self, msg: Message, base: Any, shape: tuple[int, ...], mask: Any) -> Any:
         name = msg["name"]
@@ -225,17 +237,22 @@ class SiteRecorder:
         return site.value if shape == given.shape else site.value.reshape(given.shape)
 
     def _path(self, name: str, path: Path, shape: tuple[int, ...]) -> Array:
-        start = path.start
-        if isinstance(start, dist.Distribution):
-            message = {"name": f"{name}_initial", "fn": start, "kwargs": {"sample_shape": ()}}
-            message["cond_indep_stack"] = []
-            start = self.record_sample(
-                message | {"value": None, "is_observed": False, "scale": None}
-            )
+        message: Message = {"name": name, "kwargs": {"sample_shape": ()}, "cond_indep_stack": []}
+        message |= {"value": None, "is_observed": False, "scale": None}
+        if path.log_normaliser is not None:
+            self._factor(f"{name}'s normaliser", message, path.log_normaliser)
 
-        def step(state: Array, row: Any) -> tuple[Array, Array]:
-            state = self._latent(name, path.move(state, row), state.shape)
-            return state, state
+        def drawn(part: Any) -> Any:
+            if not isinstance(part, dist.Distribution):
+                return part
+            return self.record_sample(message | {"name": f"{name}_initial", "fn": part})
+
+        start = jax.tree.map(drawn, path.start, is_leaf=lambda x: isinstance(x, dist.Distribution))
+        one = shape[: path.axis] + shape[path.axis + 1 :]
+
+        def step(carry: Any, row: Any) -> tuple[Any, Array]:
+            value = self._latent(name, path.move(carry, row), one)
+            return path.advance(carry, row, value), value
 
         _, states = self.loops.record_loop(
             lambda *_: step, start, path.rows, shape[path.axis], path.axis

@@ -19,6 +19,7 @@ from gbfilter.errors import DataError, ModelError
 from gbfilter.graph.flat import Graph, Var, trace
 from gbfilter.program.recording.masked_draws import check_masked_draws
 from gbfilter.program.recording.params import Params
+from gbfilter.program.recording.paths.recursion import PathChoices
 from gbfilter.program.recording.placeholders import check_available
 from gbfilter.program.recording.recorder import record
 from gbfilter.program.sites import Kind, Place, Recording, Site
@@ -37,7 +38,7 @@ def trace_program(
     program: Callable[..., Any],
     arguments: Arguments,
     params: Mapping[str, Any],
-    static_paths: frozenset[str],
+    paths: PathChoices,
 ) -> _Traced:
     """The program's graph, the values of the graph's inputs, and the recording of its sites.
 
@@ -45,7 +46,7 @@ def trace_program(
     arrays, or else as the original pandas or xarray objects.
     """
     call = (arguments.args, arguments.kwargs)
-    attempt = partial(_trace, program, params=params, static_paths=static_paths)
+    attempt = partial(_trace, program, params=params, paths=paths)
 
     attempts = [
         partial(attempt, call, concrete=False),
@@ -112,7 +113,7 @@ def _trace(
     program: Callable[..., Any],
     arguments: Any,
     params: Mapping[str, Any],
-    static_paths: frozenset[str],
+    paths: PathChoices,
     concrete: bool,
 ) -> _Traced:
     """One attempt at tracing. If `concrete`, the program gets its data as values, not tracers."""
@@ -121,7 +122,7 @@ def _trace(
 
     def run(anchor: Array, data: dict[int, Any], values: dict[str, Any]) -> Recording:
         with evaluation():
-            return record(partial(call, data), Params(values, params), anchor, static_paths)
+            return record(partial(call, data), Params(values, params), anchor, paths)
 
     inputs = (False, data, dict(params))
     graph, constants, recording = trace(run, *inputs)

@@ -1,7 +1,6 @@
 """NumPyro's distributions over whole paths, as the scans that they stand for."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +8,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from gbfilter.program.densities.custom import stock_class
-
-
-class Path(NamedTuple):
-    """`state ~ move(state, row)` for each row, from a `start` that may be a distribution."""
-
-    start: Any
-    move: Callable[[Array, Any], Any]
-    rows: Any
-    axis: int
+from gbfilter.program.recording.paths.recursion import Path
 
 
 def as_path(base: Any, shape: tuple[int, ...]) -> Path | None:

@@ -1,0 +1,1 @@
+"""Distributions over whole paths, as the loops that they stand for."""
