@@ -32,7 +32,7 @@ from gbfilter.solvers.particle.weighting import observation_forecast
 
 _MOST_PAIRS = 250_000
 # It stands for the logarithm of 0, which would make derivatives NaN.
-_NEVER = -1e30
+NEVER = -1e30
 
 
 class Slots(NamedTuple):
@@ -79,19 +79,19 @@ class Forward(Smoother):
         predicted = Particles(states, jnp.exp(log_prior))
         candidates = Candidates(stage, states, jnp.exp(log_prior))
         loss = scoring.divergence.loss(key, candidates)
-        score = jax.nn.logsumexp(log_prior + jnp.maximum(candidates.log_probs, _NEVER))
-        log_probs = log_prior - jnp.minimum(loss.values, -_NEVER)
-        hopeless = jnp.max(log_probs) < _NEVER / 2  # no state allows the observation: skip it
+        score = jax.nn.logsumexp(log_prior + jnp.maximum(candidates.log_probs, NEVER))
+        log_probs = log_prior - jnp.minimum(loss.values, -NEVER)
+        hopeless = jnp.max(log_probs) < NEVER / 2  # no state allows the observation: skip it
         evidence = jnp.where(hopeless, -jnp.inf, jax.nn.logsumexp(log_probs))
         log_probs = jax.nn.log_softmax(jnp.where(hopeless, log_prior, log_probs))
 
         diagnostics = weight_diagnostics(loss.weight, stage.observed)
-        diagnostics["log_predictive"] = jnp.where(score < _NEVER / 2, -jnp.inf, score)
+        diagnostics["log_predictive"] = jnp.where(score < NEVER / 2, -jnp.inf, score)
         if is_tempered(scoring.divergence):
             diagnostics[TEMPERED_EVIDENCE] = evidence
         forecast, count = observation_forecast(key, stage, predicted), len(state.log_probs)
         filtered = Particles(states, jnp.exp(log_probs))
-        merged = jnp.maximum(jax.nn.logsumexp(log_probs.reshape(-1, count), axis=0), _NEVER)
+        merged = jnp.maximum(jax.nn.logsumexp(log_probs.reshape(-1, count), axis=0), NEVER)
         state = Slots(states[:count, : stage.carried_size], merged)
         return state, Info(predicted, filtered, forecast, diagnostics, Slots(states, log_probs))
 
@@ -146,7 +146,7 @@ def _extended(slots: Slots, stage: Stage) -> Slots:
     def extend(carried: Array, log_prob: Array) -> Slots:
         states, moves = jax.vmap(stage.chosen_transition, (None, 0))(carried, jnp.asarray(choices))
         return _padded(
-            Slots(states, jnp.maximum(log_prob + jnp.maximum(moves, _NEVER), _NEVER)), width
+            Slots(states, jnp.maximum(log_prob + jnp.maximum(moves, NEVER), NEVER)), width
         )
 
     states, log_probs = jax.vmap(extend)(*slots)
@@ -157,5 +157,5 @@ def _padded(slots: Slots, count: int) -> Slots:
     """With more slots, which repeat these and are impossible."""
     rows = np.arange(count) % len(slots.log_probs)
     return Slots(
-        slots.states[rows], jnp.where(rows == np.arange(count), slots.log_probs[rows], _NEVER)
+        slots.states[rows], jnp.where(rows == np.arange(count), slots.log_probs[rows], NEVER)
     )

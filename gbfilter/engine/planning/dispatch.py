@@ -1,6 +1,12 @@
 """Pick the cheapest solver that is right for a program, or check the one that the user picked."""
 
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
 from gbfilter.engine.planning.plan import Plan, describe
+from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, quoted
 from gbfilter.noise.scale_mixture import ScaleMixture
 from gbfilter.program.analysis.findings import Departure, findings, parameters
@@ -55,6 +61,33 @@ def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) ->
     return describe(model, chosen, scoring, why if solver is None else f"you chose it; {why}")
 
 
+def dispatch_after(
+    model: StateSpaceModel, solver: Solver | None, scoring: Scoring, state: State | None
+) -> Plan:
+    """`dispatch`, but what the user left open stays as it was in the run that made `state`.
+
+    The default for a program may change between releases, and its checkpoints must still resume.
+    """
+    plan = dispatch(model, solver, scoring)
+    if state is None:
+        return plan
+    earlier = solver or _default_that_made(state)
+    if type(earlier) is RBPF and earlier.sampled is None and "belief.parts.mean" in state._arrays:
+        earlier = replace(earlier, sampled="discrete")
+    if earlier is not None and earlier != plan.solver:
+        with suppress(ModelError):  # `resume` then says that the state is another filter's
+            return dispatch(model, earlier, scoring)
+    return plan
+
+
+def _default_that_made(state: State) -> Solver | None:
+    """The solver of a state, if its name and size are those of a default."""
+    weights = state._arrays.get("belief.log_weights")
+    found = state._description.solver, None if weights is None else np.shape(weights)[-1]
+    defaults = Kalman(), UKF(), Forward(), RBPF(), ParticleFilter()
+    return next((x for x in defaults if (type(x).__name__, x.belief_sample_size) == found), None)
+
+
 def _with_implied_noise(model: StateSpaceModel, scoring: Scoring) -> Scoring:
     """Heavy-tailed observations bring their own rule to a Gaussian analysis."""
     heavy = any(site.heavy_tailed for site in model.structure.observations)
@@ -75,6 +108,8 @@ def _choose(model: StateSpaceModel, scoring: Scoring) -> tuple[Solver, str]:
     if not Forward().objection(model, scoring):
         return Forward(), "the latent sites take few enough values to list them all"
     if not RBPF().objection(model, scoring):
+        if RBPF().samples_shared(model.structure):
+            return RBPF(), "the discrete chains are independent given the sites that they share"
         return RBPF(), "the model is linear and Gaussian given its discrete sites"
     if not (why := Kalman().objection(model, scoring)):
         if size <= HUGE_STATE:

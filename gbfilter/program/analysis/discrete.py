@@ -9,31 +9,34 @@ import numpy as np
 
 from gbfilter.graph.sparsity import entry_dependence
 from gbfilter.program.analysis.structure import Structure, dependence_on
-from gbfilter.program.sites import Kind, Site
+from gbfilter.program.sites import Kind, Leaf, Site
 
 
-def count_choices(sites: Sequence[Site]) -> int:
-    """The number of joint values of some sites with finite supports."""
+def count_choices(sites: Sequence[Site], chains: int = 1) -> int:
+    """The number of joint values of some sites with finite supports, in one of their `chains`."""
     return math.prod(
-        len(s.distribution.support or ()) ** math.prod(s.distribution.shape) for s in sites
+        len(s.distribution.support or ()) ** (math.prod(s.distribution.shape) // chains)
+        for s in sites
     )
 
 
-def choices(sites: Sequence[Site]) -> np.ndarray:
-    """The joint values of some sites with finite supports, one in each row."""
+def choices(sites: Sequence[Site], chains: int = 1) -> np.ndarray:
+    """The joint values that `count_choices` counts, one in each row."""
     entries = [
-        s.distribution.support or () for s in sites for _ in range(math.prod(s.distribution.shape))
+        s.distribution.support or ()
+        for s in sites
+        for _ in range(math.prod(s.distribution.shape) // chains)
     ]
     return np.array(list(itertools.product(*entries)), float)
 
 
 @lru_cache(maxsize=256)
-def memory(structure: Structure) -> int | None:
-    """How many steps' draws determine the carry; None if it never forgets.
+def memory(structure: Structure, leaves: tuple[Leaf, ...] | None = None) -> int | None:
+    """How many steps' draws determine the carry, or these `leaves` of it; None if it never forgets.
 
     Each entry is followed on its own, so an array that is shifted along forgets its oldest.
     """
-    graph, carry = structure.graph, structure.random_carry
+    graph, carry = structure.graph, structure.random_carry if leaves is None else leaves
     if not carry:
         return 1
     opaque = [var for op in graph.ops if op.name == "placeholder" for var in op.outputs]

@@ -1,6 +1,6 @@
 """Prove that the series in a plate share nothing random, and cut the model down to one of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -19,7 +19,7 @@ from gbfilter.program.recording.placeholders import placeholder, with_placeholde
 from gbfilter.program.sites import Kind, Leaf, Loop, Recording, Row, Site
 
 
-class _CoupledError(Exception):
+class CoupledError(Exception):
     """Something random reaches more than one series."""
 
 
@@ -51,7 +51,7 @@ def split(structure: Structure, keep: frozenset[str] | None) -> Series | None:
                 return _one_series(
                     structure, plate, count, _series_axes(structure, plate, count, keep)
                 )
-            except _CoupledError:
+            except CoupledError:
                 continue
     return None
 
@@ -65,24 +65,28 @@ def _series_axes(
         len(op.outputs) > 1 and len({*map(structure.is_random, op.outputs)}) > 1
         for op in structure.graph.ops
     ):
-        raise _CoupledError  # a loop that computes known and random values together
+        raise CoupledError  # a loop that computes known and random values together
     for site in structure.observations + structure.offsets:
         if (axis := dict(site.plates).get(plate)) is None:
-            raise _CoupledError
-        axes = _with_axes_behind(structure, axes, site.value, axis)
+            raise CoupledError
+        axes = with_axes_behind(structure, axes, site.value, axis, structure.is_random)
     for site in structure.recording.sites:
         wanted = site.kind is Kind.LATENT or keep is None or site.name in keep
         if wanted and site.value not in axes and structure.is_random(site.value):
             shape = structure.graph.types[site.value].shape
             axis = next((a for a, size in enumerate(shape) if size == count), None)
             if axis is None:
-                raise _CoupledError
-            axes = _with_axes_behind(structure, axes, site.value, axis)
+                raise CoupledError
+            axes = with_axes_behind(structure, axes, site.value, axis, structure.is_random)
     return axes
 
 
-def _with_axes_behind(
-    structure: Structure, known: dict[Var, int], root: Var, axis: int
+def with_axes_behind(
+    structure: Structure,
+    known: dict[Var, int],
+    root: Var,
+    axis: int,
+    is_random: Callable[[Var], bool],
 ) -> dict[Var, int]:
     """`known`, with the series' axis in each random value that `root` is computed from."""
     graph, axes = structure.graph, dict(known)
@@ -93,10 +97,10 @@ def _with_axes_behind(
     pending: list[tuple[Var, int | None]] = [(root, axis)]
     while pending:
         var, own = pending.pop()
-        if not structure.is_random(var) and (var != root or var not in sites):
+        if not is_random(var) and (var != root or var not in sites):
             continue
         if own is None or axes.get(var, own) != own:
-            raise _CoupledError
+            raise CoupledError
         if var in axes:
             continue
         axes[var] = own
@@ -107,7 +111,7 @@ def _with_axes_behind(
         elif rule := rowwise(graph, op := unguarded(graph.producers[var]), own):
             pending += zip(op.inputs, rule.axes, strict=True)
         else:
-            raise _CoupledError
+            raise CoupledError
     return axes
 
 

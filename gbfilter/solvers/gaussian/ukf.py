@@ -1,21 +1,27 @@
 """The unscented Kalman filter (Nakabayashi, §2.1.3; Hao, 2023, §2.1.3), on covariance roots."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gbfilter.numerics.circle import nearest_turn
-from gbfilter.numerics.roots import compress
+from gbfilter.numerics.roots import compress, variances
 from gbfilter.program.analysis.findings import has_additive_noise
 from gbfilter.program.stage import Affine, Stage
+from gbfilter.solvers.base import Info, Scoring
 from gbfilter.solvers.beliefs import Gaussian
 from gbfilter.solvers.gaussian.base import GaussianSolver, with_noise
+
+# A step is far from linear if the linear fit misses this share of a variance. A run is doubted if
+# it has enough such steps, both as a share and in number: a wide start alone causes a few.
+_FAR_FROM_LINEAR, _SHARE_OF_STEPS, _FEWEST_STEPS = 0.25, 0.5, 5
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,41 @@ class UKF(GaussianSolver):
             raise ValueError(
                 "The cubature rule fixes UKF's `alpha`, `beta` and `kappa`: omit them."
             )
+
+    def step(
+        self, key: Array, state: Gaussian, stage: Stage, scoring: Scoring, smoothing: bool
+    ) -> tuple[Gaussian, Info]:
+        after, info = super().step(key, state, stage, scoring, smoothing)
+        info.diagnostics["nonlinearity"] = jax.lax.stop_gradient(self._nonlinearity(info, stage))
+        return after, info
+
+    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+        shares = np.asarray(diagnostics.get("nonlinearity", np.zeros(1)))
+        counts = np.sum(shares > _FAR_FROM_LINEAR, axis=0)  # for each series of a plate
+        found = super().doubts(diagnostics, scoring)
+        if found or counts.max() < max(_FEWEST_STEPS, _SHARE_OF_STEPS * len(shares)):
+            return found
+        return [
+            f"The model is far from linear over the belief at {counts.max()} of {len(shares)} "
+            "steps, so the posterior may be skewed or have several modes, and the UKF's Gaussian "
+            "may be far from it. Use solver=gb.ParticleFilter(); see diagnostics['nonlinearity']."
+        ]
+
+    def _nonlinearity(self, info: Info, stage: Stage) -> Array:
+        """The largest share of a predicted variance that the linear fit to the points misses.
+
+        It is 0 at a step with no reading, where the points' moments are all that is needed.
+        """
+        prior, layout = info.predicted, stage.layout
+        assert isinstance(prior, Gaussian)
+        inputs = stage.carried_size + (0 if has_additive_noise(layout) else stage.noise_size)
+        mean, root = prior.rows(slice(layout.observed_size))
+        shares = [_share(root[:, inputs : 2 * inputs], mean, variances(root))]
+        if not layout.observes_affinely:
+            curvatures = self.observe(prior, stage).root[:, prior.root.shape[1] :]
+            share = _share(curvatures, info.forecast.mean, info.forecast.variance)
+            shares.append(jnp.where(stage.observed, share, 0.0))
+        return jnp.where(jnp.any(stage.observed), jnp.max(jnp.concatenate(shares), initial=0), 0.0)
 
     def predict(self, carried: Gaussian, stage: Stage) -> Gaussian:
         if not has_additive_noise(stage.layout):
@@ -101,3 +142,9 @@ class UKF(GaussianSolver):
                 "until n + kappa > 0 and alpha² · kappa + n · beta ≥ 0."
             )
         return self.alpha, self.beta, kappa
+
+
+def _share(curvatures: Array, mean: Array, variance: Array) -> Array:
+    """The curvatures' share of each variance; 0 where that is no more than rounding error."""
+    spread = variance > (100 * jnp.finfo(mean.dtype).eps * mean) ** 2
+    return jnp.where(spread, variances(curvatures) / jnp.where(spread, variance, 1.0), 0.0)
