@@ -18,6 +18,7 @@ from gbfilter.engine.loop import outputs
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import Description, State
+from gbfilter.program.splitting.long_format import labelling_steps
 
 _OBSERVED = "It is observed: see `predicted_mean` and `observed`. `smooth` fills in any gaps."
 
@@ -42,7 +43,8 @@ def finished(
         time, shown = Steps(pd.RangeIndex(length))
     else:
         worst = int(np.array([summary.log_likelihood for summary in summaries]).argmin())
-        time, shown = label_steps(arguments.labelled, summaries[0].observed, length, job.first_step)
+        labelled = labelling_steps(job.model, arguments.labelled)
+        time, shown = label_steps(labelled, summaries[0].observed, length, job.first_step)
         unreviewed = review(runs.jobs[worst], summaries[worst], after._unreviewed if after else ())
     runs = replace(runs, shown=shown)
     summary, state = runs.pooled(summaries), None
@@ -90,8 +92,8 @@ def build_result(
         return Named({name: arrays[name] for name in order}, why)
 
     return Result(
-        mean=named(summary.mean, reasons),
-        std=named(summary.std, reasons),
+        mean=_with_numbered_sites(named(summary.mean, reasons), runs),
+        std=_with_numbered_sites(named(summary.std, reasons), runs),
         predicted_mean=named(summary.predicted_mean),
         predicted_std=named(summary.predicted_std),
         observed=named(summary.observed),
@@ -111,6 +113,23 @@ def build_result(
     )
 
 
+def _with_numbered_sites(arrays: Named, runs: PooledRuns) -> Named:
+    """Add each row of a site that stands for a Python loop's, under the name that the loop gave."""
+    model = runs.jobs[0].model
+    if not model.structure.recording.numbered:
+        return arrays
+    sites = {site.name: site for site in model.structure.recording.sites}
+    for stem, names in model.structure.recording.numbered:
+        if stem in arrays:
+            entries = len(model.layout.shape(sites[stem].value)) * (slice(None),)
+            start, stop, _ = dict(model.structure.recording.windows).get(stem, (0, model.length, 0))
+            steps = np.arange(model.length)[runs.rows()]
+            for row, step in enumerate(steps[(start <= steps) & (steps < stop)] - start):
+                if step < len(names):
+                    arrays[names[step]] = arrays[stem][..., row, *entries]
+    return arrays
+
+
 def _without_complete_sites(summary: outputs.Summary) -> outputs.Summary:
     """Drop the moments of any observed site that turned out to have no gap."""
     complete = {name for name, x in summary.observed.items() if not np.isnan(x).any()}
@@ -125,5 +144,10 @@ def _reasons_for_absence(runs: PooledRuns, summary: outputs.Summary) -> dict[str
         dict.fromkeys((site.name for site in structure.recording.sites), "Add it to `keep`.")
         | dict.fromkeys(runs.static, "It only feeds the initial carry, so `smooth` reports it.")
         | dict.fromkeys(summary.observed, _OBSERVED)
+        | {
+            name: f"It is one row of {stem!r}."
+            for stem, names in structure.recording.numbered
+            for name in names
+        }
         | dict.fromkeys(structure.unreported, "It uses the whole path: compute it from draws.")
     )

@@ -9,7 +9,7 @@ import xarray as xr
 
 from gbfilter.diagnostics.record import Record, entries_of
 from gbfilter.engine.loop.draws import Draws
-from gbfilter.program.sites import Window
+from gbfilter.program.sites import ReadingsWindow, Window
 
 _SAMPLE = ("chain", "draw")
 
@@ -76,7 +76,11 @@ def arviz_data(
     import arviz as az  # slow to import
 
     time = _time_coordinate(index, {*observed, *draws.posterior, *draws.log_likelihood})
-    axes = {name: w.axis for name, w in windows.items() if w[:2] == (0, len(index))}
+    axes = {
+        name: window.axis
+        for name, window in windows.items()
+        if window[:2] == (0, len(index)) and not isinstance(window, ReadingsWindow)
+    }
     own = draws.diagnostics or {}
     timed = {name: 0 for name, x in {**diagnostics, **own}.items() if np.ndim(x)}
     groups = {

@@ -24,6 +24,7 @@ from gbfilter.engine.running.many_series import Batch
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import Description, State
 from gbfilter.errors import warn
+from gbfilter.program.splitting.long_format import labelling_steps
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +92,8 @@ def finished_many(
     """The results of a batch, checked for faults. `first` holds the first series' arguments."""
     _review_each(batch, summary)
     observed = {name: x[0] for name, x in summary.observed.items()}
-    time, shown = label_steps(first.labelled, observed, batch.job.model.length)
+    labelled = labelling_steps(batch.job.model, first.labelled)
+    time, shown = label_steps(labelled, observed, batch.job.model.length)
     runs = PooledRuns((batch.job,), shown=shown)
     cut: Any = [runs.cut(part, axis=1, move=part is not summary.cov) for part in summary[:6]]
     diagnostics = {name: x[:, runs.rows()] for name, x in summary.diagnostics.items()}

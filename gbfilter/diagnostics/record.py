@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gbfilter.diagnostics.named import Named
-from gbfilter.program.sites import Window
+from gbfilter.program.sites import ReadingsWindow, Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,9 @@ class Record:
         """A site of the step with time first, and NaN at the steps that it does not have."""
         (start, stop, axis), array = self._windows[name], np.asarray(arrays[name], float)
         array = array[None] if axis is None else np.moveaxis(array, axis, 0)
+        if isinstance(window := self._windows[name], ReadingsWindow):
+            empty = np.full((1, *array.shape[1:]), np.nan)
+            array = np.concatenate([array, empty])[window.readings]
         padding = [(start, len(self.time) - stop)] + [(0, 0)] * (array.ndim - 1)
         return np.pad(array, padding, constant_values=np.nan)
 

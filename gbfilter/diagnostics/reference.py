@@ -18,6 +18,7 @@ from gbfilter.engine.loop.outputs import Summary
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.errors import warn
+from gbfilter.program.splitting.long_format import labelling_steps
 from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.random_keys import check_key
 from gbfilter.solvers.particle.filter import ParticleFilter
@@ -74,7 +75,8 @@ def reference(
             f"{_largest(r_hat):.3g}, and its least effective sample size {least:.1f}. Raise "
             "`max_particles`. In many dimensions none will do: compare with a simulated truth."
         )
-    index, shown = label_steps(arguments.labelled, summaries[0].observed, job.model.length)
+    labelled = labelling_steps(job.model, arguments.labelled)
+    index, shown = label_steps(labelled, summaries[0].observed, job.model.length)
     runs = replace(runs, shown=shown)
     result = build_result(runs, runs.pooled(summaries), index, time.perf_counter() - began)
     return Reference(

@@ -27,6 +27,7 @@ from gbfilter.parameters.chains import Point
 from gbfilter.parameters.marginal import setup_of
 from gbfilter.parameters.objectives import is_robust
 from gbfilter.parameters.posterior import Posterior, key_of
+from gbfilter.program.splitting.long_format import labelling_steps
 from gbfilter.runtime.parallel import in_parallel
 from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.progress import wanted
@@ -109,7 +110,8 @@ def report(
             "at the fitted parameters with `Filter.reference`."
             + ("" if smooths else " It does not smooth, so the states are left out.")
         )
-    time, shown = label_steps(posterior.arguments.labelled, summary.observed, example.model.length)
+    labelled = labelling_steps(example.model, posterior.arguments.labelled)
+    time, shown = label_steps(labelled, summary.observed, example.model.length)
     runs = PooledRuns((example,), shown=shown)
     scores = {name: x[:, :, runs.rows()] for name, x in draws.diagnostics.items()}
     sites, predictive, densities = (runs.cut(part, 2) for part in draws[:3])

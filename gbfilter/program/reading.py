@@ -17,6 +17,7 @@ from gbfilter.program.analysis.findings import findings
 from gbfilter.program.analysis.own_readings import with_readings_as_values
 from gbfilter.program.analysis.state_vector import check_keep
 from gbfilter.program.analysis.structure import Structure, structure_of
+from gbfilter.program.lowering.long_format import Regrouping, find_regrouping
 from gbfilter.program.lowering.single_loop import lower
 from gbfilter.program.lowering.step_alignment import StaticPathError
 from gbfilter.program.model import StateSpaceModel
@@ -97,7 +98,8 @@ def _read_with(
         graph, inputs, recording = trace_program(program, arguments, params, paths)
         raw = with_readings_as_values(written := structure_of(graph, recording))
         try:
-            structure, constants = _lowered(raw, fixed, arguments.horizon)
+            lowerable, inputs = _regrouped(raw, inputs, fixed)
+            structure, constants = _lowered(lowerable, fixed, arguments.horizon)
         except StaticPathError as error:
             paths = replace(paths, static=paths.static.union(error.args))
         else:
@@ -117,6 +119,21 @@ def read_many(
         return read(program, arguments._replace(args=args, labelled=()), params, frozenset())
 
     return jax.vmap(one)(arguments.args)
+
+
+def _regrouped(
+    raw: Structure, inputs: list[Any], fixed: frozenset[str]
+) -> tuple[Structure, list[Any]]:
+    """The program with any readings of `path[index]` or of a window sorted into their steps."""
+    if (plan := _regrouping(raw, fixed)) is None:
+        return raw, inputs
+    graph, inputs, recording = plan.apply(inputs)
+    return structure_of(graph, recording), inputs
+
+
+@lru_cache(maxsize=256)
+def _regrouping(raw: Structure, fixed: frozenset[str]) -> Regrouping | None:
+    return find_regrouping(raw.traced, raw.recording, fixed)
 
 
 @lru_cache(maxsize=256)

@@ -105,6 +105,23 @@ class Window(NamedTuple):
     axis: int | None = 0
 
 
+class ReadingsWindow(Window):
+    """The window of a site whose `axis` runs over readings, of which a step may have any number."""
+
+    readings: Any
+    """The reading in each slot of each step, or -1 for an empty slot."""
+
+
+class Regrouped(NamedTuple):
+    """A site whose readings along `axis` became a table of steps by slots."""
+
+    axis: int
+    table: int
+    """The position, among the model's inputs, of the table that says which reading is where."""
+    sources: tuple[int, ...]
+    """The positions of the inputs that the table was worked out from."""
+
+
 @register_dataclass
 @dataclass(frozen=True)
 class Loop:
@@ -142,6 +159,10 @@ class Recording:
     """The program's sites that have no place in its step."""
     masked_draws: tuple[str, ...] = field(default=(), metadata={"static": True})
     """The latent sites under a mask, which are drawn all the same."""
+    numbered: tuple[tuple[str, tuple[str, ...]], ...] = field(default=(), metadata={"static": True})
+    """For each site that stands for those of a Python loop, their names, one for each step."""
+    regrouped: tuple[tuple[str, Regrouped], ...] = field(default=(), metadata={"static": True})
+    """The sites whose rows are readings, and not steps."""
 
     @property
     def loop(self) -> Loop:

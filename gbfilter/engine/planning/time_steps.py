@@ -20,6 +20,7 @@ from gbfilter.errors import DataError, warn
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.reading import read_unchecked
 from gbfilter.program.recording.params import ParamShapeError
+from gbfilter.program.splitting.long_format import labelling_steps
 from gbfilter.runtime.precision import working_precision
 
 
@@ -36,12 +37,16 @@ def one_row_a_step(setup: Setup, arguments: Arguments) -> Arguments:
         return arguments
     for given in arguments.labelled:
         if panel := describe_panel(given):
-            if not _covariates(_read(setup, arguments), len(given.index)):
+            if not labelling_steps(model := _read(setup, arguments), [given]):
+                continue
+            if not _covariates(model, len(given.index)):
                 raise DataError(panel)
             warn(f"{panel} Here its rows were passed to the model as they are.")
     if (uneven := spacing.find_uneven(arguments)) is None:
         return arguments
     model = _read(setup, arguments)
+    if not labelling_steps(model, [uneven.given]):
+        return arguments
     covariates = _covariates(model, len(uneven.given.index))
     known = [np.asarray(x) for x in covariates if not isinstance(x, jax.core.Tracer)]
     if spacing.tells_the_time(known, uneven):

@@ -14,6 +14,7 @@ from gbfilter.engine.planning.time_steps import one_row_a_step
 from gbfilter.errors import DataError
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.reading import read
+from gbfilter.program.splitting.long_format import extendable
 
 _BROKEN = (TypeError, ValueError, IndexError)  # by a shape or an index
 
@@ -31,7 +32,7 @@ def padded_for_forecast(setup: Setup, arguments: Arguments, steps: int) -> Argum
         )
 
     def attempt(candidate: Arguments) -> StateSpaceModel:
-        return read(setup.program, candidate, setup.params, frozenset())
+        return extendable(read(setup.program, candidate, setup.params, frozenset()), "forecast")
 
     leaves = jax.tree.leaves((arguments.args, arguments.kwargs))
     lengths = sorted({len(x) for x in leaves if np.ndim(x)}, reverse=True)
@@ -64,7 +65,7 @@ def padded_for_forecast(setup: Setup, arguments: Arguments, steps: int) -> Argum
         f"Pass each covariate with exactly {steps} more rows than the observations, as in "
         f"`flt.forecast(key, {steps}, y, x_past_and_future)`. The observations are then padded "
         "with NaN, so pass them to `obs=` as they are, summarise them with `jnp.nanmean` and the "
-        "like, and feed back the value that `numpyro.sample` returns."
+        "like, and take lags from the carry, and not from `y[t - 1]`."
     )
 
 

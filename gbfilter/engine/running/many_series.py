@@ -16,6 +16,7 @@ from gbfilter.engine.running.batches import run_in_batches, with_inputs
 from gbfilter.engine.running.job_reuse import solver_for_any
 from gbfilter.errors import ModelError
 from gbfilter.program.recording.params import ParamShapeError
+from gbfilter.program.splitting.long_format import check_shared_index
 from gbfilter.runtime.precision import working_precision
 
 
@@ -53,6 +54,7 @@ class Batch:
                 "The model uses NumPy or Python's `if` on its arguments, so it cannot be mapped "
                 "over series. Use `jax.numpy`, or pass what the series share by keyword."
             )
+        check_shared_index(job.model, inputs)
         solver = solver_for_any(job, [i for i, x in inputs.items() if not _is_shared(x)])
         return cls(replace(job, solver=solver, batched=True), keys, inputs, bool(np.any(gaps)))
 

@@ -16,7 +16,7 @@ from gbfilter.engine.loop.outputs import BySite, Summary
 from gbfilter.errors import warn
 from gbfilter.numerics.circle import nearest_turn
 from gbfilter.program.analysis.circular import has_cut
-from gbfilter.program.sites import Place, Window
+from gbfilter.program.sites import Place, ReadingsWindow, Window
 from gbfilter.runtime.parallel import in_parallel
 from gbfilter.runtime.precision import compute, working_precision
 
@@ -47,10 +47,14 @@ class PooledRuns:
             for s in recording.sites
             if s.place is Place.STEP
         }
-        return {
+        windows = {
             name: Window(self._count_before(start), self._count_before(stop), axis)
             for name, (start, stop, axis) in (whole | dict(recording.windows)).items()
         }
+        for name, regrouped in recording.regrouped:
+            windows[name] = window = ReadingsWindow(*windows[name])
+            window.readings = np.asarray(self.jobs[0].model.inputs[regrouped.table])
+        return windows
 
     def _count_before(self, step: int) -> int:
         """How many of the kept steps come before this one."""
@@ -178,12 +182,27 @@ class PooledRuns:
                 array = array[
                     (*axis * [slice(None)], window.start if window.axis is None else rows)
                 ]
+                if isinstance(window, ReadingsWindow):
+                    array = self._by_reading(name, window, array, axis)
                 found[name] = _moved(array, axis, axis + (window.axis or 0) * move)
         return found
 
+    def _by_reading(self, name: str, window: ReadingsWindow, array: Any, axis: int) -> Any:
+        """A table with its steps on `axis`, as the program's readings in their own order."""
+        model = self.jobs[0].model
+        site = next(site for site in model.structure.recording.sites if site.name == name)
+        steps, slots = np.nonzero(window.readings >= 0)
+        order = np.argsort(window.readings[steps, slots])
+        # A covariance has the site's axes twice.
+        own = range(axis + 1 + (window.axis or 0), array.ndim, len(model.layout.shape(site.value)))
+        rest = [other for other in range(array.ndim) if other not in (axis, *own)]
+        array = array.transpose(axis, *own, *rest)[steps[order], *len(own) * [slots[order]]]
+        return _moved(array, 0, axis)
+
     def _cut_summary(self, summary: Summary) -> Summary:
         whole = not self.first and self.shown is None
-        if whole and not self.jobs[0].model.structure.recording.windows:
+        recording = self.jobs[0].model.structure.recording
+        if whole and not (recording.windows or recording.regrouped):
             return summary
         *sites, checksum, diagnostics, total, end = summary
         cut: Any = [self.cut(part, move=part is not summary.cov) for part in sites]

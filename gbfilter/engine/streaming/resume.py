@@ -21,6 +21,7 @@ from gbfilter.engine.state import Description, State
 from gbfilter.engine.streaming.first_gap import with_fed_back_in_belief
 from gbfilter.errors import DataError, ModelError
 from gbfilter.program.reading import read
+from gbfilter.program.splitting.long_format import extendable
 from gbfilter.program.splitting.resumability import check_resumable
 from gbfilter.runtime.packed_results import Packed
 from gbfilter.runtime.precision import working_precision
@@ -119,6 +120,7 @@ def _compiled_call(setup: Setup, state: State, job: Job, leaves: list[Any]) -> _
 def _job(setup: Setup, state: State, arguments: Arguments, leaves: list[Any]) -> Job:
     with working_precision():
         job = setup.job(state._key, arguments, after=state, screened=False)
+    extendable(job.model, "resume")
     ours, theirs, arrays = Description.of(job), state._description, state._arrays
     if ours.gaps and not theirs.gaps and ours.sites == theirs.sites:
         arrays, theirs = with_fed_back_in_belief(arrays, job), theirs._replace(solver=ours.solver)

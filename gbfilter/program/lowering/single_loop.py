@@ -22,6 +22,7 @@ from gbfilter.program.recording.placeholders import (
     row_at,
     with_placeholders,
 )
+from gbfilter.program.rerolling.rewriting import reroll
 from gbfilter.program.sites import Kind, Leaf, Loop, Place, Recording, Row, Site, Window
 
 
@@ -39,6 +40,9 @@ def lower(
     try:
         plan = schedule(Program(graph.with_calls_inlined(program.random), recording, fixed))
     except ModelError:
+        if scanned := reroll(graph, recording):
+            graph, more, recording = lower(scanned[0], scanned[2], fixed, horizon)
+            return graph, scanned[1] + more, replace(recording, numbered=scanned[2].numbered)
         if not is_noise_free(program):
             raise
         plan = schedule_noise_free(program)
@@ -103,6 +107,7 @@ class _LoopWriter:
             recording.incomplete or self.horizon > 0,
             tuple(item for item in self.windows.items() if item[1] != Window(0, self.length)),
             tuple(site.name for site in recording.sites if site.name not in self.sites),
+            regrouped=tuple(item for item in recording.regrouped if item[0] in self.sites),
         )
 
     def _replay(self) -> None:

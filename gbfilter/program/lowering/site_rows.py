@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 
 from gbfilter.compat.numpyro_distributions import MIXING_FIELD, with_batch_shape
 from gbfilter.graph.flat import Graph, Var
+from gbfilter.graph.rowwise import Shape
 from gbfilter.program.densities.families import (
     Family,
     FlatFamily,
@@ -47,13 +48,13 @@ class SiteRow(NamedTuple):
         return replace(self.site, params=tuple(values[:count]), data=(*values[count:], None)[0])
 
 
-def site_row(graph: Graph, site: Site, axis: int) -> SiteRow | None:
-    """None if the axis belongs to the distribution's event."""
+def site_row(graph: Graph, site: Site, axis: int, sizes: Shape = ()) -> SiteRow | None:
+    """None if the axis belongs to the distribution's event. Axes of any `sizes` take its place."""
     family = site.distribution
     depth = len(family.shape) - family.event_dim - axis  # counted from the batch's last axis
     if depth < 1:
         return None
-    thin, depths = _thin_family(family, axis, depth)
+    thin, depths = _thin_family(family, axis, depth, sizes)
     parts = []
     for var, own in zip(site.params, depths, strict=True):
         shape = graph.types[var].shape
@@ -63,24 +64,25 @@ def site_row(graph: Graph, site: Site, axis: int) -> SiteRow | None:
         )
     if site.data is not None:
         parts.append(Part(graph.producers[site.data].inputs[0], axis, True))
-    plates = tuple((name, own - (own > axis)) for name, own in site.plates if own != axis)
+    moved = len(sizes) - 1
+    plates = tuple((name, own + moved * (own > axis)) for name, own in site.plates if own != axis)
     return SiteRow(replace(site, family=thin, plates=plates), parts)
 
 
-def _thin_family(family: Family, axis: int, depth: int) -> tuple[Family, list[int]]:
+def _thin_family(family: Family, axis: int, depth: int, sizes: Shape) -> tuple[Family, list[int]]:
     """The family, and how far from each parameter's last axis the site's axis lies."""
-    family = replace(family, shape=family.shape[:axis] + family.shape[axis + 1 :])
+    family = replace(family, shape=family.shape[:axis] + sizes + family.shape[axis + 1 :])
     if isinstance(family, GaussianFamily):
         return family, [depth + family.event_dim, *(depth + _EVENT_DIMS[x] for x in family.form)]
     if isinstance(family, MixtureFamily):
-        core, depths = _thin_family(family.core, axis, depth)
+        core, depths = _thin_family(family.core, axis, depth, sizes)
         assert isinstance(core, GaussianFamily)
         return replace(family, core=core), [*depths, depth]
     if isinstance(family, FlatFamily):
         return family, []
     assert isinstance(family, OtherFamily)
     blanks = family.tree.unflatten(_Blank() for _ in family.plain)
-    leaves, tree = jax.tree.flatten(_thin_distribution(blanks, depth))
+    leaves, tree = jax.tree.flatten(_thin_distribution(blanks, depth, sizes))
     depths = [leaf.depth for leaf, plain in zip(leaves, family.plain, strict=True) if plain is None]
     return replace(family, tree=tree), depths
 
@@ -90,17 +92,18 @@ class _Blank:
     depth: int = 0
 
 
-def _thin_distribution(whole: Any, depth: int) -> Any:
+def _thin_distribution(whole: Any, depth: int, sizes: Shape) -> Any:
     """NumPyro keeps shapes apart from the parameters, so each nested part loses the axis too."""
     shape = whole.batch_shape
     if len(shape) >= depth:
-        shape = shape[: len(shape) - depth] + shape[len(shape) - depth + 1 :]
+        own = len(shape) - depth
+        shape = shape[:own] + (sizes if shape[own] > 1 else (1,) * len(sizes)) + shape[own + 1 :]
     thin = with_batch_shape(whole, shape)
     for name in type(whole).gather_pytree_data_fields():
 
         def visit(part: Any, name: str = name) -> Any:
             if isinstance(part, dist.Distribution):
-                return _thin_distribution(part, depth + _more_axes(whole, name, part))
+                return _thin_distribution(part, depth + _more_axes(whole, name, part), sizes)
             # A subclass may be built from other arguments than the fields that it keeps.
             tables = [getattr(x, "arg_constraints", None) for x in (whole, *type(whole).__mro__)]
             constraint = next((x[name] for x in tables if isinstance(x, dict) and name in x), None)

@@ -1,7 +1,7 @@
 """Place a program's observations, paths and other sites on one sequence of steps."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from gbfilter.errors import ModelError, quoted
 from gbfilter.graph.flat import Var
@@ -116,8 +116,33 @@ def schedule(program: Program) -> Schedule:
         )
     for site in unlinked:
         _observe_unlinked(plan, site)
+    if seasons := _seasons(plan):
+        with suppress(ModelError, StaticPathError):
+            return schedule(replace(program, static={*program.static, *seasons}))
     report_deterministic(plan)
     return plan
+
+
+def _seasons(plan: Schedule) -> list[Var]:
+    """The latent sites that link no steps and outlast all the rest, as a long season can."""
+    program, timed = plan.program, plan.timeline.timed
+    sums = [var for var in timed if var in program.graph.producers]
+    sums = [var for var in sums if program.graph.producers[var].name in ("cumsum", "scan")]
+    linking = program.graph.ancestors(
+        [
+            *sums,
+            *plan.timeline.delayed,
+            *(r.series for x in program.recording.loops for r in x.rows),
+        ]
+    )
+    ends = {
+        var: timed[var].shift + program.length(var, timed[var].axis)
+        for var, site in program.outside.items()
+        if site.kind is Kind.LATENT and var in timed and var not in linking
+    }
+    rest = {var: timing for var, timing in timed.items() if var not in ends}
+    spans = replace(plan, timeline=replace(plan.timeline, timed=rest)).spans()
+    return [var for var, end in ends.items() if all(end > stop for _, stop in spans)]
 
 
 def report_deterministic(plan: Schedule) -> None:
@@ -130,11 +155,14 @@ def report_deterministic(plan: Schedule) -> None:
 def _observe(plan: Schedule, site: Site) -> bool:
     """Take an observation's longest axis that links steps for time, and say if there was one."""
     program, shape, errors = plan.program, site.distribution.shape, []
-    for axis in sorted(range(len(shape) - site.distribution.event_dim), key=lambda a: -shape[a]):
+    axes = sorted(range(len(shape) - site.distribution.event_dim), key=lambda a: -shape[a])
+    regrouped = dict(program.recording.regrouped).get(site.name)
+    for axis in [regrouped.axis] if regrouped else axes:
         try:
             probe = trace_back(program, [Need(site.value, Timing(axis, 0))], {})
             if probe.linked:
-                _check_no_future(program, site, axis, probe)
+                if not regrouped:
+                    _check_no_future(program, site, axis, probe)
                 plan.add(site.name, Need(site.value, Timing(axis, plan.offset(probe, shape[axis]))))
                 return True
         except NoTimelineError as error:
@@ -168,7 +196,9 @@ def _report(plan: Schedule, site: Site) -> None:
     if not any(var in program.loop_of or plan.has_path(var) for var in behind):
         plan.add(site.name, Need(site.value))
         return
-    for axis, length in enumerate(shape):
+    regrouped = dict(program.recording.regrouped).get(site.name)
+    for axis in [regrouped.axis] if regrouped else range(len(shape)):
+        length = shape[axis]
         with suppress(NoTimelineError):
             probe = trace_back(program, [Need(site.value, Timing(axis, 0))], {})
             if any(map(plan.has_path, probe.shifts)):
@@ -201,8 +231,10 @@ def _refusal(program: Program, site: Site, length: int, error: NoTimelineError) 
         return StaticPathError(loop.sites[-1])
     if any(f"`{name}`" in str(error) for name in _INDEXING):
         return ModelError(
-            f"Site {site.name!r} {error}. Observe the path at every step, with NaN where there is "
-            "no data. Inside a scan, take its rows through `xs`, not by index."
+            f"Site {site.name!r} {error}. Index the path once, in the observation's own "
+            "distribution and by known integers, as in `level[day]`; or observe it at every step, "
+            "with NaN where there is no data. Inside a scan, take its rows through `xs`, not by "
+            "index."
         )
     if any(f"`{name}`" in str(error) for name in _LOOPING):
         return ModelError(

@@ -50,6 +50,8 @@ class Program:
     graph: Graph
     recording: Recording
     fixed: Collection[str]
+    static: Collection[Var] = ()
+    """The sample sites that are drawn whole, even if only their rows are needed."""
 
     @cached_property
     def outside(self) -> dict[Var, Site]:
@@ -155,8 +157,10 @@ def trace_back(program: Program, roots: Iterable[Need], loops: dict[Var, int]) -
 
     def note(needs: Iterable[Need]) -> None:
         for var, timing in needs:
-            if timing is None or (
-                program.is_scanned(var, timing.axis) and var not in program.outside
+            if (
+                timing is None
+                or var in program.static
+                or (program.is_scanned(var, timing.axis) and var not in program.outside)
             ):
                 wholes.append(var)
             else:

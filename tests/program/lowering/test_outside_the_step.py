@@ -112,8 +112,10 @@ def test_a_path_may_drive_ordered_categories():
 @pytest.mark.parametrize(
     ("seen", "remedy"),
     [
-        (lambda x: x[jnp.array([0, 2, 3])], "with NaN"),
-        (lambda x: x[::2], "with NaN"),
+        (
+            lambda x: jnp.exp(x[jnp.array([0, 2, 3, 5])])[jnp.array([0, 2, 3])],
+            "Index the path once",
+        ),
         (lambda x: jnp.polyval(jnp.ones(3), x)[:3], "inside the step"),
     ],
 )
