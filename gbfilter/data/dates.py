@@ -8,11 +8,18 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 TIME_NAMES = ("t", "time", "timestamp", "step", "date", "year")
-"""An index of plain numbers holds times only if it has one of these names."""
+"""An index of plain numbers holds times if it has one of these names."""
 
-# pandas guesses no format with a two-digit year.
-_SHORT_YEARS = ("%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d-%b-%y", "%b-%y")
-_QUARTER = re.compile(r"\d{4}-?Q[1-4]")
+TIME_WORDS = {*TIME_NAMES, "quarter", "month", "week", "day", "hour", "minute", "second"}
+"""Numbers that only rise are times too if their name has one of these, as "water_year" does."""
+
+# The formats that pandas does not guess: those with a two-digit year, or with no day.
+_SHORT_YEARS = ("%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d-%b-%y", "%b-%y", "%b %y")
+_MONTHS = ("%b %Y", "%B %Y", "%b-%Y", "%Y %b", "%Y-%b", "%m/%Y", "%m-%Y", "%m.%Y", "%YM%m")
+_PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_QUARTER = re.compile(r"(\d{4})\W?(Q[1-4])|(Q[1-4])\W?(\d{4})")
+_WEEK = re.compile(r"\d{4}-?W\d\d")
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
 def readings(index: pd.Index) -> list[pd.Index]:
@@ -27,7 +34,7 @@ def readings(index: pd.Index) -> list[pd.Index]:
     if isinstance(index, pd.CategoricalIndex):
         return readings(index.astype(index.categories.dtype))
     if index.dtype.kind in "iuf":
-        return [index] if str(index.name).lower() in TIME_NAMES else []
+        return _of_numbers(index)
     if not len(index):
         return []
     if index.dtype.kind == "m" or index.inferred_type == "timedelta":
@@ -37,22 +44,56 @@ def readings(index: pd.Index) -> list[pd.Index]:
     return _of_text(index) if index.inferred_type == "string" else []
 
 
+def _of_numbers(index: pd.Index) -> list[pd.Index]:
+    name = str(index.name).lower()
+    hinted = not TIME_WORDS.isdisjoint(re.findall("[a-z]+", name))
+    if dates := _of_packed_digits(index, hinted and name != "step"):
+        return dates
+    rises = hinted and index.is_monotonic_increasing and index.is_unique
+    return [index] if name in TIME_NAMES or rises else []
+
+
+def _of_packed_digits(index: pd.Index, hinted: bool) -> list[pd.Index]:
+    """Dates such as 20240131. With no hint from the name, only that form counts."""
+    if index.dtype.kind == "f" or not len(index) or index.hasnans:
+        return []
+    low, high = str(index.min()), str(index.max())
+    if len(low) == len(high) and (hinted or len(low) == 8) and "1800" <= low <= high < "2200":
+        with suppress(ValueError, KeyError):
+            return [pd.to_datetime(index.astype(str), format=_PACKED[len(low)])]
+    return []
+
+
 def _of_levels(index: pd.MultiIndex) -> list[pd.Index]:
-    """The one level of times, if every other level holds a single label."""
+    """The times that the levels spell out together, or those of the only level that varies."""
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    parts = {str(level.name).lower(): level for level in levels}
+    others = [level for name, level in parts.items() if name not in (*_CALENDAR, "quarter")]
+    if {"year"} < parts.keys() and all(level.nunique() == 1 for level in others):
+        with suppress(ValueError, TypeError, KeyError):
+            return [_from_calendar(parts)]
     varying = [level for level in levels if level.nunique() > 1]
     if len(varying) > 1:
         return []
     return next(filter(None, map(readings, varying or levels)), [])
 
 
+def _from_calendar(parts: dict[str, pd.Index]) -> pd.Index:
+    fields = {name: parts[name] for name in _CALENDAR if name in parts}
+    if "month" not in fields:
+        fields["month"] = 3 * parts["quarter"] - 2
+    return pd.DatetimeIndex(pd.to_datetime(pd.DataFrame({"day": 1} | fields)))
+
+
 def _of_text(index: pd.Index) -> list[pd.Index]:
     first = str(index[0]).strip()
     if not any(map(str.isdigit, first)):
         return []
-    if _QUARTER.fullmatch(first):
-        with suppress(ValueError):
-            return [pd.PeriodIndex(index, freq="Q")]
+    with suppress(ValueError):
+        if _QUARTER.fullmatch(first):
+            return [pd.PeriodIndex(index.str.replace(_QUARTER, r"\1\2\4\3", regex=True), freq="Q")]
+        if _WEEK.fullmatch(first):
+            return [_as_dates(index.str.strip().str.replace("-", "") + "1", "%GW%V%u")]
     found: list[pd.Index] = []
     for form in _formats(first, named=str(index.name).lower() in TIME_NAMES):
         with suppress(ValueError, OverflowError):
@@ -74,7 +115,7 @@ def _formats(text: str, named: bool) -> list[str]:
     if whole := [form for form in guesses if form and "%Y" in form and re.search("%[mbB]", form)]:
         return whole
     clock = ("", " %H:%M", " %H:%M:%S")[min(text.count(":"), 2)]
-    return [form + clock for form in _SHORT_YEARS]
+    return [form + clock for form in _SHORT_YEARS] + list(_MONTHS)
 
 
 def _as_dates(index: pd.Index, form: str | None) -> pd.Index:

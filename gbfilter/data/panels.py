@@ -8,14 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from gbfilter.data.arguments import Arguments
-from gbfilter.data.dates import TIME_NAMES, readings
+from gbfilter.data.dates import TIME_WORDS, readings
 from gbfilter.data.labels import Labelled, ordered_times
 from gbfilter.data.spacing import spread_rows
 from gbfilter.data.tables import as_pandas, numbers_of
 from gbfilter.errors import DataError, warn
-
-# Levels with these names spell out one time together, and do not tell series apart.
-_PARTS_OF_A_TIME = (*TIME_NAMES, "quarter", "month", "week", "day", "hour", "minute", "second")
 
 
 def series_levels(index: pd.Index) -> list[int]:
@@ -23,8 +20,8 @@ def series_levels(index: pd.Index) -> list[int]:
     if not isinstance(index, pd.MultiIndex):
         return []
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
-    if all(str(level.name).lower() in _PARTS_OF_A_TIME for level in levels if level.nunique() > 1):
-        return []
+    if all(str(level.name).lower() in TIME_WORDS for level in levels if level.nunique() > 1):
+        return []  # together they spell out one time
     timed = [number for number, level in enumerate(levels) if readings(level.unique())]
     if not timed and levels[-1].dtype.kind in "iuf":
         timed = [index.nlevels - 1]

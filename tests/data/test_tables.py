@@ -83,7 +83,7 @@ def test_a_panel_goes_to_run_many_and_keeps_its_labels(order):
 
 
 def test_years_and_months_are_one_series():
-    index = pd.MultiIndex.from_product([[2023, 2024], range(1, 7)], names=["year", "month"])
+    index = pd.MultiIndex.from_product([[2023, 2024], range(1, 13)], names=["year", "month"])[6:18]
     assert_allclose(levels(pd.Series(Y, index)), levels(Y))
 
 

@@ -61,6 +61,26 @@ def test_absent_rows_are_gaps_and_a_forecast_goes_on_from_the_last(name):
     assert_allclose(ahead.std["y"], FILTER.forecast(KEY, 2, GAPPED).std["y"])
 
 
+MONTHS = pd.date_range("2023-08-01", periods=12, freq="MS")
+OVER_A_MONTH_END = pd.date_range("2024-01-25", periods=12)
+SPELLINGS = {
+    **{form: MONTHS.strftime(form) for form in ("%b %Y", "%B %Y", "%m/%Y", "%YM%m", "%Y %b")},
+    "weeks": pd.date_range("2023-11-20", periods=12, freq="7D").strftime("%G-W%V"),
+    "quarter first": pd.period_range("2020Q2", periods=12, freq="Q").strftime("Q%q %Y"),
+    "packed days": OVER_A_MONTH_END.strftime("%Y%m%d").astype(int).rename("date"),
+    "packed months": MONTHS.strftime("%Y%m").astype(int).rename("month"),
+    "grouped": pd.MultiIndex.from_arrays([MONTHS.year, MONTHS.month], names=["year", "month"]),
+    "water years": pd.Index(np.arange(2000, 2012), name="water_year"),
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_other_spellings_of_time_keep_their_gaps_and_no_more(name):
+    y = pd.Series(Y, SPELLINGS[name])
+    assert_allclose(FILTER.log_likelihood(KEY, y), FILTER.log_likelihood(KEY, Y))
+    assert_allclose(FILTER.log_likelihood(KEY, y[PRESENT]), FILTER.log_likelihood(KEY, GAPPED))
+
+
 @pytest.mark.parametrize("name", [*GRIDS, *TEXTS])
 def test_a_silence_before_resume_is_a_gap_even_through_a_file(name, tmp_path):
     y = pd.Series(Y, as_read_from_a_file((GRIDS | TEXTS)[name][:12]))
