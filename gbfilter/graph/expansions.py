@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,23 @@ import numpy as np
 from jax import Array, lax
 
 from gbfilter.compat.jax_state import outside_transformations
-from gbfilter.graph.dependence import scan_carry
+from gbfilter.graph.dependence import propagate, scan_carry
 from gbfilter.graph.flat import Graph, Op, Var, from_jaxpr, trace
 from gbfilter.graph.primitives import is_known
 
-_Expansion = Callable[..., Sequence[Any]]
+_Expansion = tuple[Sequence[Var], Callable[..., Any]]
+"""Some values of a graph, and the function to apply to them."""
 _MOST_ROUNDS = 12
 _UPDATES = {
     "scatter-add": (jnp.add, 0),
     "scatter-sub": (jnp.subtract, 0),
     "scatter-mul": (jnp.multiply, 1),
 }
+
+
+class _Block(NamedTuple):
+    starts: tuple[int, ...]
+    sizes: tuple[int, ...]
 
 
 def expanded(graph: Graph, sources: Collection[Var]) -> Graph:
@@ -41,12 +47,13 @@ def expanded(graph: Graph, sources: Collection[Var]) -> Graph:
 
 def _spliced(graph: Graph, op: Op, expansion: _Expansion) -> Graph | None:
     """The graph with `expansion` in place of `op`; None if that would need new inputs."""
-    types = [jax.ShapeDtypeStruct(graph.types[v].shape, graph.types[v].dtype) for v in op.inputs]
-    body, constants, _ = trace(lambda *inputs: [jnp.copy(x) for x in expansion(*inputs)], *types)
+    inputs, function = expansion
+    types = [jax.ShapeDtypeStruct(graph.types[v].shape, graph.types[v].dtype) for v in inputs]
+    body, constants, _ = trace(lambda *values: [jnp.copy(x) for x in function(*values)], *types)
     if constants:
         return None
     names = {var: len(graph.types) + var for var in range(len(body.types))}
-    names |= zip(body.inputs + body.outputs, op.inputs + op.outputs, strict=True)
+    names |= zip(body.inputs + body.outputs, (*inputs, *op.outputs), strict=True)
     renamed = [
         replace(
             inner,
@@ -83,42 +90,93 @@ def _unrolled(graph: Graph, op: Op) -> _Expansion | None:
             return carry + [jnp.zeros(like.shape, like.dtype) for like in empty]
         return carry + [jnp.stack(rows) for rows in zip(*outputs[::order], strict=True)]
 
-    return unrolled
+    return op.inputs, unrolled
 
 
-def _block_update(graph: Graph, op: Op) -> _Expansion | None:
-    """`x.at[i].add(v)` and its like, for one block at a place that the graph itself fixes."""
-    if op.name not in ("scatter", *_UPDATES, "dynamic_update_slice"):
+def _block_of(graph: Graph, op: Op) -> _Block | None:
+    """The one block that an operation reads or writes, if the graph itself fixes its place."""
+    shape = graph.types[op.inputs[0]].shape
+    axes: Sequence[int] = range(len(shape))
+    if op.name == "slice" and set(op.params["strides"] or [1]) == {1}:
+        return _Block(tuple(op.params["start_indices"]), graph.types[op.outputs[0]].shape)
+    if op.name == "dynamic_slice":
+        indices, sizes = op.inputs[1:], graph.types[op.outputs[0]].shape
+    elif op.name == "dynamic_update_slice":
+        indices, sizes = op.inputs[2:], graph.types[op.inputs[1]].shape
+    elif op.name in ("scatter", *_UPDATES):
+        indices, numbers = op.inputs[1:2], op.params["dimension_numbers"]
+        if numbers.operand_batching_dims or math.prod(graph.types[indices[0]].shape[:-1]) != 1:
+            return None
+        window = (graph.types[op.inputs[2]].shape[axis] for axis in numbers.update_window_dims)
+        sizes = tuple(1 if axis in numbers.inserted_window_dims else next(window) for axis in axes)
+        axes = numbers.scatter_dims_to_operand_dims
+    else:
         return None
-    sliced = op.name == "dynamic_update_slice"
-    indices = op.inputs[2:] if sliced else op.inputs[1:2]
     behind = graph.ancestors(indices)
     if any(v not in graph.producers or graph.producers[v].name == "placeholder" for v in behind):
         return None
-    shape, position = graph.types[op.inputs[0]].shape, 1 if sliced else 2
-    block = list(graph.types[op.inputs[position]].shape)
-    axes: Sequence[int] = range(len(shape))
-    if not sliced:
-        numbers = op.params["dimension_numbers"]
-        if numbers.operand_batching_dims or math.prod(graph.types[indices[0]].shape[:-1]) != 1:
-            return None
-        sizes = (block[axis] for axis in numbers.update_window_dims)
-        block = [1 if axis in numbers.inserted_window_dims else next(sizes) for axis in axes]
-        axes = numbers.scatter_dims_to_operand_dims
     with outside_transformations():
         given = [int(i) for index in graph.evaluate({}, indices) for i in np.ravel(index)]
-    starts = [dict(zip(axes, given, strict=True)).get(axis, 0) for axis in range(len(shape))]
-    if not all(0 <= i <= whole - own for i, own, whole in zip(starts, block, shape, strict=True)):
+    starts = tuple(dict(zip(axes, given, strict=True)).get(axis, 0) for axis in range(len(shape)))
+    inside = all(0 <= i <= whole - own for i, own, whole in zip(starts, sizes, shape, strict=True))
+    return _Block(starts, sizes) if inside else None
+
+
+def _block_update(graph: Graph, op: Op) -> _Expansion | None:
+    """`x.at[i].add(v)` and its like."""
+    if op.name not in ("scatter", *_UPDATES, "dynamic_update_slice"):
         return None
+    if (block := _block_of(graph, op)) is None:
+        return None
+    update = op.inputs[1 if op.name == "dynamic_update_slice" else 2]
+    combine, neutral = _UPDATES.get(op.name, (lambda _, new: new, None))
+    if own_row := _from_the_same_row(graph, op.inputs[0], update, block):
+        inputs, every_row = own_row
 
-    def updated(*inputs: Array) -> list[Array]:
-        array, values = inputs[0], inputs[position].reshape(block)
-        if op.name not in _UPDATES:
-            return [_with_block(array, values, starts)]
-        combine, neutral = _UPDATES[op.name]
-        return [combine(array, _with_block(jnp.full_like(array, neutral), values, starts))]
+        def chosen(array: Array, *others: Array) -> list[Array]:
+            inside = _with_block(jnp.zeros(array.shape), jnp.ones(block.sizes), block.starts) > 0
+            return [jnp.where(inside, combine(array, every_row(*others)), array)]
 
-    return updated
+        return (op.inputs[0], *inputs), chosen
+
+    def updated(array: Array, values: Array) -> list[Array]:
+        rest = array if neutral is None else jnp.full_like(array, neutral)
+        return [combine(array, _with_block(rest, values.reshape(block.sizes), block.starts))]
+
+    return (op.inputs[0], update), updated
+
+
+def _from_the_same_row(graph: Graph, array: Var, update: Var, block: _Block) -> _Expansion | None:
+    """For an update such as `2 * x[0]` of row 0, the same affine function of every row."""
+    shape, behind = graph.types[array].shape, graph.ancestors([update])
+    axes = [axis for axis, size in enumerate(block.sizes) if size < shape[axis]]
+    reads = {
+        op.outputs[0]: op.inputs[0]
+        for op in graph.ops
+        if op.name in ("slice", "dynamic_slice")
+        and op.outputs[0] in behind
+        and graph.types[op.inputs[0]].shape == shape
+        and _block_of(graph, op) == block
+    }
+    if not reads or len(axes) != 1 or block.sizes[axes[0]] != 1:
+        return None
+    if propagate(graph, reads)[update].nonlinear:  # it could be NaN at the other rows
+        return None
+    between = (graph.descendants(reads) & graph.ancestors([update], reads)) - set(reads)
+    others = sorted(
+        {v for var in between for v in graph.producers[var].inputs} - between - {*reads}
+    )
+
+    def every_row(*inputs: Array) -> Array:
+        fixed = dict(zip(others, inputs[len(reads) :], strict=True))
+
+        def one_row(*rows: Array) -> Array:
+            given = {var: jnp.expand_dims(x, axes) for var, x in zip(reads, rows, strict=True)}
+            return graph.evaluate(fixed | given, [update])[0].reshape(rows[0].shape)
+
+        return jax.vmap(one_row, axes[0], axes[0])(*inputs[: len(reads)])
+
+    return (*reads.values(), *others), every_row
 
 
 def _with_block(array: Array, block: Array, starts: Sequence[int]) -> Array:

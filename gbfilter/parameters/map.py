@@ -1,6 +1,6 @@
 """The most probable parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gbfilter.parameters.estimate import Estimate
 from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import ModelError, quoted, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.graph.traced_functions import TracedFunction
+from gbfilter.parameters.estimate import Estimate
 from gbfilter.parameters.marginal import setup_of
 from gbfilter.parameters.posterior import Posterior, seed_of
 from gbfilter.runtime.precision import to_numpy, working_precision
@@ -21,6 +21,8 @@ from gbfilter.runtime.random_keys import check_key
 # The search has converged if a Newton step along each axis would gain less log density than this.
 _NEGLIGIBLE = 1e-2
 _RESTARTS = 5
+# The spacing and the limit of the values tried for a logarithm that is stuck on a plateau.
+_JUMP, _FARTHEST_JUMP = 1.5, 40.0
 # Parameters are confounded if the Hessian, scaled to a unit diagonal, has an eigenvalue below this.
 _SINGULAR = 1e-6
 
@@ -72,8 +74,8 @@ class MAP:
             candidates = posterior.candidates(rng_key)
             starts = posterior.best(candidates, [-loss(x)[0] for x in candidates], self._num_starts)
             position = min((self._descend(loss, x) for x in starts), key=lambda x: loss(x)[0])
+            position, hessian = self._off_plateaus(loss, position)
             values = to_numpy(posterior.unpack(jnp.asarray(position))[0].values)
-            hessian = _hessian(loss, position)
             curvature = np.maximum(np.abs(np.diag(hessian)), np.finfo(float).eps)
             if not np.sum(loss(position)[1] ** 2 / curvature) / 2 < _NEGLIGIBLE:
                 warn(
@@ -94,6 +96,19 @@ class MAP:
             integrated_out = posterior.means_of(frozenset(diffuse - values.keys()), position)
         values = {**self._setup.params, **values}
         return Estimate(values, integrated_out) if integrated_out else values
+
+    def _off_plateaus(self, loss: Loss, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A position that no jump of a poorly determined entry improves, and the Hessian there.
+
+        The logarithm of a scale that is far too small has no gradient, so a search stops there.
+        """
+        for _ in range(_RESTARTS):
+            hessian = _hessian(loss, position)
+            best = min(_jumps(position, hessian), key=lambda x: loss(x)[0], default=position)
+            if not loss(best)[0] < loss(position)[0] - _NEGLIGIBLE:
+                return position, hessian
+            position = self._descend(loss, best)
+        return position, _hessian(loss, position)
 
     def _descend(self, loss: Loss, position: np.ndarray) -> np.ndarray:
         from scipy.optimize import minimize  # slow to import
@@ -118,6 +133,17 @@ class MAP:
 def _loss(position: Array, terms: TracedFunction, seed: Array, use_prior: Array) -> Array:
     prior, _, likelihood = terms(position, seed)
     return -likelihood - jax.lax.cond(use_prior, lambda: prior, lambda: jax.numpy.zeros_like(prior))
+
+
+def _jumps(position: np.ndarray, hessian: np.ndarray) -> Iterator[np.ndarray]:
+    """Move each entry whose curvature is slight: upwards, or back from an upper bound.
+
+    None goes down towards a scale of 0, where a density may have no bound.
+    """
+    for entry in np.flatnonzero(np.diag(hessian) < 1):
+        lowest = np.clip(position[entry], -_FARTHEST_JUMP, 0)
+        for value in np.arange(lowest, _FARTHEST_JUMP, _JUMP):
+            yield np.where(np.arange(len(position)) == entry, value, position)
 
 
 def _hessian(loss: Loss, position: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ import jax
 import numpyro
 from jax import Array
 
-from gbfilter.compat.jax_state import fresh_conversions
-from gbfilter.data.arguments import Arguments
+from gbfilter.compat.jax_state import fresh_conversions, inside_transformation
+from gbfilter.data.arguments import Arguments, convert_params
 from gbfilter.divergences.base import ConjugateDivergence
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.engine.planning.setup import Setup
@@ -19,6 +19,7 @@ from gbfilter.parameters.objectives import objective
 from gbfilter.program.priors import Priors, find_priors
 from gbfilter.program.reading import with_users_line
 from gbfilter.program.sites import Site
+from gbfilter.runtime.precision import working_precision
 
 
 def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
@@ -41,13 +42,22 @@ def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
         arguments = prepare(setup, args, kwargs)
         with fresh_conversions():
             values, deterministic = priors_of(setup, arguments).walk(choose)
-            job = setup.fixing(values).job(jax.random.key(0), arguments, record=False)
+            if not inside_transformation():
+                _check_inputs(setup.fixing(convert_params(values)), arguments)
+            key = jax.random.key(0)
+            job = setup.fixing(values).job(key, arguments, record=False, screened=False)
             total = objective(job)
         for name, value in deterministic.items():
             numpyro.deterministic(name, value)
         numpyro.factor("marginal_likelihood", total)
 
     return marginal
+
+
+def _check_inputs(setup: Setup, arguments: Arguments) -> None:
+    """Raise for bad input. The checks run in float64, so the program must be read in that too."""
+    with working_precision():
+        setup.job(jax.random.key(0), arguments, record=False)
 
 
 def setup_of(model: Filter | Callable[..., Any]) -> Setup:

@@ -12,9 +12,12 @@ from jax import Array
 
 from gbfilter.divergences.base import ConjugateDivergence, Divergence
 from gbfilter.errors import quoted
+from gbfilter.numerics.innovation import noise_variances
 from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.stage import Doubt, Stage
 from gbfilter.solvers.base import Info, Scoring, Solver
+
+_FASTEST_GROWTH = 16.0
 
 
 def can_doubt(divergence: Divergence) -> bool:
@@ -42,9 +45,11 @@ def _doubt(stage: Stage, trial: Info) -> Doubt:
     trust = jnp.where(judged, jnp.minimum(weight, 1.0), 1.0)
     miss = jnp.where(judged, stage.data_near(mean), mean) - mean
     variance = jnp.where(judged, variance, 0.0)
-    # The reading may be a true shock. So each one that is rejected doubles the forecast's variance,
-    # until that covers the miss, and the time to recover grows only as the shock's logarithm.
-    return Doubt(trust, (1 - trust) ** 2 * jnp.clip(miss**2 - variance, 0.0, variance))
+    # The reading may be a true shock, so a rejected one leaves more uncertainty than a gap would:
+    # a little at first, and more as rejections widen the forecast, until that covers the miss.
+    own = noise_variances(stage.observation_noise())
+    growth = jnp.clip((variance / jnp.where(own > 0, own, 1.0)) ** 2, 1.0, _FASTEST_GROWTH)
+    return Doubt(trust, (1 - trust) ** 2 * jnp.clip(miss**2 - variance, 0.0, growth * variance))
 
 
 def feedback_notes(structure: Structure, scoring: Scoring) -> list[str]:
@@ -60,5 +65,10 @@ def feedback_notes(structure: Structure, scoring: Scoring) -> list[str]:
         notes.append(
             f"{names} is fed back as it was read, so an outlier in it still moves later "
             "predictions. To prevent that, replace the outlier with NaN."
+        )
+    if names := quoted(site.name for site in structure.also_inputs):
+        notes.append(
+            f"the data of {names} is also an input of the step, as a lag is, and is not doubted "
+            "there. Carry the value that `numpyro.sample` returns instead."
         )
     return notes

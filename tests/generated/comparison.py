@@ -68,6 +68,7 @@ def compare(program, points):
     model = read(program, convert_call((program.data,), {}), convert_params(program.params))
     if any(feeds_back_a_masked_reading(site, points[0]) for site in model.structure.fed_back):
         raise DocumentedDifferenceError("a masked observation that is fed back is latent")
+    points = [with_loops_stacked(point, model.structure) for point in points]
     series = split(model.structure, None)
     with jax.disable_jit():
         for point in points:
@@ -77,6 +78,15 @@ def compare(program, points):
         check_masked_draws(model, program, points[0])
         check_affine_proofs(model)
     return "whole, and split into series" if series else "whole"
+
+
+def with_loops_stacked(point, structure):
+    """Add the site that stands for each of a Python loop's."""
+    stacked = {}
+    for stem, names in structure.recording.numbered:
+        own = [point.sites[name] for name in names]
+        stacked[stem] = own[0] | {"value": np.stack([site["value"] for site in own]), "parts": own}
+    return point._replace(sites=point.sites | stacked)
 
 
 def feeds_back_a_masked_reading(site, point):

@@ -12,12 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax import lax
 from numpyro import handlers
 from numpyro.contrib.control_flow import cond, scan
 
 from tests.generated.distributions import DISTRIBUTIONS, EXTRA_SITES
+from tests.generated.feedback import FEEDBACK_SKELETONS
 from tests.generated.handlers import ENTRY_MASK, HANDLERS, STEP_MASK, Place
 from tests.generated.operations import OPERATIONS
+from tests.generated.paths import WHOLE_PATHS
 from tests.generated.productions import STEPS, VALUES, WIDTH, Productions
 
 # Each of these lays the program out in time. It takes the program, the data, the initial state and
@@ -88,6 +91,31 @@ def summed_increments(program, y, start, drift):
     with program.handler("around_latent"):
         shocks = program.sample("x", program["transition"](jnp.zeros((STEPS, WIDTH))))
     program.observe(start + jnp.cumsum(drift + shocks, axis=0), y)
+
+
+@SKELETONS.add
+def python_loop(program, y, x, drift):
+    for t in range(STEPS):
+        with handlers.scope(prefix=f"step{t}"), program.handler("around_step", t):
+            x = program.move(x + drift, t)
+            program.observe(x, y[t], t)
+
+
+@SKELETONS.add
+def readings_in_long_format(program, y, start, drift):
+    path = scan_steps(program, lambda x, _, t: program.move(x + drift, t), start, y)
+    program.observe(path[np.array([2, 0, 2, 3])], y)
+
+
+@SKELETONS.add
+def recursion_with_no_noise(program, y, start, drift):
+    def step(x, _):
+        return (0.8 * program["dynamics"](x + drift),) * 2
+
+    program.observe(lax.scan(step, start, length=STEPS)[1], y)
+
+
+SKELETONS.update({skeleton.__name__: skeleton for skeleton in WHOLE_PATHS}, **FEEDBACK_SKELETONS)
 
 
 def drift_site():

@@ -99,6 +99,8 @@ def random_point(program, seed, moved=()):
 
 def masked_entries(site):
     """The values that a latent site's mask hides, and their log density without the mask."""
+    if parts := [masked_entries(part) for part in site.get("parts", ())]:
+        return [x for hidden, _ in parts for x in hidden], sum(density for _, density in parts)
     fn, value, base = site["fn"], site["value"], innermost(site["fn"])
     if type(base) is dist.Normal and site["scale"] is not None:  # the model draws it sharpened
         merged = (1,) * fn.event_dim

@@ -24,12 +24,6 @@ def nested_scans(y):
     scan(lambda _, y_t: (walk(y), None), None, y)
 
 
-def python_loop(y):
-    x = 0.0
-    for t, y_t in enumerate(y):
-        sample(f"y{t}", dist.Normal(x := sample(f"x{t}", dist.Normal(x))), obs=y_t)
-
-
 def random_observation(y):
     walk(y - sample("offset", dist.Normal()))
 
@@ -47,7 +41,6 @@ def backwards(y):
     ("model", "message"),
     [
         (lambda y: sample("y", dist.Normal(), obs=y), "'y' have no order in time"),
-        (python_loop, "'x0', 'y0'.*no order in time"),
         (lax_scan, "'x' is inside a JAX transformation"),
         (nested_scans, "nested"),
         (backwards, "reverse"),

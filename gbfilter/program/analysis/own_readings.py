@@ -114,7 +114,8 @@ def _replaced(
     loop = recording.loops[index]
     targets = [leaf.after for leaf in loop.carry]
     targets += [var for other in _sample_sites(recording, loop) for var in other.params]
-    onward = graph.ancestors(targets, stop={site.value})
+    filled = _filled_with_value(graph, site, copies)
+    onward, copies = graph.ancestors(targets, stop={site.value, *filled}), copies | filled
     users = [
         op
         for op in graph.ops
@@ -131,7 +132,7 @@ def _replaced(
         not used
         or site.value in graph.descendants([*used.intersection(site.params), *outputs])
         or not data.isdisjoint(reached)
-        or _handles_gaps(graph, copies, reached, onward)
+        or _handles_gaps(graph, copies, reached, onward - filled)
         or not all(_can_hold(graph, var, site) for var in used)
     ):
         return graph, recording
@@ -155,6 +156,27 @@ def _replaced(
     return Graph(_in_order(ops), tuple(types), graph.inputs, results), recording
 
 
+def _filled_with_value(graph: Graph, site: Site, copies: set[Var]) -> set[Var]:
+    """The results of `where(isnan(reading), value, reading)`, which a substituted site returns."""
+    gaps = {
+        op.outputs[0]
+        for op in graph.ops
+        if op.name == "ne" and _compares_with_itself(op) and op.inputs[0] in copies
+    }
+    return {
+        op.outputs[0]
+        for op in graph.ops
+        if op.name == "select_n"
+        and op.inputs[0] in gaps
+        and op.inputs[1] in copies
+        and op.inputs[2:] == (site.value,)
+    }
+
+
+def _compares_with_itself(op: Op) -> bool:
+    return op.name in ("ne", "eq") and op.inputs[0] == op.inputs[1]
+
+
 def _reached(graph: Graph, loop: Loop, sources: list[Var], carried: set[Var]) -> set[Var]:
     """All that follows at any step from `sources`, and from carrying the `carried` values."""
     found = graph.descendants(sources)
@@ -165,11 +187,7 @@ def _reached(graph: Graph, loop: Loop, sources: list[Var], carried: set[Var]) ->
 
 def _handles_gaps(graph: Graph, copies: set[Var], reached: set[Var], onward: set[Var]) -> bool:
     """Whether the program has its own rule for a gap: it tests for NaN, or chooses by a mask."""
-    tests = [
-        op
-        for op in graph.ops
-        if op.name == "is_finite" or (op.name in ("ne", "eq") and len(set(op.inputs)) == 1)
-    ]
+    tests = [op for op in graph.ops if op.name == "is_finite" or _compares_with_itself(op)]
     touched = copies | reached
     if any(op.inputs[0] in touched and op.outputs[0] in onward for op in tests):
         return True

@@ -159,6 +159,17 @@ class Structure:
         return [site for site in self.read_again if site.gaussian]
 
     @cached_property
+    def also_inputs(self) -> list[Site]:
+        """The observed sites whose array of data the step also reads as an input."""
+        types = self.graph.types
+        series = {
+            var
+            for var in self.used_as_input.intersection(self.graph.inputs)
+            if types[var].shape and jnp.issubdtype(types[var].dtype, jnp.floating)
+        }
+        return [s for s in self.observations if series & self.graph.ancestors([s.data])]
+
+    @cached_property
     def step_draws(self) -> list[Site]:
         """The sites at which the step is random."""
         return self.sites(Place.STEP, Kind.LATENT) + (self.fed_back if self.gaps else [])

@@ -63,12 +63,21 @@ def check_masked_draws(program: Callable[[], Any], names: Collection[str]) -> No
     keys = jax.random.split(jax.random.key(0), _TRIALS)
     with handlers.block(), validation_enabled(False):
         try:
-            found = _at_each(trace_function(matter, keys[0]), keys)
+            found = _in_a_precision_that_runs(matter, keys)
         except RuntimeError as error:  # NumPyro cannot score a site that its mask has enlarged
             raise masked_latent_error(next(iter(names))) from error
     for name, flags in found.items():
         if flags.any():
             raise masked_latent_error(name)
+
+
+def _in_a_precision_that_runs(fn: Callable[[Array], Any], keys: Array) -> Any:
+    """`fn` at each key. NumPyro's scan takes a carry that starts as `int32` only in 32 bits."""
+    try:
+        return _at_each(trace_function(fn, keys[0]), keys)
+    except TypeError:
+        with jax.enable_x64(False):
+            return _at_each(trace_function(fn, keys[0]), keys)
 
 
 def _by_names_in_the_step(values: dict[str, Array]) -> dict[str, Array]:

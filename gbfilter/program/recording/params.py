@@ -85,6 +85,8 @@ def _check_support(name: str, value: np.ndarray, support: Any) -> None:
         inside = np.asarray(support(value))
         if not inside.all() and not support.is_discrete:
             inside = inside | np.asarray(support(_nudged(value, support.event_dim)))
+        if not inside.all() and np.array_equal(value, single := value.astype(np.float32)):
+            inside = inside | np.asarray(support(single))  # a sum of 1 holds only to its rounding
     if not inside.all():
         raise ModelError(
             f"params[{name!r}] = {value} is outside its site's support, {support}. "

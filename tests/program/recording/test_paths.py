@@ -95,6 +95,7 @@ PATHS = {
     "summed_twice": lambda: jax.lax.fori_loop(0, 2, lambda i, x: i + x.cumsum(), shocks()),
     "first_set": lambda: shocks().at[0].set(2.0).cumsum(),
     "first_scaled": lambda: shocks().at[0].multiply(5.0).cumsum(),
+    "first_rewritten": lambda: (x := shocks()).at[0].set(1.0 + x[0] / 0.3).cumsum(),
     "later_added": lambda: shocks().at[3:5].add(jnp.array([1.0, 2.0])).cumsum(),
 }
 
@@ -157,6 +158,7 @@ def test_a_fit_counts_a_normaliser_that_depends_on_a_parameter():
         (lambda x: smoothness(x) + jnp.where(x[0] > 0, 0.0, -1.0), "applies a comparison"),
         (lambda x: smoothness(x) - x[3] ** 2 * x[4], "applies a product"),
         (lambda x: smoothness(x) - (x[0] - x[-1]) ** 2, "8 steps apart"),
+        (lambda x: -jnp.sum(jnp.diff(x) ** 2), "whole path is shifted"),
     ],
 )
 def test_a_density_that_is_no_gaussian_chain_is_refused(function, reason):

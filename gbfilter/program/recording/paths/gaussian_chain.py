@@ -17,6 +17,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from gbfilter.compat.jax_state import outside_transformations
 from gbfilter.graph.flat import Graph, trace
 from gbfilter.graph.quadratic_forms import NotQuadraticError, bandwidth
 from gbfilter.program.densities.families import is_real
@@ -75,20 +76,48 @@ def _proved_memory(log_density: Callable[[Array], Array], origin: Array) -> int:
         for x in constants
     ]
     key = graph.fingerprint, tuple(None if x is None else x.tobytes() for x in indices)
+    density = _Density(key, graph, indices)
     try:
-        memory = _bandwidth(_Density(key, graph, indices))
+        memory = _bandwidth(density)
     except NotQuadraticError as error:
         raise NoRecursionError(
             f"its `log_prob` cannot be shown to be Gaussian, since it applies {error} to the path"
         ) from None
     if memory > max(min(len(origin) // 2, _LONGEST_MEMORY), _SHORT_MEMORY):
         raise NoRecursionError(f"its `log_prob` may link entries that are {memory} steps apart")
+    if _ignores_the_level(density):
+        raise NoRecursionError(
+            "its `log_prob` is the same when the whole path is shifted, so it needs one more term, "
+            "such as `dist.Normal(0.0, 10.0).log_prob(value[0])`"
+        )
     return memory
 
 
 @lru_cache(maxsize=256)
 def _bandwidth(density: _Density) -> int:
     return bandwidth(density.graph, 0, density.indices)
+
+
+@lru_cache(maxsize=256)
+def _ignores_the_level(density: _Density) -> bool:
+    """Whether a shift leaves the density as it is, at arbitrary values of all its floats."""
+    graph, rng = density.graph, np.random.default_rng(0)
+    inputs = []
+    for var, known in zip(graph.inputs, [None, *density.indices], strict=True):
+        like = graph.types[var]
+        if known is None and not jnp.issubdtype(like.dtype, jnp.floating):
+            return False
+        arbitrary = known is None
+        inputs.append(rng.uniform(0.3, 0.7, like.shape).astype(like.dtype) if arbitrary else known)
+
+    def at(path: Array) -> Array:
+        given = dict(zip(graph.inputs, [path, *inputs[1:]], strict=True))
+        return graph.evaluate(given, graph.outputs)[0]
+
+    with outside_transformations():
+        paths = np.stack([inputs[0], inputs[0] + 100, 2 * inputs[0]])
+        here, shifted, stretched = np.asarray(jax.jit(jax.vmap(at))(paths))
+    return bool(abs(shifted - here) < 1e-10 * abs(stretched - here))
 
 
 def _bands(log_density: Callable[[Array], Array], origin: Array, memory: int) -> Array:
