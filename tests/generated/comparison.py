@@ -106,7 +106,8 @@ def check_log_joint(model, point, series=None):
         values[site.name] = np.asarray(point.sites[site.name]["value"])
         if site.distribution.name != "Delta" and not np.isin(values[site.name], point.drawn).all():
             raise DisagreementError("a latent site is not free in NumPyro", site.name)
-        expected += masked_entries(point.sites[site.name])[1]  # see `check_masked_draws`
+        if not site.distribution.improper:  # see `check_masked_draws`
+            expected += masked_entries(point.sites[site.name])[1]
     for site in map(point.sites.get, structure.unreported):
         if site and site["type"] == "sample" and np.isin(site["value"], point.drawn).any():
             expected -= float(site["fn"].log_prob(site["value"]).sum())  # it is integrated out
@@ -118,7 +119,8 @@ def check_log_joint(model, point, series=None):
 
 def check_masked_draws(model, program, point):
     """The model gives a masked draw a density. That is harmless only if nothing depends on it."""
-    sites = [point.sites[site.name] for site in latent_sites(model.structure)]
+    drawn = [site for site in latent_sites(model.structure) if not site.distribution.improper]
+    sites = [point.sites[site.name] for site in drawn]
     hidden = [value for site in sites for value in masked_entries(site)[0]]
     if hidden and not np.isclose(random_point(program, 0, hidden).log_joint, point.log_joint):
         raise DisagreementError("a masked draw matters, and is given a density", "")
