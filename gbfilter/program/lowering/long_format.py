@@ -59,7 +59,13 @@ class Regrouping:
         if not self.sites:
             return program.graph, inputs, program.recording
         values = dict(zip(program.graph.inputs, inputs, strict=True))
-        tables, widths = zip(*(_tables(self.paths, x, values) for x in self.sites), strict=True)
+        try:
+            tables, widths = zip(*(_tables(self.paths, x, values) for x in self.sites), strict=True)
+        except ModelError:
+            if len(program.recording.loops) > 1:
+                with suppress(ModelError):
+                    schedule(program)  # raises if one path is short enough to be drawn whole
+            raise
         leaves, tree = jax.tree.flatten(tables)
         types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
         graph, constants, recording = _rewritten(self, tree, types, widths)

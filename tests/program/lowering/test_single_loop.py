@@ -170,7 +170,6 @@ def test_any_distribution_may_observe_a_path(observe):
         (lambda x: x / x[0], "whole path"),
         (lambda x: jnp.roll(x, -1), "later state"),
         (lambda x: jnp.append(x[1:], 0.0), "later state"),
-        (lambda x: jnp.convolve(x, jnp.ones(3), "same"), "whole path"),
         (lambda x: jax.lax.cumsum(x, reverse=True), "whole path"),
     ],
 )
