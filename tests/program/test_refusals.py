@@ -1,5 +1,7 @@
 """What cannot be read is refused, by name."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -102,3 +104,29 @@ def test_a_refusal_shows_the_users_line(model, line):
     with pytest.raises(gb.ModelError) as refusal:
         gb.Filter(model).explain(Y)
     assert line in str(refusal.value).partition("test_refusals.py, line ")[2]
+
+
+@pytest.mark.parametrize(("step", "kept"), [(0, slice(1)), (-1, slice(-1, None))])
+def test_one_step_of_a_path_is_refused_with_a_remedy_that_works(step, kept):
+    def anchored(y, index):
+        x = sample("x", dist.GaussianRandomWalk(1.0, len(y)))
+        sample("y", dist.Normal(x, 1.0), obs=y)
+        sample("anchor", dist.Normal(x[index], 1.0), obs=y[index])
+
+    with pytest.raises(gb.ModelError, match="'anchor' uses a path, but has no axis of steps"):
+        gb.Filter(partial(anchored, index=step)).explain(Y)
+    rows = np.r_[np.arange(3), np.arange(3)[kept]]
+    covariance = np.minimum.outer(rows, rows) + 1.0 + np.eye(4)
+    expected = dist.MultivariateNormal(0.0, covariance).log_prob(Y[rows])
+    found = gb.Filter(partial(anchored, index=kept)).log_likelihood(KEY, Y)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_a_recursion_that_cannot_be_followed_is_told_to_use_a_scan():
+    def filled(y):
+        x = sample("shocks", dist.Normal().expand([len(y)]))
+        x = jax.lax.fori_loop(1, len(y), lambda t, x: x.at[t].add(0.8 * x[t - 1]), x)
+        sample("y", dist.Normal(x, 1.0), obs=y)
+
+    with pytest.raises(gb.ModelError, match=r"as far as gbfilter can follow.*carry of a scan"):
+        gb.Filter(filled).explain(np.ones(20))

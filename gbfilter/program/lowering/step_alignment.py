@@ -186,7 +186,14 @@ def _observe_unlinked(plan: Schedule, site: Site) -> None:
             plan.add(site.name, Need(site.value))
             plan.leading.append(site)
     except NoTimelineError as error:
-        raise _refusal(plan.program, site, 0, error) from None
+        if len(shape) > site.distribution.event_dim:
+            raise _refusal(plan.program, site, 0, error) from None
+        raise ModelError(
+            f"Site {site.name!r} uses a path, but has no axis of steps, so it cannot be placed in "
+            "time. If it reads one step, keep that axis in its distribution and its data: write "
+            "`x[-1:]` for `x[-1]`, and take `x` from a scan's stacked outputs, not from its last "
+            f"carry. If it reads several, observe it in the step of a scan:\n\n{SCAN_TEMPLATE}"
+        ) from None
 
 
 def _report(plan: Schedule, site: Site) -> None:
@@ -243,9 +250,10 @@ def _refusal(program: Program, site: Site, length: int, error: NoTimelineError) 
         )
     if "`reduce_" not in str(error):
         return ModelError(
-            f"Site {site.name!r} {error}, so the model is no state-space model. Each observation "
-            "may use only the present and the recent past. If it must use more, no filter applies: "
-            "fit the model with NumPyro's own `MCMC`."
+            f"Site {site.name!r} {error}, as far as gbfilter can follow its operations. Each "
+            "observation may use only the present and the recent past. If the path is a recursion, "
+            "or one earlier step such as `x[0]` is all that is needed, keep that in the carry of "
+            f"a scan:\n\n{SCAN_TEMPLATE}\n\nOtherwise fit the model with NumPyro's own `MCMC`."
         )
     return ModelError(
         f"Site {site.name!r} {error}, so the model is no state-space model. Each observation may "
