@@ -16,6 +16,7 @@ from gbfilter.engine.streaming.checkpoints import load, save
 from gbfilter.errors import DataError, FilterWarning, ModelError
 from gbfilter.filter import Filter
 from gbfilter.noise.adaptive import AdaptiveCovariance
+from gbfilter.noise.anomalies import Anomalies
 from gbfilter.noise.rkfnet import RKFNet
 from gbfilter.noise.scale_mixture import ScaleMixture
 from gbfilter.noise.switching import SwitchingOutliers
@@ -31,6 +32,7 @@ from gbfilter.solvers.forward import Forward
 from gbfilter.solvers.gaussian.ekf import EKF
 from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
+from gbfilter.solvers.gaussian_sum.solver import GaussianSum
 from gbfilter.solvers.mean_field.solver import MeanField
 from gbfilter.solvers.particle.filter import ParticleFilter
 from gbfilter.solvers.particle.iewpf import IEWPF
@@ -59,6 +61,7 @@ __all__ = [
     "SMF",
     "UKF",
     "AdaptiveCovariance",
+    "Anomalies",
     "Beta",
     "DataError",
     "EnKF",
@@ -67,6 +70,7 @@ __all__ = [
     "Forward",
     "GMMEnKF",
     "GaspariCohn",
+    "GaussianSum",
     "Kalman",
     "MeanField",
     "ModelError",

@@ -11,6 +11,7 @@ import pandas as pd
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.data.arguments import Arguments
 from gbfilter.data.time_index import Steps, label_steps
+from gbfilter.diagnostics.events import EntryLabels
 from gbfilter.diagnostics.named import Named
 from gbfilter.diagnostics.result import Result
 from gbfilter.engine.checks.finished_run import UnreviewedDiagnostics, review
@@ -110,6 +111,7 @@ def build_result(
         _covariances=summary.cov,
         _runs=runs,
         _state=state,
+        _entry_labels=EntryLabels.of(job),
     )
 
 

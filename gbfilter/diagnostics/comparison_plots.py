@@ -72,7 +72,8 @@ def plot_compare(
         axes[0].plot(time, moments(reference)[0], color="black", linewidth=0.8, label=label)
     if true:
         axes[0].plot(time, first._by_step(true, site)[:, entry], "k:", label="truth")
-    if (data := plots.followed(first, site, entry)) is not None:
+    if (followed := plots.followed(first, site, entry)) is not None:
+        _, data = followed
         axes[0].set_ylim(axes[0].get_ylim())  # outliers would flatten the bands
         axes[0].plot(time, data, ".", color=plots.GREY, markersize=2, label="data", zorder=1)
     axes[0].set_ylabel(first._entries(first.mean, site)[entry][0])

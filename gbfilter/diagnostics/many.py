@@ -69,8 +69,14 @@ class Results(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """Each series' frame, under an outer index level, `series`."""
+        return self._joined([self[index].to_frame() for index in range(len(self))])
+
+    def anomalies(self, threshold: float = 0.5) -> pd.DataFrame:
+        """Each series' events, under an outer index level, `series`."""
+        return self._joined([self[index].anomalies(threshold) for index in range(len(self))])
+
+    def _joined(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
         labels = range(len(self)) if self._labels is None else self._labels.to_flat_index()
-        frames = [self[index].to_frame() for index in range(len(self))]
         return pd.concat(frames, keys=labels, names=["series"])
 
     def _one_at_a_time(self, *_: Any, **__: Any) -> NoReturn:

@@ -20,7 +20,13 @@ _DISTRUSTED = 0.5
 
 
 def plot_site(
-    record: Record, site: str | None, entries: Any, data: str | bool | None, prob: float, ax: Any
+    record: Record,
+    site: str | None,
+    entries: Any,
+    data: str | bool | None,
+    prob: float,
+    ax: Any,
+    events: pd.DataFrame | None,
 ) -> Any:
     """See `Result.plot`."""
     width = gaussian_width(prob)
@@ -37,9 +43,14 @@ def plot_site(
 
     for panel, entry in zip(axes, chosen, strict=True):
         (label, mean), half_width = means[entry], width * stds[entry][1]
-        series = _data_behind(record, site, entry, site if ahead and data is None else data)
-        if series is not None and not np.isnan(series).all():
-            _draw_data(panel, time, record, series)
+        behind = _data_behind(record, site, entry, site if ahead and data is None else data)
+        if behind is not None and not np.isnan(behind[1]).all():
+            _draw_data(panel, time, record, behind, events)
+        if events is not None:
+            others = {name for name, _ in means} - {label}
+            _draw_shifts(
+                panel, time, events[(events["kind"] == "shift") & ~events["site"].isin(others)]
+            )
         panel.plot(time, mean, color=BLUE, label=f"mean, {kind}")
         draw_band(panel, time, mean, half_width, color=BLUE, label=f"{prob:.0%} band")
         panel.set_ylabel(label)
@@ -57,8 +68,8 @@ def plot_noise(record: Record, entries: Any, ax: Any) -> Any:
             np.sqrt(learned if learned.ndim == 2 else np.diagonal(learned, 0, 1, 2)),
             "learned sd",
         )
-    elif "outlier_probability" in found:
-        values, label = found["outlier_probability"], "probability of an outlier"
+    elif (values := found.get("outlier_probability", found.get("entry_outlier"))) is not None:
+        label = "probability of an outlier"
     else:
         values, label = found.get("entry_weight", found["weight"]), "weight"
     values = values.reshape(len(values), -1)
@@ -137,15 +148,26 @@ def plottable(time: pd.Index) -> Sequence[Any]:
     return time if time.dtype.kind in "iufM" else range(len(time))
 
 
-def _draw_data(panel: Any, time: Any, record: Record, series: np.ndarray) -> None:
+def _draw_data(
+    panel: Any, time: Any, record: Record, data: tuple[str, np.ndarray], events: pd.DataFrame | None
+) -> None:
+    name, series = data
     panel.plot(time, series, ".", color=GREY, markersize=3, label="data")
-    weight = record.diagnostics["weight"]
-    seen = ~np.isnan(series)
-    if (
-        seen.any()
-        and (marked := seen & (weight < _DISTRUSTED * min(1, np.median(weight[seen])))).any()
-    ):
-        panel.plot(time, np.where(marked, series, np.nan), "x", color=VERMILION, label="distrusted")
+    weight, seen = record.diagnostics["weight"], ~np.isnan(series)
+    if events is None:
+        marked = seen & (weight < _DISTRUSTED * min(1, np.median(weight[seen])))
+    else:
+        rows = events.index[(events["kind"] == "outlier") & (events["site"] == name)]
+        marked = np.isin(np.arange(len(series)), rows)
+    if marked.any():
+        label = "distrusted" if events is None else "outlier"
+        panel.plot(time, np.where(marked, series, np.nan), "x", color=VERMILION, label=label)
+
+
+def _draw_shifts(panel: Any, time: Any, shifts: pd.DataFrame) -> None:
+    for number, row in enumerate(shifts.index):
+        label = None if number else "shift"
+        panel.axvline(time[row], color=_COLOURS[2], linestyle="--", linewidth=1, label=label)
 
 
 def default_site(record: Record) -> str:
@@ -163,12 +185,12 @@ def default_site(record: Record) -> str:
 def _data_behind(record: Record, site: str, entry: int, data: str | bool | None) -> Any:
     if not isinstance(data, str):
         return None if data is False else followed(record, site, entry)
-    columns = record._by_step(record.observed, data)
-    return columns[:, entry] if entry < columns.shape[1] else None
+    columns = record._entries(record.observed, data)
+    return columns[entry] if entry < len(columns) else None
 
 
-def followed(record: Record, site: str, entry: int) -> np.ndarray | None:
-    """The observed series whose forecast is this entry's, near enough to share an axis."""
+def followed(record: Record, site: str, entry: int) -> tuple[str, np.ndarray] | None:
+    """The labelled series whose forecast is this entry's, near enough to share an axis."""
     own = record._by_step(record.predicted_mean, site)[:, entry]
     for name in record.observed:
         forecasts = record._by_step(record.predicted_mean, name)
@@ -177,5 +199,5 @@ def followed(record: Record, site: str, entry: int) -> np.ndarray | None:
         gaps = np.median(np.abs(forecasts - own[:, None])[both], axis=0)
         nearest = int(np.argmin(gaps))
         if gaps[nearest] <= 0.25 * np.std(forecasts[both, nearest]):
-            return record._by_step(record.observed, name)[:, nearest]
+            return record._entries(record.observed, name)[nearest]
     return None

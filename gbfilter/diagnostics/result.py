@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gbfilter.diagnostics import export, plots
+from gbfilter.diagnostics import events, export, plots
 from gbfilter.diagnostics.record import Record
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import State
@@ -33,6 +33,7 @@ class Result(Record):
     _covariances: dict[str, Any] = field(default_factory=dict)
     _runs: PooledRuns | None = None
     _state: State | None = None
+    _entry_labels: events.EntryLabels | None = None
 
     @property
     def state(self) -> State:
@@ -59,6 +60,44 @@ class Result(Record):
         if np.prod(shape) == 1:
             return (std**2).reshape(std.shape + shape)
         return self._replay("cov").covariance(site)
+
+    def anomalies(self, threshold: float = 0.5) -> pd.DataFrame:
+        """The outliers and shifts that `noise=gb.Anomalies()` found, given all of this data.
+
+        Only later readings tell an outlier from a shift, so a result of `run` is smoothed first.
+
+        Args:
+            threshold: List the events whose probability is above this.
+
+        Returns:
+            A row for each event, indexed by time. Its `kind` is `"outlier"`, as is each reading of
+            a burst, or `"shift"`. `site` names the entry, and `size` is the reading's error or the
+            site's jump. A shift whose date is uncertain stands at the likeliest one, with the
+            `probability` that it happened then or nearby.
+
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, noise=gb.Anomalies())
+        >>> flt.smooth(jax.random.key(0), [0.0, 0.0, 30.0, 0.0, 0.0]).anomalies().round()
+              kind site  probability  size
+        2  outlier    y          1.0  30.0
+        """
+        if not 0 < threshold < 1:
+            raise ValueError(f"`threshold` must be between 0 and 1; got {threshold!r}.")
+        found = self._events(threshold)
+        return found.set_axis(self.time[found.index])
+
+    def _events(self, threshold: float = 0.5) -> pd.DataFrame:
+        if self._entry_labels is None:
+            raise ValueError(
+                "This filter did not look for anomalies. Use `gb.Filter(model, "
+                "noise=gb.Anomalies())`."
+            )
+        diagnostics: Any = self.diagnostics
+        if self._kind == "filtered":
+            runs = self._replay("anomalies")
+            runs = replace(runs, jobs=tuple(replace(job, smoothing=True) for job in runs.jobs))
+            diagnostics = runs.pooled(runs.summaries()).diagnostics
+        return events.list_events(diagnostics, self._entry_labels, threshold)
 
     def to_frame(self) -> pd.DataFrame:
         """One row a step, with columns such as `level_mean`, `x[0]_std`, `y` and `weight`."""
@@ -87,6 +126,8 @@ class Result(Record):
     ) -> "Axes | np.ndarray":
         """Draw a site's mean and band over the data, with distrusted observations marked.
 
+        Under `Anomalies`, outliers are marked with crosses and shifts with vertical lines.
+
         Args:
             site: A site of the step; an observed one is drawn one step ahead. By default, the site
                 that follows the data most closely, or else the observation itself.
@@ -99,7 +140,10 @@ class Result(Record):
         Returns:
             The axes, or an array of them if there are several panels.
         """
-        return plots.plot_site(self, site, entries, data, prob, ax)
+        known = self._entry_labels is not None and (self._runs or self._kind == "smoothed")
+        return plots.plot_site(
+            self, site, entries, data, prob, ax, self._events() if known else None
+        )
 
     def plot_noise(self, *, entries: Any = None, ax: Any = None) -> "Axes":
         """Draw what a noise rule or a divergence made of the sensor over time.

@@ -100,6 +100,8 @@ class NoiseRule(Options, ABC):
     """Whether it may be combined with a robust divergence such as DSM or WoLF."""
     pools_series: ClassVar[bool] = False
     """Whether it learns from all the series in a plate together, so that they cannot be split."""
+    needs_hypotheses: ClassVar[bool] = False
+    """Whether only a solver that `keeps_hypotheses` can apply it."""
 
     @property
     def can_sample(self) -> bool:

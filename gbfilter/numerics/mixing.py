@@ -17,6 +17,7 @@ from gbfilter.numerics.quadrature import log_integral, stretched_grid
 LOG_2PI = math.log(2 * math.pi)
 # An integrand is cut off where its logarithm has fallen by this much.
 _NEGLIGIBLE = 35.0
+STUDENT_NODES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +149,18 @@ class GammaMixing(Mixing):
 
     def mean(self) -> Array:
         return jnp.ones_like(self.shape)
+
+
+def student_scales(df: Array) -> tuple[Array, Array]:
+    """`log λ` and log weights, on a last axis, of a few Gaussians that add up to a Student-t.
+
+    It is the trapezoid rule, on a grid that widens into the tail.
+    """
+    even = 1.05 * jnp.arange(STUDENT_NODES) - 2.7
+    tail, width = jnp.maximum(even, 0), jnp.sqrt(2 / jnp.maximum(df, 1.0))[..., None]
+    grid = width * (even + 0.012 * tail**3)
+    log_weights = _log_gamma_density(-grid, df[..., None] / 2) + jnp.log1p(0.036 * tail**2)
+    return grid, jax.nn.log_softmax(log_weights)
 
 
 def _log_gamma_density(x: Array, half: Array) -> Array:

@@ -46,7 +46,7 @@ def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0.0), axis=-1)
 
 
-def _by_rows(
+def by_rows(
     update: Callable[[Array, Any], tuple[Array, Array]], start: Array, count: int
 ) -> tuple[Array, Array]:
     """Scan `update` over `range(count)`, and stack its outputs along the last axis."""
@@ -78,7 +78,7 @@ def orthogonalize(rows: Float[Array, "rows width"], count: int) -> Split:
         products, variance = jnp.where(spent, 0.0, products), jnp.where(spent, 1.0, variance)
         return rows - _ratio(products, variance)[:, None] * pivot, products / jnp.sqrt(variance)
 
-    remainder, loadings = _by_rows(eliminate, rows, count)
+    remainder, loadings = by_rows(eliminate, rows, count)
     return Split(loadings, remainder)
 
 
@@ -131,7 +131,7 @@ def solve_lower(lower: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float
         entry = left[index] / lower[index, index]
         return left - entry * lower[:, index], entry
 
-    return _by_rows(substitute, vector, size)[1]
+    return by_rows(substitute, vector, size)[1]
 
 
 @partial(jnp.vectorize, signature="(n,n)->(n,n)")

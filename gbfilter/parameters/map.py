@@ -22,7 +22,7 @@ from gbfilter.runtime.random_keys import check_key
 _NEGLIGIBLE = 1e-2
 _RESTARTS = 5
 # The spacing and the limit of the values tried for a logarithm that is stuck on a plateau.
-_JUMP, _FARTHEST_JUMP = 1.5, 40.0
+_LEAP, _FARTHEST_LEAP = 1.5, 40.0
 # Parameters are confounded if the Hessian, scaled to a unit diagonal, has an eigenvalue below this.
 _SINGULAR = 1e-6
 
@@ -64,7 +64,7 @@ class MAP:
                     "noisy estimate. Use gb.MCMC or gb.SMC, or pass a Filter with a Gaussian "
                     "solver."
                 )
-            terms, seed = posterior.terms, seed_of(rng_key)
+            terms, seed, jumps = posterior.terms, seed_of(rng_key), solver.likelihood_jumps
 
             def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
                 value, gradient = to_numpy(_loss(position, terms, seed, self._use_prior))
@@ -73,11 +73,13 @@ class MAP:
 
             candidates = posterior.candidates(rng_key)
             starts = posterior.best(candidates, [-loss(x)[0] for x in candidates], self._num_starts)
-            position = min((self._descend(loss, x) for x in starts), key=lambda x: loss(x)[0])
-            position, hessian = self._off_plateaus(loss, position)
+            position = min(
+                (self._descend(loss, x, jumps) for x in starts), key=lambda x: loss(x)[0]
+            )
+            position, hessian = self._off_plateaus(loss, position, jumps)
             values = to_numpy(posterior.unpack(jnp.asarray(position))[0].values)
             curvature = np.maximum(np.abs(np.diag(hessian)), np.finfo(float).eps)
-            if not np.sum(loss(position)[1] ** 2 / curvature) / 2 < _NEGLIGIBLE:
+            if not np.sum(loss(position)[1] ** 2 / curvature) / 2 < max(_NEGLIGIBLE, jumps):
                 warn(
                     f"MAP has not converged for {quoted(values)}: the density still rises. Raise "
                     "`max_iterations`; or, if a scale is heading for 0, give it a prior that keeps "
@@ -97,20 +99,23 @@ class MAP:
         values = {**self._setup.params, **values}
         return Estimate(values, integrated_out) if integrated_out else values
 
-    def _off_plateaus(self, loss: Loss, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A position that no jump of a poorly determined entry improves, and the Hessian there.
+    def _off_plateaus(
+        self, loss: Loss, position: np.ndarray, jumps: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A position that no leap of a poorly determined entry improves, and the Hessian there.
 
         The logarithm of a scale that is far too small has no gradient, so a search stops there.
         """
         for _ in range(_RESTARTS):
             hessian = _hessian(loss, position)
-            best = min(_jumps(position, hessian), key=lambda x: loss(x)[0], default=position)
+            best = min(_leaps(position, hessian), key=lambda x: loss(x)[0], default=position)
             if not loss(best)[0] < loss(position)[0] - _NEGLIGIBLE:
                 return position, hessian
-            position = self._descend(loss, best)
+            position = self._descend(loss, best, jumps)
         return position, _hessian(loss, position)
 
-    def _descend(self, loss: Loss, position: np.ndarray) -> np.ndarray:
+    def _descend(self, loss: Loss, position: np.ndarray, jumps: float) -> np.ndarray:
+        """Where a search ends. It does not chase gains that are small beside the loss' `jumps`."""
         from scipy.optimize import minimize  # slow to import
 
         left, value = self._max_iterations, loss(position)[0]
@@ -121,9 +126,15 @@ class MAP:
                 return (found, gradient) if found < np.inf else (worst, gradient)
 
             options = {"maxiter": left, "ftol": 1e-14, "gtol": 1e-7}
+            if jumps:
+                options |= {
+                    "ftol": jumps / 500 / max(abs(value), 1),
+                    "gtol": jumps / 10,
+                    "maxls": 6,
+                }
             found = minimize(bounded, position, jac=True, method="L-BFGS-B", options=options)
             gain, position, value, left = value - found.fun, found.x, found.fun, left - found.nit
-            if gain < 1e-6 or left <= 0:
+            if gain < max(1e-6, jumps / 5) or left <= 0:
                 break
         return position
 
@@ -135,14 +146,14 @@ def _loss(position: Array, terms: TracedFunction, seed: Array, use_prior: Array)
     return -likelihood - jax.lax.cond(use_prior, lambda: prior, lambda: jax.numpy.zeros_like(prior))
 
 
-def _jumps(position: np.ndarray, hessian: np.ndarray) -> Iterator[np.ndarray]:
+def _leaps(position: np.ndarray, hessian: np.ndarray) -> Iterator[np.ndarray]:
     """Move each entry whose curvature is slight: upwards, or back from an upper bound.
 
     None goes down towards a scale of 0, where a density may have no bound.
     """
     for entry in np.flatnonzero(np.diag(hessian) < 1):
-        lowest = np.clip(position[entry], -_FARTHEST_JUMP, 0)
-        for value in np.arange(lowest, _FARTHEST_JUMP, _JUMP):
+        lowest = np.clip(position[entry], -_FARTHEST_LEAP, 0)
+        for value in np.arange(lowest, _FARTHEST_LEAP, _LEAP):
             yield np.where(np.arange(len(position)) == entry, value, position)
 
 

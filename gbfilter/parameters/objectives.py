@@ -13,9 +13,11 @@ from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.pointwise import scale_factor
 from gbfilter.engine.loop.time_loop import forward
 from gbfilter.errors import ModelError
+from gbfilter.noise.anomalies import Anomalies
 from gbfilter.numerics.gamma_score import log_spherical, robust_score
 from gbfilter.numerics.innovation import MANY_SENSORS
 from gbfilter.parameters import tempering
+from gbfilter.parameters.anomaly_guards import guarded_log_likelihood
 from gbfilter.program.analysis.findings import findings
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Info
@@ -30,6 +32,8 @@ def objective(job: Job) -> Array:
     """What stands for the log likelihood when parameters are fitted."""
     if is_tempered(job.divergence):
         return tempering.log_evidence(job)
+    if isinstance(job.noise, Anomalies):
+        return guarded_log_likelihood(job)
     if not is_robust(job.divergence):
         return outputs.log_likelihood(job)
     _check_scorable(job)

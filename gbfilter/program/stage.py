@@ -1,13 +1,14 @@
 """One step of a program, as the functions and matrices that a solver works with."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
@@ -84,20 +85,38 @@ class Stage:
         return self.layout.size(self.layout.state)
 
     @property
+    def observed_size(self) -> int:
+        """The number of leading entries of the state on which the observation may depend."""
+        return self.layout.observed_size
+
+    @property
     def noise_size(self) -> int:
         """The number of white Gaussian numbers that the transition takes."""
         return sum(site.distribution.noise_size for site in self.layout.draws)
 
     def transition(self, carried: Array, noise: Array, key: Array | None = None) -> Array:
         """The next state. Gaussian sites are driven by `noise`, and all others by `key`."""
-        layout, overrides, start = self.layout, {}, 0
-        for index, site in enumerate(layout.draws):
-            stop = start + site.distribution.noise_size
+        return pack(self.moved(carried, self.samplers(noise, key), self.layout.state))
+
+    def noise_by_site(self, noise: Array) -> list[tuple[Site, Array]]:
+        """Each of the draws with its share of the white numbers."""
+        ends = np.cumsum([0, *(site.distribution.noise_size for site in self.layout.draws)])
+        return [(s, noise[ends[i] : ends[i + 1]]) for i, s in enumerate(self.layout.draws)]
+
+    def samplers(self, noise: Array, key: Array | None) -> dict[Var, Callable[..., Array]]:
+        """For each of the draws, the function that makes its value from its inputs."""
+        found: dict[Var, Callable[..., Array]] = {}
+        for index, (site, own) in enumerate(self.noise_by_site(noise)):
             own_key = None if key is None or site.gaussian else jax.random.fold_in(key, index)
-            overrides[site.value] = partial(self._draw, site, noise[start:stop], own_key)
-            start = stop
-        given = self.known | layout.unpack(layout.previous, carried)
-        return pack(layout.structure.graph.evaluate(given, layout.state, overrides))
+            found[site.value] = partial(self._draw, site, own, own_key)
+        return found
+
+    def moved(
+        self, carried: Array, samplers: Mapping[Var, Callable[..., Array]], targets: Sequence[Var]
+    ) -> list[Any]:
+        """Some values of the step from `carried`, with these functions for its draws."""
+        given = self.known | self.layout.unpack(self.layout.previous, carried)
+        return self.layout.structure.graph.evaluate(given, targets, samplers)
 
     def sample_transition(
         self, key: Array, carried: Float[Array, "count d"]

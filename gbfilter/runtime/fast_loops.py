@@ -34,14 +34,17 @@ def scan(
     length: int,
     reverse: bool = False,
     pause: Pause | None = None,
+    recompute: bool = False,
 ) -> tuple[Any, Any]:
     """Scan with loop invariants computed once, and small products written as sums.
 
-    With a `pause`, it goes in chunks, and has no reverse derivative.
+    With a `pause`, it goes in chunks, and has no reverse derivative. With `recompute`, that
+    derivative stores only each step's carry, and takes the step again.
     """
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
     step, invariants = _hoist_invariants(body, init, row)
     if pause is None:
+        step = jax.checkpoint(step, prevent_cse=False) if recompute else step
         return lax.scan(partial(step, invariants), init, xs, length=length, reverse=reverse)
 
     def one(count: Array, state: Any) -> Any:

@@ -125,6 +125,10 @@ class Solver(Options, ABC):
     """Whether it uses a heavy-tailed observation's own density. If not, it gets a noise rule."""
     samples_noise: ClassVar[bool] = False
     """Whether it applies a noise rule through `NoiseRule.sample`, and not `NoiseRule.infer`."""
+    keeps_hypotheses: ClassVar[bool] = False
+    """Whether it holds competing accounts of the past, as `Anomalies` needs."""
+    likelihood_jumps: ClassVar[float] = 0.0
+    """By how much its log likelihood may jump as parameters change, for which a search allows."""
     splits_series: ClassVar[bool] = False
     """Whether the independent series in a plate should be filtered one by one."""
     shards_members: ClassVar[bool] = False
@@ -175,6 +179,13 @@ class Solver(Options, ABC):
         """Return the solver with anything that it precomputes from the model before compiling.
 
         An input of the model that may take any value is given as a `jax.ShapeDtypeStruct`.
+        """
+        return self
+
+    def under(self, noise: NoiseRule | None, model: StateSpaceModel) -> "Solver":
+        """Return the solver for this noise rule, if the shape of its state depends on that.
+
+        `model` is what each run of the solver sees: of a plate, one series.
         """
         return self
 

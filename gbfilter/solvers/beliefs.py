@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -137,13 +137,14 @@ class Particles(NamedTuple):
 class Diffuse(NamedTuple):
     """A belief that is flat in some directions: `proper + flat @ δ`, for any `δ` at all."""
 
-    proper: Gaussian | Particles
+    proper: Any
+    """A belief that is `Particles`, or has a `mean`."""
     flat: Float[Array, "n k"]
 
     def loadings(self, fn: Callable[[Array], Array]) -> Float[Array, "m k"]:
         """How a function of the state moves with `δ`. A row of zeros marks a determined entry."""
         proper = self.proper
-        centre = proper.mean if isinstance(proper, Gaussian) else proper.states[0]
+        centre = proper.states[0] if isinstance(proper, Particles) else proper.mean
         # A nonlinear function may be level at one point, so look at one on either side too.
         away = self.flat @ jnp.sqrt(jnp.arange(self.flat.shape[1]) + 2.0)
         found, *others = (

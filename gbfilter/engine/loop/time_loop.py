@@ -84,7 +84,8 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
     if settles or (long and steady_state.is_diffuse(first)):
         end, records = steady_state.in_blocks(body, first, model, pause, settles)
     else:
-        end, records = scan(body, first, model.series(), model.length, pause=pause)
+        series, recompute = model.series(), solver.keeps_hypotheses
+        end, records = scan(body, first, series, model.length, pause=pause, recompute=recompute)
     return _Forward(end, link, records)
 
 

@@ -18,6 +18,7 @@ from gbfilter.solvers.ensemble.esrf import ESRF
 from gbfilter.solvers.forward import Forward
 from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
+from gbfilter.solvers.gaussian_sum.solver import GaussianSum
 from gbfilter.solvers.mean_field.solver import MeanField
 from gbfilter.solvers.particle.filter import ParticleFilter
 from gbfilter.solvers.particle.rbpf import RBPF
@@ -29,6 +30,7 @@ LARGE_STATE = 200
 HUGE_STATE = 5000
 # A mean-field step holds a row the size of the state for each observed entry.
 _FEW_SENSORS = 100
+_WITHOUT_ANOMALIES = 'Leave out `noise`, and use divergence="beta" against outliers.'
 
 
 def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> Plan:
@@ -51,7 +53,13 @@ def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) ->
     if objection := chosen.objection(model, scoring):
         raise ModelError(
             f"{type(chosen).__name__} cannot solve this model: {objection}. "
-            f"Use gb.{default}, or leave `solver` out."
+            + (f"Use gb.{default}, or leave `solver` out." if solver else _WITHOUT_ANOMALIES)
+        )
+    if scoring.noise is not None and scoring.noise.needs_hypotheses and not chosen.keeps_hypotheses:
+        inside = f"component=gb.{chosen}" if chosen.splits_series and chosen.gaussian else ""
+        raise ModelError(
+            f"{type(chosen).__name__} cannot apply {scoring.noise}, which needs several accounts "
+            f"of the past. Use solver=gb.GaussianSum({inside}), or leave `solver` out."
         )
     if chosen.samples_noise and scoring.noise is not None and not scoring.noise.can_sample:
         raise ModelError(
@@ -103,6 +111,8 @@ def _with_implied_noise(model: StateSpaceModel, scoring: Scoring) -> Scoring:
 
 def _choose(model: StateSpaceModel, scoring: Scoring) -> tuple[Solver, str]:
     found, size = findings(model.structure), model.layout.size(model.layout.carried)
+    if scoring.noise is not None and scoring.noise.needs_hypotheses:
+        return GaussianSum(), "only later readings can tell an outlier from a shift"
     if any(site.flat for site in model.structure.free):
         return Kalman(), "every site is Gaussian or flat, with a mean affine in the state"
     if not Forward().objection(model, scoring):

@@ -18,7 +18,8 @@ def with_doubted_feedback(
 ) -> StateSpaceModel:
     """The model with its fed-back readings in the state, if they may be doubted and can be."""
     structure = model.structure
-    if structure.gaps or not (can_doubt(scoring.divergence) and structure.doubtable):
+    branches = scoring.noise is not None and scoring.noise.needs_hypotheses
+    if structure.gaps or not ((branches or can_doubt(scoring.divergence)) and structure.doubtable):
         return model
     if (latent := _with_latent_feedback(structure)) is None:
         return model

@@ -94,10 +94,11 @@ class Setup:
                 "given all the data; for the others, use an ensemble solver such as gb.ESRF()."
             )
         model = model if record else replace(model, keep=frozenset())
+        own = series.one(model, np.int32(0)) if series else model
         job = Job(
             key,
             model,
-            plan.solver.fitted(model),
+            plan.solver.fitted(model).under(plan.noise, own),
             plan.divergence,
             plan.noise,
             smoothing,

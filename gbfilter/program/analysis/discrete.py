@@ -9,7 +9,8 @@ import numpy as np
 
 from gbfilter.graph.sparsity import entry_dependence
 from gbfilter.program.analysis.structure import Structure, dependence_on
-from gbfilter.program.sites import Kind, Leaf, Site
+from gbfilter.program.densities.families import location_index
+from gbfilter.program.sites import Kind, Leaf, Place, Site
 
 
 def count_choices(sites: Sequence[Site], chains: int = 1) -> int:
@@ -52,22 +53,45 @@ def memory(structure: Structure, leaves: tuple[Leaf, ...] | None = None) -> int 
     return max(depth, 1)
 
 
+def regimes_of(sites: Sequence[Site]) -> list[Site]:
+    """The discrete latent ones among some sites."""
+    return [site for site in sites if site.distribution.discrete and site.kind is Kind.LATENT]
+
+
 def regime_obstacle(structure: Structure) -> str | None:
     """Why the program is not linear and Gaussian given its discrete sites, if it is not."""
     draws = structure.free + structure.step_draws
-    regimes = [s for s in draws if s.distribution.discrete and s.kind is Kind.LATENT]
-    if not regimes or len(regimes) == len(draws):
+    if len(regimes_of(draws)) in (0, len(draws)):
         return "it needs both discrete and Gaussian latent sites"
+    return _obstacle(structure, linear=True, students=[])
+
+
+def conditional_obstacle(structure: Structure, linear: bool) -> str | None:
+    """Why it is not Gaussian, and `linear`, given discrete sites and Student-t scales to list."""
+    for site in regimes_of(structure.free + structure.step_draws):
+        if site.distribution.support is None:
+            return f"{site.name!r} has too many values to list"
+    sites = structure.sites(Place.STEP, Kind.LATENT)
+    sites += [site for site in structure.observations if site not in structure.step_draws]
+    return _obstacle(structure, linear, [site for site in sites if site.distribution.is_student])
+
+
+def _obstacle(structure: Structure, linear: bool, students: Sequence[Site]) -> str | None:
+    draws = structure.free + structure.step_draws
+    regimes = regimes_of(draws)
     rest = [site for site in draws if site not in regimes]
     found = dependence_on(structure.graph, {site.value for site in rest}, structure.carry)
     for site in regimes:
         if any(found[var].sources for var in site.params):
             return f"the distribution of {site.name!r} depends on the continuous state"
     for site in rest + structure.observations:
-        if not site.gaussian:
+        if not (site.gaussian or site in students):
             return f"{site.name!r} is {site.distribution.name}, not Gaussian"
-        if found[site.params[0]].nonlinear or any(found[var].sources for var in site.params[1:]):
-            return f"{site.name!r} is not linear and Gaussian, even given the discrete sites"
-    if any(found[var].nonlinear for leaf in structure.carry for var in (leaf.initial, leaf.after)):
+        location = location_index(site.distribution, len(site.params))
+        for index, var in enumerate(site.params):
+            if found[var].sources if index != location else linear and found[var].nonlinear:
+                return f"{site.name!r} is not linear and Gaussian, even given the discrete sites"
+    carried = [var for leaf in structure.carry for var in (leaf.initial, leaf.after)]
+    if linear and any(found[var].nonlinear for var in carried):
         return "the carry is nonlinear, even given the discrete sites"
     return None

@@ -62,6 +62,11 @@ class Family(ABC):
         """Whether its values are angles in radians."""
         return False
 
+    @property
+    def is_student(self) -> bool:
+        """Whether it is a Student-t, or a Cauchy."""
+        return False
+
     @abstractmethod
     def law(self, params: Sequence[Array]) -> Law:
         """The distribution with these parameters."""
@@ -118,6 +123,10 @@ class MixtureFamily(Family):
     core: GaussianFamily
     mixing: type[Mixing]
 
+    @property
+    def is_student(self) -> bool:
+        return self.mixing is StudentMixing
+
     def law(self, params: Sequence[Array]) -> MixtureLaw:
         """The distribution. Invalid tails become NaN, like an invalid spread."""
         tails = jnp.asarray(params[-1], float)
@@ -145,6 +154,10 @@ class OtherFamily(Family):
     @property
     def is_circular(self) -> bool:
         return self.circular
+
+    @property
+    def is_student(self) -> bool:
+        return self.tree.node_data()[0] in (dist.StudentT, dist.MultivariateStudentT, dist.Cauchy)
 
     @property
     def can_sample(self) -> bool:
@@ -221,6 +234,23 @@ def classify(base: Any, shape: tuple[int, ...], observed: bool) -> tuple[Family,
         code = behaviour(base, other.rebuilt, arrays)
         return replace(other, behaviour=code, has_sampler=samples_its_density(base)), arrays
     return family, [getattr(base, field) for field in ("loc", *family.form)]
+
+
+def as_student(family: Family, params: Sequence[Array]) -> MixtureLaw:
+    """The law of a family that `is_student`, as a Gaussian with a random scale."""
+    if isinstance(family, OtherFamily):
+        family, params = classify(family.rebuilt(params), family.shape, observed=True)
+    assert isinstance(family, MixtureFamily)
+    return family.law(params)
+
+
+def location_index(family: Family, count: int) -> int | None:
+    """Which of a Gaussian's or a Student-t's `count` parameters is its location, if any is."""
+    if not isinstance(family, OtherFamily):
+        return 0
+    marks: list[Any] = [object() for _ in range(count)]
+    loc = family.rebuilt(marks).loc
+    return next((index for index, mark in enumerate(marks) if mark is loc), None)
 
 
 def is_real(support: Any) -> bool:

@@ -30,7 +30,7 @@ class Kalman(GaussianSolver):
     exact = True
     has_diffuse_start = True
     accuracy = "exact"
-    remedy = "more process noise, or a divergence that distrusts less"
+    remedy = "noise=gb.Anomalies(), which follows a true jump, or else more process noise"
 
     @property
     def has_steady_state(self) -> bool:

@@ -81,7 +81,7 @@ class UKF(GaussianSolver):
         prior, layout = info.predicted, stage.layout
         assert isinstance(prior, Gaussian)
         inputs = stage.carried_size + (0 if has_additive_noise(layout) else stage.noise_size)
-        mean, root = prior.rows(slice(layout.observed_size))
+        mean, root = prior.rows(slice(stage.observed_size))
         shares = [_share(root[:, inputs : 2 * inputs], mean, variances(root))]
         if not layout.observes_affinely:
             curvatures = self.observe(prior, stage).root[:, prior.root.shape[1] :]
@@ -101,7 +101,7 @@ class UKF(GaussianSolver):
         if stage.layout.observes_affinely:
             return prior.through(stage.observation_map())
         # Sigma points lie along a Cholesky factor; `axes` leads back to the prior's own columns.
-        size, width = stage.layout.observed_size, prior.root.shape[1]
+        size, width = stage.observed_size, prior.root.shape[1]
         loadings = compress(jnp.vstack([prior.root[:size], jnp.eye(width)]), size).loadings
         factor, axes = loadings[:size], loadings[size:]
         square = Gaussian(prior.mean, jnp.pad(factor, ((0, stage.state_size - size), (0, 0))))

@@ -1,0 +1,55 @@
+"""Keep a fit under `Anomalies` from shrinking the noise until everything is an anomaly.
+
+On rounded or stepwise data the density grows without bound as the noise shrinks onto the repeats.
+But a reading that can repeat stands for an interval, whose probability is at most 1, so its density
+counts for at most the inverse of that width. And anomalies are rare by definition, so the fit pays
+for any beyond a limit. On other data neither guard acts, and this is the log likelihood itself.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gbfilter.engine.loop import outputs, plates
+from gbfilter.engine.loop.job import Job
+from gbfilter.engine.loop.time_loop import forward
+from gbfilter.program.stage import Stage
+from gbfilter.solvers.base import Info
+
+_HIGHEST_RATES = {"shift_rate": 0.04, "outlier_rate": 0.35}
+
+
+def guarded_log_likelihood(job: Job) -> Array:
+    """The log likelihood, less what the two guards take off."""
+    return plates.summed(_guarded_total, job) + job.model.log_constant()
+
+
+@jax.jit
+def _guarded_total(job: Job) -> Array:
+    def record(time: Array, info: Info, stage: Stage, known: object) -> tuple[Any, ...]:
+        rates = {name: info.diagnostics[name] for name in _HIGHEST_RATES}
+        return info.diagnostics["log_predictive"], stage.log_offset(), stage.data, rates
+
+    scores, factors, data, rates = forward(outputs.guarded(job), record).records
+    data = jax.lax.stop_gradient(data)
+    widths, repeats = jax.vmap(_resolution, 1)(data)
+    bounds = -jnp.sum(jnp.where(jnp.isnan(data), 0.0, jnp.log(widths)), axis=1) + factors
+    total = jnp.sum(jnp.where(jnp.any(repeats) & (bounds < scores), bounds, scores))
+    for name, highest in _HIGHEST_RATES.items():
+        total -= (len(scores) * jnp.maximum(rates[name][-1] - highest, 0)) ** 2 / 2
+    return total
+
+
+def _resolution(readings: Array) -> tuple[Array, Array]:
+    """The smallest change that a sensor shows reliably, or NaN if it shows none; and if it repeats.
+
+    The more often it repeats itself, the more of its changes were too small to show.
+    """
+    steps = jnp.arange(len(readings))
+    latest = jax.lax.cummax(jnp.where(jnp.isnan(readings), 0, steps))
+    changes = jnp.abs(readings - readings[jnp.r_[0, latest[:-1]]]).at[0].set(jnp.nan)
+    share = jnp.sum(changes == 0) / jnp.maximum(jnp.sum(changes >= 0), 1)
+    shown = jnp.where(changes > 0, changes, jnp.nan)
+    return jnp.nanquantile(shown, jnp.minimum(share, 0.5), method="lower"), share > 0

@@ -1,0 +1,280 @@
+"""Outliers, bursts and shifts as the events of a step, with rates that each hypothesis learns.
+
+At each step a burst goes on, or else there is nothing, a shift of one entry or a new burst in one
+reading. Besides, each reading may be an outlier. See Harrison and Stevens (1976), and Fisch, Eckley
+and Fearnhead (2020).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gbfilter.noise.anomalies import Anomalies
+from gbfilter.numerics.roots import safe_sqrt
+from gbfilter.program.analysis.findings import Departure, findings
+from gbfilter.program.stage import Stage
+from gbfilter.solvers.base import Diagnostics
+from gbfilter.solvers.gaussian_sum.disturbed import Disturbance, Disturbed
+from gbfilter.solvers.gaussian_sum.hypotheses import (
+    IMPOSSIBLE,
+    Advance,
+    Branching,
+    Children,
+    Hypotheses,
+    take,
+)
+from gbfilter.solvers.gaussian_sum.several_outliers import drawn_outliers, likeliest_outliers
+
+SIZES = (6.0, 40.0)
+"""An anomaly's standard deviation is one of these many units, with equal odds."""
+# Beyond this many of its standard deviations the larger size grows with the miss, which gives it
+# a Cauchy's tail. A Gaussian's would put a reading of -9999 down to all anomalies at once.
+_REACH = 4.0
+# The counts with which a hypothesis starts.
+_ORDINARY, _OUTLIERS, _SHIFTS, _BURSTS, _BURST_STEPS = 100.0, 1.0, 0.2, 0.2, 2.0
+_NOTHING, _GOES_ON, _FIRST_SHIFT = range(3)
+
+
+class Event(NamedTuple):
+    """What happens at a step. A size is 0 for none, and otherwise counts from 1 into `SIZES`."""
+
+    change: Float[Array, " changes"]
+    """Marks one of: nothing, a burst that goes on, each entry's shift, each reading's new burst."""
+    size: Any
+    outliers: Any
+    """The size of each reading's outlier."""
+
+
+class Counts(NamedTuple):
+    """What a hypothesis has seen so far."""
+
+    changes: Float[Array, " changes"]
+    bursts_ended: Float[Array, " 1"]
+    outliers: Float[Array, " p"]
+    inliers: Float[Array, " p"]
+    in_burst: Float[Array, " p"]
+    """Marks the reading, if any, that has a burst now."""
+
+
+class Scales(NamedTuple):
+    """The standard deviations of this step's anomalies, with a row for each of the `SIZES`."""
+
+    shift: Float[Array, "sizes shiftable"]
+    outlier: Float[Array, "sizes p"]
+    growth: Float[Array, " p"]
+    """The factor by which each reading's miss has enlarged the larger size."""
+
+
+@dataclass(frozen=True, eq=False)
+class AnomalyBranching(Branching):
+    """The children of a hypothesis under `Anomalies`.
+
+    Every single anomaly has one. So has the likeliest set of outliers beside each change, or with
+    `exact` a random set, whose weight makes up for all those that are left out.
+    """
+
+    stage: Stage
+    rule: Anomalies
+    exact: bool = False
+
+    @property
+    def num_leading(self) -> int:
+        return self._sensors
+
+    def first(self, count: int) -> tuple[Callable[[Array], Stage], Array, Array]:
+        each = jnp.ones(self._sensors)
+        shifts = jnp.full(self._shiftable, _SHIFTS)
+        changes = jnp.r_[_ORDINARY, _BURST_STEPS, shifts, _BURSTS * each]
+        counts = jnp.r_[changes, _BURST_STEPS, _OUTLIERS * each, _ORDINARY * each, 0 * each]
+        log_weights = jnp.where(jnp.arange(count) == 0, 0.0, IMPOSSIBLE)
+        return lambda _: self.stage, log_weights, jnp.tile(counts, (count, 1))
+
+    def given(self, event: Disturbance) -> Disturbed:
+        stage, shiftable = self.stage, self.rule.shiftable(self.stage.layout.structure)
+        return Disturbed(
+            stage.layout, stage.known, stage.key, shiftable=shiftable, disturbance=event
+        )
+
+    def children(self, key: Array, state: Hypotheses, advance: Advance) -> Children:
+        scales, menu = self._scales(state, advance), self._menu
+        single = self._grown(state, scales, menu, True, advance)
+        if not self.rule.outliers or (self._sensors == 1 and not self.exact):
+            return single
+        plain = np.flatnonzero(~menu.outliers.any(axis=1))
+        changes = jax.tree.map(
+            lambda x: jnp.broadcast_to(x[plain], (len(state.mean), *x[plain].shape)), menu
+        )
+        innovations = take(single.infos.innovation, (slice(None), plain))
+        log_odds = jax.vmap(lambda memory: self._outlier_log_odds(memory, scales))(state.memory)
+        search = jax.vmap(jax.vmap(likeliest_outliers, (0, None, None)), (0, None, 0))
+        sizes, log_proposal = search(innovations, scales.outlier, log_odds), 0.0
+        if self.exact:
+            sizes, log_proposal = drawn_outliers(key, sizes, log_odds[:, None])
+        several = self._grown(state, scales, changes._replace(outliers=sizes), False, advance)
+        listed = jnp.where(menu.size[plain] > 0, 0, 1) >= jnp.sum(sizes > 0, axis=-1)
+        log_priors = jnp.where(listed, IMPOSSIBLE, several.log_priors - log_proposal)
+        several = several._replace(log_priors=log_priors)
+        return jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), single, several)
+
+    def forecast_weights(self, children: Children) -> Array:
+        """A forecast is of what follows if there is no anomaly, which is the first event."""
+        return jnp.ones((len(children.log_priors), 1))
+
+    def learned(self, memory: Array) -> Diagnostics:
+        changes, _, outliers, inliers, _ = self._counts(memory)
+        return {
+            "shift_rate": jnp.sum(changes[_FIRST_SHIFT : self._first_burst]) / jnp.sum(changes),
+            "outlier_rate": jnp.mean(outliers / (outliers + inliers))
+            + (jnp.sum(changes[self._first_burst :]) + changes[_GOES_ON] - _BURST_STEPS)
+            / (self._sensors * jnp.sum(changes)),
+        }
+
+    def findings(self, events: Any, memory: Array, means: Array, weights: Array) -> Diagnostics:
+        stage, in_burst = self.stage, jax.vmap(self._counts)(memory).in_burst
+        wrong = ((events.outlier > 0) | (in_burst > 0.5)) & stage.observed
+        clean = jax.vmap(self._undisturbed.clean_mean)(means)
+        errors = jnp.where(wrong, jax.vmap(stage.data_near)(clean) - clean, 0.0)
+        shifted, shifts = events.shift > 0, events.shift * means[:, -1:]
+        outlier, shift = weights @ wrong, weights @ shifted
+        found = {"outlier": weights @ jnp.any(wrong, axis=1), "shift": jnp.sum(shift)}
+        return found | {
+            "entry_outlier": outlier,
+            "entry_shift": shift,
+            "outlier_size": weights @ errors / jnp.where(outlier > 0, outlier, 1.0),
+            "shift_size": weights @ shifts / jnp.where(shift > 0, shift, 1.0),
+            "weight": 1 - jnp.sum(outlier) / jnp.maximum(jnp.sum(stage.observed), 1),
+        }
+
+    def _grown(
+        self, state: Hypotheses, scales: Scales, events: Event, shared: bool, advance: Advance
+    ) -> Children:
+        """The children under these events."""
+        of_events = jax.vmap(lambda event: self._disturbance(event, scales))
+        disturbances = of_events(events) if shared else jax.vmap(of_events)(events)
+        prior = jax.vmap(lambda memory, event: self._prior(memory, event, scales), (None, 0))
+        log_priors, memory = jax.vmap(prior, (0, None if shared else 0))(state.memory, events)
+        states, infos = advance(disturbances, shared)
+        if shared:
+            count = len(state.mean)
+            disturbances = jax.tree.map(
+                lambda x: jnp.broadcast_to(x, (count, *x.shape)), disturbances
+            )
+        return Children(disturbances, log_priors, memory, states, infos)
+
+    @property
+    def _sensors(self) -> int:
+        return self.stage.layout.structure.observation_size
+
+    @property
+    def _shiftable(self) -> int:
+        sites = self.rule.shiftable(self.stage.layout.structure)
+        return sum(math.prod(site.distribution.shape) for site in sites)
+
+    @property
+    def _first_burst(self) -> int:
+        return _FIRST_SHIFT + self._shiftable
+
+    @cached_property
+    def _undisturbed(self) -> Disturbed:
+        none = jnp.zeros(self._sensors)
+        return self.given(Disturbance(jnp.zeros(()), jnp.zeros(self._shiftable), none, none))
+
+    @cached_property
+    def _menu(self) -> Event:
+        """Every event with at most one new anomaly. The first has none."""
+        count, sizes, rule = self._sensors, range(1, len(SIZES) + 1), self.rule
+        none, marks = np.zeros(count, int), np.eye(self._first_burst + count)
+        singles = [size * row for row in np.eye(count, dtype=int) for size in sizes]
+        events = [
+            (marks[change], 0, outliers)
+            for change in (_NOTHING, _GOES_ON)[: 1 + rule.bursts]
+            for outliers in [none, *singles * rule.outliers]
+        ]
+        new = marks[_FIRST_SHIFT : None if rule.bursts else self._first_burst]
+        events += [(mark, size, none) for mark in new for size in sizes]
+        return Event(*map(np.array, zip(*events, strict=True)))
+
+    def _counts(self, memory: Array) -> Counts:
+        ends = np.cumsum([self._first_burst + self._sensors, 1, self._sensors, self._sensors])
+        return Counts(*jnp.split(memory, ends))
+
+    def _scales(self, state: Hypotheses, advance: Advance) -> Scales:
+        structure, weights = self.stage.layout.structure, jnp.exp(state.log_weights)
+        linear = all(f.departure is not Departure.NONLINEAR for f in findings(structure))
+        near = (weights @ state.mean)[self._sensors :]
+        near = jnp.zeros_like(near) if linear else near  # which lets the units leave the loop
+        shift, reading = self._undisturbed.units(near, linear)
+
+        none = jax.tree.map(lambda x: x[None], self._undisturbed.disturbance)
+        mean, variance, _ = take(advance(none, True)[1].forecast, jnp.argmax(weights))
+        mean, variance = mean[0], variance[0]
+        judged = self.stage.observed & jnp.isfinite(variance) & (reading > 0)
+        miss = jnp.abs(jnp.where(judged, self.stage.data_near(mean), mean) - mean)
+        miss -= _REACH * safe_sqrt(jnp.where(judged, variance, 0.0))
+        growth = jnp.maximum(miss / (_REACH * SIZES[-1] * jnp.where(judged, reading, 1.0)), 1.0)
+        return Scales(_sized(shift, jnp.max(growth)), _sized(reading, growth), growth)
+
+    def _disturbance(self, event: Event, scales: Scales) -> Disturbance:
+        shift, burst = jnp.split(event.change[_FIRST_SHIFT:], [self._shiftable])
+        return Disturbance(
+            event.change[_GOES_ON],
+            shift * _of_size(scales.shift, event.size),
+            burst * _of_size(scales.outlier, event.size),
+            _of_size(scales.outlier, event.outliers),
+        )
+
+    def _outlier_log_odds(self, memory: Array, scales: Scales) -> Float[Array, "sizes p"]:
+        counts = self._counts(memory)
+        log_odds = jnp.log(counts.outliers / counts.inliers) + _log_share(scales.growth)
+        return jnp.where(self.stage.observed, log_odds, IMPOSSIBLE)
+
+    def _prior(self, memory: Array, event: Event, scales: Scales) -> tuple[Array, Array]:
+        """An event's log probability, and the counts after it. A gap has no new anomaly."""
+        counts, seen, rule = self._counts(memory), self.stage.observed, self.rule
+        bursting, goes_on = jnp.sum(counts.in_burst), event.change[_GOES_ON]
+        stays = (
+            bursting
+            * counts.changes[_GOES_ON]
+            / (counts.changes[_GOES_ON] + counts.bursts_ended[0])
+        )
+        possible = jnp.r_[True, False, jnp.full(self._shiftable, jnp.any(seen)), seen & rule.bursts]
+        rates = counts.changes * possible
+        rates = (1 - stays) * rates / jnp.sum(rates) + stays * (np.arange(len(rates)) == _GOES_ON)
+        chance = jnp.sum(rates * event.change)
+        log_prior = jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1.0)), IMPOSSIBLE)
+        growth = jnp.r_[1.0, 1.0, jnp.full(self._shiftable, jnp.max(scales.growth)), scales.growth]
+        log_prior += jnp.sum(event.change * _of_size(_log_share(growth), event.size))
+        if rule.outliers:
+            usual = jnp.log(counts.inliers / (counts.inliers + counts.outliers))
+            odds = _of_size(self._outlier_log_odds(memory, scales), event.outliers)
+            log_prior += jnp.sum(seen * usual + odds)
+        outlying = event.outliers > 0
+        after = Counts(
+            counts.changes + event.change * jnp.any(seen),
+            counts.bursts_ended + bursting * (1 - goes_on) * jnp.any(seen),
+            counts.outliers + outlying,
+            counts.inliers + (seen & ~outlying),
+            goes_on * counts.in_burst + event.change[self._first_burst :],
+        )
+        return jnp.maximum(log_prior, IMPOSSIBLE), jnp.concatenate(after)
+
+
+def _sized(unit: Array, growth: Array) -> Array:
+    return jnp.stack([SIZES[0] * unit, SIZES[1] * unit * growth])
+
+
+def _log_share(growth: Array) -> Array:
+    """The log probability of each size."""
+    return jnp.stack([jnp.zeros_like(growth), -jnp.log(growth)]) - math.log(len(SIZES))
+
+
+def _of_size(rows: Array, size: Any) -> Array:
+    """For each entry the row that its size names, and 0 for none."""
+    return jnp.where(size == 1, rows[0], jnp.where(size == 2, rows[1], 0.0))

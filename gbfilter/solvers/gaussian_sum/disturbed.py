@@ -1,0 +1,158 @@
+"""One step of a program with an anomaly in it, and the units in which anomalies are measured."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gbfilter.graph.flat import Var
+from gbfilter.numerics.innovation import Noise, noise_variances
+from gbfilter.numerics.roots import safe_sqrt, variances
+from gbfilter.program.analysis.state_vector import pack
+from gbfilter.program.sites import Kind, Site
+from gbfilter.program.stage import Affine, Stage
+
+# A shift is measured by its largest effect on the readings up to about 2⁴ steps later. A nonlinear
+# step's tangent holds for no such time.
+_DOUBLINGS = 4
+
+
+class Disturbance(NamedTuple):
+    """The standard deviation of each anomaly at one step, which is 0 for those that are absent."""
+
+    burst_goes_on: Float[Array, ""]
+    shift: Float[Array, " shiftable"]
+    burst: Float[Array, " p"]
+    """A step has at most one shift or new burst, so all these multiply the same white number."""
+    outlier: Float[Array, " p"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Disturbed(Stage):
+    """Its state is each reading's burst, the program's state, the clean value of any reading that
+    is fed back, and the white number behind the step's shift or burst."""
+
+    shiftable: tuple[Site, ...]
+    disturbance: Disturbance
+
+    @cached_property
+    def plain(self) -> Stage:
+        """The step with no anomaly."""
+        return Stage(self.layout, self.known, complete=self.complete)
+
+    @property
+    def carried_size(self) -> int:
+        return self._sensors + self.plain.carried_size
+
+    @property
+    def state_size(self) -> int:
+        return self._sensors + self.layout.size(self._targets) + 1
+
+    @property
+    def observed_size(self) -> int:
+        return self.state_size if self._fed_back else self._sensors + self.plain.observed_size
+
+    @property
+    def noise_size(self) -> int:
+        return self.plain.noise_size + 1
+
+    def transition(self, carried: Array, noise: Array, key: Array | None = None) -> Array:
+        goes_on, shift, burst, _ = self.disturbance
+        bursts = goes_on * carried[: self._sensors] + burst * noise[-1]
+        moved = self._shifted(carried[self._sensors :], noise, shift * noise[-1], self._targets)
+        return jnp.concatenate([bursts, moved, noise[-1:]])
+
+    def transition_map(self) -> Affine:
+        return Affine.of(self.joint_transition, self.carried_size + self.noise_size)
+
+    def observation_mean(self, state: Array) -> Array:
+        return state[: self._sensors] + self.clean_mean(state)
+
+    def clean_mean(self, state: Array) -> Float[Array, " p"]:
+        """The observation's mean with no burst."""
+        return self._clean_mean(state[self._sensors : -1])
+
+    def observation_noise(self, state: Array | None = None) -> Noise:
+        noise, outlier = self._own_noise, self.disturbance.outlier
+        if noise.ndim == 1:
+            return safe_sqrt(noise**2 + outlier**2)
+        return jnp.hstack([noise, jnp.diag(outlier)])
+
+    def units(self, carried: Array, linear: bool) -> tuple[Array, Array]:
+        """The unit of each entry's shift, and of each reading's outlier, near a carried state.
+
+        A reading's unit is its spread one step ahead of a known state. A shift of one unit moves
+        some reading by as much, now or soon, and is no smaller than the site's own noise.
+        """
+        layout, draws = self.layout, [site.value for site in self.shiftable]
+        size = layout.size(self._targets)
+
+        def step(carried: Array, noise: Array, shift: Array) -> tuple[Array, Array, Array]:
+            moved = self._shifted(carried, noise, shift, [*self._targets, *draws])
+            return moved[: len(carried)], self._clean_mean(moved[:size]), moved[size:]
+
+        still = jnp.zeros(self.plain.noise_size), jnp.zeros(layout.size(draws))
+        onward, seen, drawn = jax.jacfwd(step, (0, 1, 2))(carried, *still)
+        by_noise, by_shift, sight, power = [seen[1]], [seen[2]], seen[0], onward[0]
+        for _ in range(1 + (_DOUBLINGS if linear else 1)):
+            by_noise.append(sight @ onward[1])
+            by_shift.append(sight @ onward[2])
+            sight, power = sight @ power, power @ power
+        variance = noise_variances(self._own_noise)
+        variance += variances(by_noise[0])
+        for effect in by_noise[1:]:  # a reading with no error may see the noise only later
+            variance = jnp.where(variance > 0, variance, variances(effect))
+        spread = safe_sqrt(variance)
+        effects = jnp.abs(jnp.stack(by_shift)) * _reciprocal(spread)[:, None]
+        visible = _reciprocal(jnp.max(effects, axis=(0, 1)))
+        return jnp.maximum(visible, safe_sqrt(variances(drawn[1]))), spread
+
+    @property
+    def _sensors(self) -> int:
+        return self.layout.structure.observation_size
+
+    @property
+    def _fed_back(self) -> list[Site]:
+        return [site for site in self.layout.draws if site.kind is Kind.OBSERVED]
+
+    @property
+    def _targets(self) -> list[Var]:
+        return [*self.layout.state, *(site.value for site in self._fed_back)]
+
+    @cached_property
+    def _fed_back_entries(self) -> np.ndarray:
+        sites = self.layout.observations
+        sizes = [math.prod(site.distribution.shape) for site in sites]
+        return np.repeat([site in self._fed_back for site in sites], sizes)
+
+    @property
+    def _own_noise(self) -> Noise:
+        """A reading that is fed back is drawn with the state, so it has no further error."""
+        return (self.plain.observation_noise().T * ~self._fed_back_entries).T
+
+    def _clean_mean(self, moved: Array) -> Array:
+        size = self.plain.state_size
+        mean = self.plain.observation_mean(moved[:size])
+        return mean.at[self._fed_back_entries].set(moved[size:]) if self._fed_back else mean
+
+    def _shifted(self, carried: Array, noise: Array, shift: Array, targets: Sequence[Var]) -> Array:
+        """The `targets` after a step in which no draw looks at the data."""
+        shifts = self.layout.unpack([site.value for site in self.shiftable], shift)
+
+        def draw(site: Site, noise: Array, *inputs: Any) -> Array:
+            value = site.distribution.law(inputs[:-1]).draw(noise, noise)
+            dtype = self.layout.structure.graph.types[site.value].dtype
+            return (value + shifts.get(site.value, 0.0)).astype(dtype)
+
+        draws = {s.value: partial(draw, s, own) for s, own in self.plain.noise_by_site(noise)}
+        return pack(self.plain.moved(carried, draws, targets))
+
+
+def _reciprocal(x: Array) -> Array:
+    return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1.0), 0.0)

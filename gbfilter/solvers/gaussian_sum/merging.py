@@ -1,0 +1,104 @@
+"""Bring many weighted Gaussians down to a few, by merging those that are alike.
+
+The likeliest starts a group, and takes in all that are near it; then the likeliest of the rest, and
+so on. Each group becomes the Gaussian with its moments (Salmond, 1990). Any left over are dropped.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from gbfilter.numerics.roots import by_rows, variances
+from gbfilter.solvers.beliefs import Gaussian
+from gbfilter.solvers.gaussian_sum.hypotheses import IMPOSSIBLE
+
+# Two are alike if, in every entry, the means are within one standard deviation of each other and
+# the variances within this factor.
+_VARIANCE_RATIO = 2.0
+
+
+def group_alike(parts: Gaussian, log_weights: Array, count: int, slack: Array) -> Int[Array, " c"]:
+    """The group of each part, or `count` for none. Variances below `slack` are all alike."""
+    mean, root, log_weights, slack = lax.stop_gradient((*parts, log_weights, slack))
+    rounding = (64 * jnp.finfo(mean.dtype).eps * mean) ** 2
+    mean, variance = mean.T, (variances(root) + slack + rounding).T
+
+    def gather(groups: Array, number: Any) -> tuple[Array, None]:
+        free = groups == count
+        leader = jnp.argmax(jnp.where(free, log_weights, -jnp.inf))
+        own = variance[:, leader, None]
+        alike = (mean - mean[:, leader, None]) ** 2 <= own
+        alike &= (variance <= _VARIANCE_RATIO * own) & (own <= _VARIANCE_RATIO * variance)
+        return jnp.where(free & jnp.all(alike, axis=0), number, groups), None
+
+    start = jnp.full(len(log_weights), count, jnp.int32)
+    return lax.scan(gather, start, jnp.arange(count, dtype=jnp.int32))[0]
+
+
+class Pool(NamedTuple):
+    """Parts sorted into groups, with each part's share of its group."""
+
+    groups: Int[Array, " parts"]
+    leaders: Int[Array, " groups"]
+    """The heaviest part in each. An empty group has the first part, and no weight."""
+    shares: Float[Array, " parts"]
+    log_weights: Float[Array, " groups"]
+
+    @classmethod
+    def of(cls, groups: Array, log_weights: Array, count: int) -> "Pool":
+        """The pool of `count` groups. A part in any other group gets no share."""
+        kept, groups = groups < count, jnp.minimum(groups, count - 1)
+        own = jnp.where(kept, lax.stop_gradient(log_weights), 2 * IMPOSSIBLE)
+        top = jnp.full(count, 2 * IMPOSSIBLE).at[groups].max(own, mode="promise_in_bounds")
+        tops, parts = _of_group(top, groups), jnp.arange(len(groups), dtype=jnp.int32)
+        leading = jnp.where(kept & (own == tops), parts, 0)
+        leaders = jnp.zeros(count, jnp.int32).at[groups].max(leading, mode="promise_in_bounds")
+        relative = jnp.where(kept, jnp.exp(jnp.where(kept, log_weights - tops, 0.0)), 0.0)
+        totals = jnp.maximum(_sums(relative, groups, count), 0.5)  # at least 1, unless it is empty
+        log_totals = jnp.maximum(top + jnp.log(totals), IMPOSSIBLE)
+        return cls(groups, leaders, relative / _of_group(totals, groups), log_totals)
+
+    def pooled(self, values: Float[Array, "parts m"]) -> Float[Array, "groups m"]:
+        """Each group's weighted sum."""
+        return _sums(self.shares[:, None] * values, self.groups, len(self.leaders))
+
+    def average(self, values: Float[Array, "parts m"]) -> Float[Array, "groups m"]:
+        """Each group's mean. It is exact where the members agree, as on a discrete value."""
+        anchors = _of_group(values, self.leaders)
+        return anchors + self.pooled(values - _of_group(anchors, self.groups))
+
+    def merged(self, parts: Gaussian) -> Gaussian:
+        """Each group's Gaussian, with a lower triangular root.
+
+        This is `orthogonalize` on the members' roots laid side by side, so it forms no covariance.
+        """
+        mean = self.average(parts.mean)
+        size = mean.shape[1]
+        if size == 0:
+            return Gaussian(mean, jnp.zeros((len(mean), 0, 0)))
+        rows = jnp.concatenate(
+            [parts.root, (parts.mean - _of_group(mean, self.groups))[..., None]], axis=-1
+        )
+        rounding = (8 * jnp.finfo(rows.dtype).eps) ** 2 * self.pooled(variances(rows))
+
+        def eliminate(rows: Array, index: Any) -> tuple[Array, Array]:
+            pivot = rows[:, index, None]
+            products = self.pooled(jnp.sum(rows * pivot, axis=-1))
+            variance = products[:, index, None]
+            spent = variance <= rounding[:, index, None] + jnp.finfo(rows.dtype).eps ** 8
+            products, variance = jnp.where(spent, 0.0, products), jnp.where(spent, 1.0, variance)
+            ratios = _of_group(products / variance, self.groups)
+            return rows - ratios[..., None] * pivot, products / jnp.sqrt(variance)
+
+        return Gaussian(mean, by_rows(eliminate, rows, size)[1])
+
+
+def _sums(values: Array, groups: Array, count: int) -> Array:
+    return jax.ops.segment_sum(values, groups, count, mode="promise_in_bounds")
+
+
+def _of_group(values: Array, groups: Array) -> Array:
+    return values.at[groups].get(mode="promise_in_bounds", wrap_negative_indices=False)
