@@ -1,5 +1,6 @@
 """The code in the README and the docs runs, and the README prints what it says."""
 
+import doctest
 import re
 from contextlib import nullcontext
 from pathlib import Path
@@ -37,6 +38,17 @@ def test_page_runs_and_prints_what_it_says(page, capsys):
     assert printed
     for claim in re.findall(r"print\(.*\)  # (.*)", code):
         assert claim in printed
+
+
+@pytest.mark.slow
+def test_the_examples_in_public_docstrings_run():
+    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
+    public = {name: getattr(gb, name) for name in gb.__all__}
+    for name, value in public.items():
+        for test in finder.find(value, name) if callable(value) else ():
+            runner.run(test)
+    assert runner.tries
+    assert not runner.failures
 
 
 def test_the_table_of_what_combines_is_true():

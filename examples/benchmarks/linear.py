@@ -178,6 +178,15 @@ def robust():
         y[::20] = np.nan
 
 
+def anomalies():
+    y = (system := dense(1, 1)).data()
+    y[::20] += 30
+    peer = timed(partial(system.for_statsmodels(y).filter, conserve_memory=UNREPORTED))
+    flt = gb.Filter(system.model, noise=gb.Anomalies())
+    ours = timed(lambda: flt.run(KEY, y).mean["x"])
+    report("Anomalies, 1 × 1", 0.1, ours, {"statsmodels": peer._replace(answer=None)})
+
+
 def many():
     system, rng = System(np.eye(1), 0.09 * np.eye(1), np.eye(1)), np.random.default_rng(0)
     ys = rng.normal(0.3 * rng.normal(size=(10_000, 1000)).cumsum(1))

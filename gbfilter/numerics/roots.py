@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
@@ -19,6 +20,9 @@ from jaxtyping import Array, Float
 UNROLLED_ROWS = 6
 # From this many rows, LAPACK's blocked routines outrun a row-by-row loop.
 LAPACK_ROWS = 20
+# jaxlib spreads a large batch of LAPACK calls over XLA's threads and waits on one of them, so two
+# at once can deadlock. Small systems are therefore solved here, and a batch of QRs goes one by one.
+_SUBSTITUTED_ROWS = 32
 # A covariance may miss being positive semi-definite by this share of its variances: enough for a
 # singular matrix that was built in float32.
 _INDEFINITE_SHARE = 1e-4
@@ -103,6 +107,10 @@ def compress(rows: Float[Array, "rows width"], count: int) -> Split:
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _householder(rows: Array, count: int) -> Split:
+    return sequential_vmap(partial(_by_qr, count=count))(rows)
+
+
+def _by_qr(rows: Array, count: int) -> Split:
     if count == len(rows):
         upper = jnp.linalg.qr(rows.T, mode="r")
         return Split(upper.T * jnp.where(jnp.diag(upper) < 0, -1, 1), jnp.zeros_like(rows))
@@ -124,10 +132,10 @@ def solve_lower(lower: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float
     if size == 0:
         return vector
     lower = lower + jnp.diag(diagonal(lower) == 0)
-    if size > UNROLLED_ROWS:
+    if size > _SUBSTITUTED_ROWS:
         return solve_triangular(lower, vector, lower=True)
 
-    def substitute(left: Array, index: int) -> tuple[Array, Array]:
+    def substitute(left: Array, index: Any) -> tuple[Array, Array]:
         entry = left[index] / lower[index, index]
         return left - entry * lower[:, index], entry
 

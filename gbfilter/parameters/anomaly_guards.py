@@ -18,7 +18,8 @@ from gbfilter.engine.loop.time_loop import forward
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Info
 
-_HIGHEST_RATES = {"shift_rate": 0.04, "outlier_rate": 0.35}
+# The limits: on the share of steps with a shift or a new burst, and of readings that are outliers.
+_HIGHEST_RATES = (0.04, 0.3)
 
 
 def guarded_log_likelihood(job: Job) -> Array:
@@ -29,17 +30,17 @@ def guarded_log_likelihood(job: Job) -> Array:
 @jax.jit
 def _guarded_total(job: Job) -> Array:
     def record(time: Array, info: Info, stage: Stage, known: object) -> tuple[Any, ...]:
-        rates = {name: info.diagnostics[name] for name in _HIGHEST_RATES}
-        return info.diagnostics["log_predictive"], stage.log_offset(), stage.data, rates
+        found = info.diagnostics
+        rates = jnp.stack([found["shift_rate"] + found["burst_rate"], found["outlier_rate"]])
+        return found["log_predictive"], stage.log_offset(), stage.data, rates
 
     scores, factors, data, rates = forward(outputs.guarded(job), record).records
     data = jax.lax.stop_gradient(data)
     widths, repeats = jax.vmap(_resolution, 1)(data)
     bounds = -jnp.sum(jnp.where(jnp.isnan(data), 0.0, jnp.log(widths)), axis=1) + factors
     total = jnp.sum(jnp.where(jnp.any(repeats) & (bounds < scores), bounds, scores))
-    for name, highest in _HIGHEST_RATES.items():
-        total -= (len(scores) * jnp.maximum(rates[name][-1] - highest, 0)) ** 2 / 2
-    return total
+    excess = len(scores) * jnp.maximum(rates[-1] - jnp.array(_HIGHEST_RATES), 0)
+    return total - jnp.sum(excess**2) / 2
 
 
 def _resolution(readings: Array) -> tuple[Array, Array]:

@@ -26,5 +26,5 @@ jax.tree_util.register_pytree_with_keys(
         [(jax.tree_util.DictKey(name), estimate[name]) for name in sorted(estimate)],
         tuple(sorted(estimate)),
     ),
-    lambda names, values: dict(zip(names, values, strict=True)),
+    lambda names, values: Estimate(zip(names, values, strict=True)),
 )

@@ -140,12 +140,15 @@ def _regrouping(raw: Structure, fixed: frozenset[str]) -> Regrouping | None:
 def _lowered(raw: Structure, fixed: frozenset[str], horizon: int) -> tuple[Structure, list[Any]]:
     try:
         graph, constants, recording = lower(raw.traced, raw.recording, fixed, horizon)
-    except ModelError:
+    except ModelError as refusal:
         draws = [site.value for site in raw.recording.sites if site.kind is Kind.LATENT]
         draws += [var for loop in raw.recording.loops for var in loop.results]
         if (simpler := expanded(raw.traced, draws)) is raw.traced:
             raise
-        graph, constants, recording = lower(simpler, raw.recording, fixed, horizon)
+        try:
+            graph, constants, recording = lower(simpler, raw.recording, fixed, horizon)
+        except ModelError:
+            raise refusal from None  # which names the program's own operations
     return _interned(structure_of(graph, recording)), constants
 
 

@@ -14,6 +14,7 @@ from gbfilter.divergences.base import ConjugateDivergence, Divergence
 from gbfilter.errors import quoted
 from gbfilter.numerics.innovation import noise_variances
 from gbfilter.program.analysis.structure import Structure
+from gbfilter.program.sites import Site
 from gbfilter.program.stage import Doubt, Stage
 from gbfilter.solvers.base import Info, Scoring, Solver
 
@@ -54,13 +55,21 @@ def _doubt(stage: Stage, trial: Info) -> Doubt:
 
 def feedback_notes(structure: Structure, scoring: Scoring) -> list[str]:
     """What becomes of a fed-back reading that the divergence or the noise rule discounts."""
+    notes = undoubted_feedback(structure, scoring)
+    if names := quoted(site.name for site in _doubted(structure, scoring)):
+        return [
+            f"a reading of {names} that is doubted is also doubted where it is fed back.",
+            *notes,
+        ]
+    return notes
+
+
+def undoubted_feedback(structure: Structure, scoring: Scoring) -> list[str]:
+    """The ways in which a discounted reading still reaches later steps in full."""
     divergence, rule, _ = scoring
     if rule is None and (divergence.ordinary or divergence.constant_weight):
         return []
-    doubted = structure.doubtable if structure.gaps and can_doubt(divergence) else []
-    notes = []
-    if names := quoted(site.name for site in doubted):
-        notes.append(f"a reading of {names} that is doubted is also doubted where it is fed back.")
+    doubted, notes = _doubted(structure, scoring), []
     if names := quoted(site.name for site in structure.read_again if site not in doubted):
         notes.append(
             f"{names} is fed back as it was read, so an outlier in it still moves later "
@@ -69,6 +78,16 @@ def feedback_notes(structure: Structure, scoring: Scoring) -> list[str]:
     if names := quoted(site.name for site in structure.also_inputs):
         notes.append(
             f"the data of {names} is also an input of the step, as a lag is, and is not doubted "
-            "there. Carry the value that `numpyro.sample` returns instead."
+            "there. In NumPyro's `scan`, carry the value that `numpyro.sample` returns instead."
         )
     return notes
+
+
+def doubts_feedback(scoring: Scoring) -> bool:
+    """Whether readings that are fed back should join the state, where they can be doubted."""
+    divergence, rule, _ = scoring
+    return can_doubt(divergence) or (rule is not None and rule.needs_hypotheses)
+
+
+def _doubted(structure: Structure, scoring: Scoring) -> list[Site]:
+    return structure.doubtable if structure.gaps and doubts_feedback(scoring) else []

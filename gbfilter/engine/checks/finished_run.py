@@ -11,9 +11,12 @@ from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import Summary
 from gbfilter.errors import warn
 from gbfilter.solvers.base import Scoring
+from gbfilter.solvers.feedback import undoubted_feedback
 
 # Short pieces of a stream are judged together, once they have this many steps.
 _WINDOW = 50
+# A reading with less weight than this counts as rejected.
+_REJECTED = 0.02
 
 NO_READINGS = (
     "has no readings: every observation is missing, so the result is the prior. Check the column, "
@@ -60,5 +63,9 @@ def is_empty(job: Job, checksum: Any, scores: Any) -> Any:
 
 def doubts(job: Job, diagnostics: Mapping[str, Any], whole: bool = True) -> list[str]:
     """The solver's warnings, and the noise rule's if these steps are enough for a `whole` run."""
-    found = job.solver.doubts(diagnostics, Scoring(job.divergence, job.noise))
+    scoring = Scoring(job.divergence, job.noise)
+    found = job.solver.doubts(diagnostics, scoring)
+    for cause in undoubted_feedback(job.model.structure, scoring):
+        if (rejected := np.flatnonzero(diagnostics["weight"][:-1] < _REJECTED)).size:
+            found = [*found, f"The reading at step {rejected[0]} was rejected, but {cause}"]
     return found + (job.noise.doubts(diagnostics) if job.noise and whole else [])

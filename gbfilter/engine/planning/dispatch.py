@@ -9,6 +9,7 @@ from gbfilter.engine.planning.plan import Plan, describe
 from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, quoted
 from gbfilter.noise.scale_mixture import ScaleMixture
+from gbfilter.program.analysis.discrete import conditional_obstacle, count_choices, regimes_of
 from gbfilter.program.analysis.findings import Departure, findings, parameters
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Place
@@ -18,6 +19,7 @@ from gbfilter.solvers.ensemble.esrf import ESRF
 from gbfilter.solvers.forward import Forward
 from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
+from gbfilter.solvers.gaussian_sum.regimes import count_events
 from gbfilter.solvers.gaussian_sum.solver import GaussianSum
 from gbfilter.solvers.mean_field.solver import MeanField
 from gbfilter.solvers.particle.filter import ParticleFilter
@@ -30,6 +32,8 @@ LARGE_STATE = 200
 HUGE_STATE = 5000
 # A mean-field step holds a row the size of the state for each observed entry.
 _FEW_SENSORS = 100
+# Within these, eight Gaussians are as accurate as the default particles, and much faster.
+_FEW_REGIMES, _FEW_EVENTS, _SMALL_STATE = 4, 150, 8
 _WITHOUT_ANOMALIES = 'Leave out `noise`, and use divergence="beta" against outliers.'
 
 
@@ -45,8 +49,9 @@ def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) ->
     if solver is None and not Direct().objection(model, scoring):
         return describe(model, Direct(), scoring, "nothing is latent, so the likelihood is plain")
     implied = _with_implied_noise(model, scoring)
-    # Listing the states needs no rule for heavy tails.
-    default, why = _choose(model, implied if Forward().objection(model, scoring) else scoring)
+    # Listing the states or the scales needs no rule for heavy tails.
+    listed = not Forward().objection(model, scoring) or _has_few_branches(model, scoring)
+    default, why = _choose(model, scoring if listed else implied)
     chosen = default if solver is None else solver
     scoring = scoring if chosen.handles_heavy_tails else implied
     _check_noise(model, scoring, chosen.samples_noise)
@@ -117,6 +122,8 @@ def _choose(model: StateSpaceModel, scoring: Scoring) -> tuple[Solver, str]:
         return Kalman(), "every site is Gaussian or flat, with a mean affine in the state"
     if not Forward().objection(model, scoring):
         return Forward(), "the latent sites take few enough values to list them all"
+    if _has_few_branches(model, scoring):
+        return GaussianSum(), "the model is linear and Gaussian given a few regimes or scales"
     if not RBPF().objection(model, scoring):
         if RBPF().samples_shared(model.structure):
             return RBPF(), "the discrete chains are independent given the sites that they share"
@@ -144,6 +151,21 @@ def _choose(model: StateSpaceModel, scoring: Scoring) -> tuple[Solver, str]:
     if all(f.smooth for f in found) and not UKF().objection(model, scoring):
         return UKF(), f"{why}, but the step is smooth and its noise is Gaussian"
     return ParticleFilter(), why
+
+
+def _has_few_branches(model: StateSpaceModel, scoring: Scoring) -> bool:
+    """Whether it is a small linear program with a switching regime or a Student-t transition."""
+    layout = model.layout
+    regimes, is_continuous = regimes_of(layout.draws), layout.continuous(layout.carried)
+    return (
+        any(site in regimes or site.distribution.is_student for site in layout.draws)
+        and not conditional_obstacle(model.structure, linear=True)
+        and count_choices(regimes) <= _FEW_REGIMES
+        and count_events(layout) <= _FEW_EVENTS
+        and 0 < is_continuous.sum() <= _SMALL_STATE
+        and (~is_continuous).sum() <= layout.size([site.value for site in regimes])  # no lags
+        and not GaussianSum().objection(model, scoring)
+    )
 
 
 def _check_improper_priors(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> None:

@@ -10,7 +10,7 @@ from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.splitting.plates import split
 from gbfilter.solvers.base import Scoring, Solver
-from gbfilter.solvers.feedback import can_doubt
+from gbfilter.solvers.feedback import doubts_feedback
 
 
 def with_doubted_feedback(
@@ -18,8 +18,7 @@ def with_doubted_feedback(
 ) -> StateSpaceModel:
     """The model with its fed-back readings in the state, if they may be doubted and can be."""
     structure = model.structure
-    branches = scoring.noise is not None and scoring.noise.needs_hypotheses
-    if structure.gaps or not ((branches or can_doubt(scoring.divergence)) and structure.doubtable):
+    if structure.gaps or not (doubts_feedback(scoring) and structure.doubtable):
         return model
     if (latent := _with_latent_feedback(structure)) is None:
         return model

@@ -42,7 +42,12 @@ def one_row_a_step(setup: Setup, arguments: Arguments) -> Arguments:
             if not _covariates(model, len(given.index)):
                 raise DataError(panel)
             warn(f"{panel} Here its rows were passed to the model as they are.")
-    if (uneven := spacing.find_uneven(arguments)) is None:
+    try:
+        uneven = spacing.find_uneven(arguments)
+    except DataError:  # the rows of long-format data may be in any order
+        steps = tuple(labelling_steps(_read(setup, arguments), arguments.labelled))
+        uneven = spacing.find_uneven(arguments._replace(labelled=steps))
+    if uneven is None:
         return arguments
     model = _read(setup, arguments)
     if not labelling_steps(model, [uneven.given]):

@@ -11,7 +11,7 @@ from gbfilter.data.arguments import Arguments
 from gbfilter.engine.checks.nan_causes import last_observed, missing_input
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.planning.time_steps import one_row_a_step
-from gbfilter.errors import DataError
+from gbfilter.errors import DataError, quoted
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.reading import read
 from gbfilter.program.splitting.long_format import extendable
@@ -37,9 +37,10 @@ def padded_for_forecast(setup: Setup, arguments: Arguments, steps: int) -> Argum
     leaves = jax.tree.leaves((arguments.args, arguments.kwargs))
     lengths = sorted({len(x) for x in leaves if np.ndim(x)}, reverse=True)
     supplied = [length for length in lengths if length + steps in lengths]
-    fault, site, now = None, None, None
+    fault, site, now, lagged = None, None, None, ""
     try:
-        now = attempt(arguments).length
+        model = attempt(arguments)
+        now, lagged = model.length, quoted(s.name for s in model.structure.also_inputs)
     except _BROKEN as error:
         fault = error
     for length in [*supplied, None, *lengths] if now else supplied:
@@ -60,6 +61,12 @@ def padded_for_forecast(setup: Setup, arguments: Arguments, steps: int) -> Argum
             site = missing
         elif last_observed(model) < model.length - steps:
             return one_row_a_step(setup, candidate)
+    if lagged and not fault:
+        raise DataError(
+            f"The step reads the data of {lagged} as an input, and there is none for the steps "
+            "ahead. Write the recursion with NumPyro's `scan`, and take lags from the carry, by "
+            "feeding back the value that `numpyro.sample` returns."
+        )
     raise fault or DataError(
         f"{f'Site {site!r}' if site else 'The step'} needs inputs for the {steps} steps ahead. "
         f"Pass each covariate with exactly {steps} more rows than the observations, as in "

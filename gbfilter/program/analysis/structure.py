@@ -161,13 +161,19 @@ class Structure:
     @cached_property
     def also_inputs(self) -> list[Site]:
         """The observed sites whose array of data the step also reads as an input."""
-        types = self.graph.types
-        series = {
-            var
-            for var in self.used_as_input.intersection(self.graph.inputs)
-            if types[var].shape and jnp.issubdtype(types[var].dtype, jnp.floating)
-        }
-        return [s for s in self.observations if series & self.graph.ancestors([s.data])]
+        types, read = self.graph.types, set(self.inputs_read_by_row)
+        rows = [row.series for row in self.recording.loop.rows if row.current in self.used_as_input]
+        read |= self.graph.ancestors(rows).intersection(self.graph.inputs)
+        return [
+            site
+            for site in self.observations
+            if any(
+                types[var].ndim
+                and types[var].shape[1:] == site.distribution.shape
+                and jnp.issubdtype(types[var].dtype, jnp.floating)
+                for var in read & self.graph.ancestors([site.data])
+            )
+        ]
 
     @cached_property
     def step_draws(self) -> list[Site]:

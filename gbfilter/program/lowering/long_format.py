@@ -80,7 +80,8 @@ def find_regrouping(graph: Graph, recording: Recording, fixed: frozenset[str]) -
     program = replace(program, graph=graph.with_calls_inlined(program.random))
     if _has_schedule(program):
         return None
-    paths, constants = Paths(program), []
+    paths = Paths(program)
+    constants: list[Any] = []
     if expanded := without_convolutions(paths):
         graph, constants, recording = expanded
         paths = Paths(Program(graph, recording, fixed))
@@ -186,7 +187,8 @@ def _rewritten(
     def write(inputs: Sequence[Array], leaves: Sequence[Array]) -> Recording:
         values, position = replay(graph, inputs, {}), len(inputs)
         whole = jax.tree.map(values.get, recording)
-        sites, regrouped = {site.name: site for site in whole.sites}, {}
+        sites = {site.name: site for site in whole.sites}
+        regrouped: dict[str, Regrouped] = {}
         for found, tables, own in zip(plan.sites, tree.unflatten(leaves), widths, strict=True):
             writer = _TableWriter(graph, values, found, tables, own)
             sites[found.site.name] = with_placeholders(writer.observed_site(), inputs[0])

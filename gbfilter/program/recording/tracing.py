@@ -48,7 +48,7 @@ def trace_program(
     call = (arguments.args, arguments.kwargs)
     attempt = partial(_trace, program, params=params, paths=paths)
 
-    attempts = [
+    attempts: list[Callable[[], Any]] = [
         partial(attempt, call, concrete=False),
         partial(attempt, call, concrete=True),  # it uses NumPy or `if` on its data
         partial(attempt, arguments.original, concrete=True),  # it selects a column

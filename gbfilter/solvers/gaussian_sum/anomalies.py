@@ -39,13 +39,15 @@ SIZES = (6.0, 40.0)
 _REACH = 4.0
 # The counts with which a hypothesis starts.
 _ORDINARY, _OUTLIERS, _SHIFTS, _BURSTS, _BURST_STEPS = 100.0, 1.0, 0.2, 0.2, 2.0
+# A burst goes on with at most this probability, or one that never ends would rival a shift.
+_LONGEST_STAY = 0.9
 _NOTHING, _GOES_ON, _FIRST_SHIFT = range(3)
 
 
 class Event(NamedTuple):
     """What happens at a step. A size is 0 for none, and otherwise counts from 1 into `SIZES`."""
 
-    change: Float[Array, " changes"]
+    change: Any
     """Marks one of: nothing, a burst that goes on, each entry's shift, each reading's new burst."""
     size: Any
     outliers: Any
@@ -114,7 +116,7 @@ class AnomalyBranching(Branching):
         innovations = take(single.infos.innovation, (slice(None), plain))
         log_odds = jax.vmap(lambda memory: self._outlier_log_odds(memory, scales))(state.memory)
         search = jax.vmap(jax.vmap(likeliest_outliers, (0, None, None)), (0, None, 0))
-        sizes, log_proposal = search(innovations, scales.outlier, log_odds), 0.0
+        sizes, log_proposal = search(innovations, scales.outlier, log_odds), jnp.zeros(())
         if self.exact:
             sizes, log_proposal = drawn_outliers(key, sizes, log_odds[:, None])
         several = self._grown(state, scales, changes._replace(outliers=sizes), False, advance)
@@ -129,11 +131,11 @@ class AnomalyBranching(Branching):
 
     def learned(self, memory: Array) -> Diagnostics:
         changes, _, outliers, inliers, _ = self._counts(memory)
+        shifts, bursts = jnp.split(changes[_FIRST_SHIFT:] / jnp.sum(changes), [self._shiftable])
         return {
-            "shift_rate": jnp.sum(changes[_FIRST_SHIFT : self._first_burst]) / jnp.sum(changes),
-            "outlier_rate": jnp.mean(outliers / (outliers + inliers))
-            + (jnp.sum(changes[self._first_burst :]) + changes[_GOES_ON] - _BURST_STEPS)
-            / (self._sensors * jnp.sum(changes)),
+            "outlier_rate": jnp.mean(outliers / (outliers + inliers)),
+            "burst_rate": jnp.sum(bursts) * self.rule.bursts,
+            "shift_rate": jnp.sum(shifts),
         }
 
     def findings(self, events: Any, memory: Array, means: Array, weights: Array) -> Diagnostics:
@@ -239,11 +241,8 @@ class AnomalyBranching(Branching):
         """An event's log probability, and the counts after it. A gap has no new anomaly."""
         counts, seen, rule = self._counts(memory), self.stage.observed, self.rule
         bursting, goes_on = jnp.sum(counts.in_burst), event.change[_GOES_ON]
-        stays = (
-            bursting
-            * counts.changes[_GOES_ON]
-            / (counts.changes[_GOES_ON] + counts.bursts_ended[0])
-        )
+        stays = counts.changes[_GOES_ON] / (counts.changes[_GOES_ON] + counts.bursts_ended[0])
+        stays = bursting * jnp.minimum(stays, _LONGEST_STAY)
         possible = jnp.r_[True, False, jnp.full(self._shiftable, jnp.any(seen)), seen & rule.bursts]
         rates = counts.changes * possible
         rates = (1 - stays) * rates / jnp.sum(rates) + stays * (np.arange(len(rates)) == _GOES_ON)

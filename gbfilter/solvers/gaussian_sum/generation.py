@@ -86,9 +86,9 @@ class Generation:
 
     def linked(self, chosen: Array) -> tuple[Any, Any]:
         """The states of some children, and their links for the component's smoother."""
-        parents = take((*self.parents[:2], self._keys), self.parent_of[chosen])
+        means, roots, keys = take((*self.parents[:2], self._keys), self.parent_of[chosen])
         step = partial(self._step, smoothing=True)
-        states, infos = jax.vmap(step)(*parents, take(self.children.events, chosen))
+        states, infos = jax.vmap(step)(means, roots, keys, take(self.children.events, chosen))
         return states, infos.link
 
     @cached_property
@@ -137,7 +137,7 @@ class Generation:
 
 def proper(belief: Any) -> Gaussian:
     """A component's belief without any flat directions."""
-    return belief.proper if isinstance(belief, Diffuse | DiffuseState) else belief  # type: ignore[return-value]
+    return belief.proper if isinstance(belief, Diffuse | DiffuseState) else belief
 
 
 def shared_flat(states: Any) -> tuple[Array | None, Array | None]:

@@ -71,7 +71,7 @@ class AnomalyParticles(GaussianSum):
         info, log_weights = generation.info(), generation.log_weights
         # Drawing by the weights' square roots keeps rare events until later readings decide.
         log_chances = jax.nn.log_softmax(log_weights / 2)
-        spots = (jnp.arange(count) + jax.random.uniform(choice_key)) / count
+        spots = (jnp.arange(count) + jax.random.uniform(choice_key, (count,))) / count
         ends = jnp.cumsum(jnp.exp(log_chances))
         chosen = jnp.searchsorted(ends, spots * ends[-1], method="sort")
         log_weights = jax.nn.log_softmax((log_weights - log_chances)[chosen])
@@ -79,7 +79,9 @@ class AnomalyParticles(GaussianSum):
         children = take((generation.children.events, generation.children.memory), chosen)
         parts, links = generation.linked(chosen)
         link = (links, children, generation.parent_of[chosen])
-        return Hypotheses(*parts, log_weights, children[1]), info._replace(link=link)
+        return Hypotheses(parts.mean, parts.root, log_weights, children[1]), info._replace(
+            link=link
+        )
 
     def turn(self, key: Array, state: Hypotheses, num_paths: int | None) -> Any:
         """Each path's particle, its weight, and the message of its own smoother."""

@@ -3,11 +3,10 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from gbfilter.numerics.innovation import Innovation, noise_root
-from gbfilter.numerics.roots import diagonal, orthogonalize
+from gbfilter.numerics.roots import diagonal, orthogonalize, solve_lower
 
 # A random set keeps the likeliest one's verdict on about all but this many of the readings.
 _REDRAWN = 0.5
@@ -21,7 +20,7 @@ def likeliest_outliers(
     count = len(innovation.residual)
     root = jnp.hstack([innovation.spread, noise_root(innovation.filled_noise())])
     lower = orthogonalize(root, count).loadings
-    inverse = solve_triangular(lower + jnp.diag(diagonal(lower) == 0), jnp.eye(count), lower=True)
+    inverse = jax.vmap(solve_lower, (None, 1), 1)(lower, jnp.eye(count))
 
     def add_one(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         sizes, precision = found

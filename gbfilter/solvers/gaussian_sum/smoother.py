@@ -151,8 +151,8 @@ def at_origin(
         _, own, flats = jax.vmap(partial(back, key))(white, links)
         return _with_flat(GaussianMixture(own, jnp.exp(message.log_weights)), take(flats, 0)[1])
     hypotheses, points = message.paths
-    keys, white = jax.random.split(key, len(points)), Particles(points[:, None, ahead:])
-    _, own, flats = jax.vmap(back)(keys, white, take(links, hypotheses))
+    keys, drawn = jax.random.split(key, len(points)), Particles(points[:, None, ahead:])
+    _, own, flats = jax.vmap(back)(keys, drawn, take(links, hypotheses))
     return _with_flat(Particles(own.states[:, 0]), take(flats, 0)[1])
 
 

@@ -14,7 +14,8 @@ from numpyro.infer.util import log_density
 from scipy import optimize, stats
 
 import gbfilter as gb
-from tests.support import KEY, assert_solved_exactly, series
+from tests.log_joint import assert_smoothed_exactly
+from tests.support import KEY, series
 
 DAYS = 6
 DAY = np.array([3, 0, 5, 3, 1, 0, 3, 5, 1, 3, 3, 0, 5])
@@ -190,4 +191,4 @@ def test_a_season_that_outlasts_the_data_is_not_time():
         sample("y", dist.Normal(level + season[: len(y)]), obs=y)
 
     assert len(gb.Filter(model).run(KEY, series(4)).time) == 4
-    assert_solved_exactly(model, series(4))
+    assert_smoothed_exactly(model, series(4))

@@ -93,3 +93,11 @@ def test_a_recursion_may_be_a_covariate_of_a_latent_path():
         sample("y", dist.Normal(level + decay(0.4, len(y)), 0.5), obs=y)
 
     assert_smoothed_exactly(model, Y)
+
+
+def test_a_lag_that_is_a_slice_cannot_be_doubted_or_forecast_and_says_so():
+    flt = gb.Filter(with_a_prior(lagged_slices), params={"rate": 0.4}, divergence="robust")
+    with pytest.warns(gb.FilterWarning, match="step 3 was rejected, but the data of 'y'"):
+        flt.run(KEY, Y + 50 * (np.arange(9) == 4))
+    with pytest.raises(gb.DataError, match="reads the data of 'y' as an input"):
+        flt.forecast(KEY, 3, Y)

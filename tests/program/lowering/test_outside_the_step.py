@@ -116,7 +116,7 @@ def test_a_path_may_drive_ordered_categories():
             lambda x: jnp.exp(x[jnp.array([0, 2, 3, 5])])[jnp.array([0, 2, 3])],
             "Index the path once",
         ),
-        (lambda x: jnp.polyval(jnp.ones(3), x)[:3], "inside the step"),
+        (lambda x: jnp.interp(x, jnp.arange(3.0), jnp.ones(3))[:3], "inside the step"),
     ],
 )
 def test_a_path_that_cannot_be_followed_gets_its_own_remedy(seen, remedy):

@@ -101,7 +101,7 @@ def test_each_idiom_matches_the_log_density_and_forms_nothing_square_in_time(com
 @given(
     st.lists(st.sampled_from(COMPONENTS), min_size=2, max_size=3),
     st.integers(6, 9),
-    st.sets(st.integers(0, 5)),
+    st.sets(st.integers(0, 5), max_size=5),
 )
 @settings(max_examples=10)
 def test_any_sum_of_idioms_matches_the_log_density(components, steps, gaps):

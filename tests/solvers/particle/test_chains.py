@@ -108,10 +108,8 @@ def test_fit():
         gb.Filter(recaptures, params={"survival": 0.5}).explain(history).solver, gb.RBPF
     )
     mcmc = gb.MCMC(gb.Filter(recaptures, solver=gb.RBPF(100)), num_warmup=300, num_samples=1000)
-    mcmc.run(KEY, history)
-    assert_allclose(
-        mcmc.get_samples()["survival"].mean(), grid @ density / density.sum(), atol=0.03
-    )
+    draws = mcmc.run(KEY, history).posterior["survival"].values
+    assert_allclose(draws.mean(), grid @ density / density.sum(), atol=0.03)
 
 
 def epidemic(y, contagion, weather):

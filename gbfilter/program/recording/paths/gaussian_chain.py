@@ -102,7 +102,7 @@ def _bandwidth(density: _Density) -> int:
 def _ignores_the_level(density: _Density) -> bool:
     """Whether a shift leaves the density as it is, at arbitrary values of all its floats."""
     graph, rng = density.graph, np.random.default_rng(0)
-    inputs = []
+    inputs: list[Any] = []
     for var, known in zip(graph.inputs, [None, *density.indices], strict=True):
         like = graph.types[var]
         if known is None and not jnp.issubdtype(like.dtype, jnp.floating):
@@ -147,7 +147,7 @@ def _eliminate(bands: Array, slope: Array) -> tuple[tuple[Array, Array, Array], 
     length, size, _ = bands.shape
     rounding = 8 * math.sqrt(length) * jnp.finfo(bands.dtype).eps
 
-    def precisions(later: Array, band: Array) -> tuple[Array, tuple[Array, Array]]:
+    def precisions(later: Array, band: Array) -> tuple[Array, Any]:
         later = jnp.pad(later, (size, 0))
         own = later[-size:] + band
         links, root = own[:, :-size], jnp.linalg.cholesky(own[:, -size:])

@@ -34,7 +34,8 @@ def derived_path(base: Any, shape: _Shape) -> Path:
     """The recursion behind a distribution that `may_hide_a_path`, or a `NoRecursionError`."""
     if not _is_transformed(base):
         return gaussian_chain(base, shape)
-    inner, outer = _parts(base.transforms), []
+    inner = _parts(base.transforms)
+    outer: list[Any] = []
     while inner and type(inner[-1]) in _STEPWISE:
         outer.insert(0, inner.pop())
     recursive = any(type(part) is transforms.RecursiveLinearTransform for part in outer)
@@ -83,7 +84,7 @@ def _base_path(wrapped: Any, shape: _Shape, axis: int | None, event_dim: int) ->
         return path
     batch = range(len(shape) - event_dim, len(shape) - base.event_dim)
     own = max(batch, key=lambda index: shape[index], default=None) if axis is None else axis
-    if own in batch and (path := _independent_steps(base, shape, own)):
+    if own is not None and own in batch and (path := _independent_steps(base, shape, own)):
         return path
     if not base.event_dim:
         raise NoRecursionError(f"its base, a {type(base).__name__}, cannot be split into steps")
