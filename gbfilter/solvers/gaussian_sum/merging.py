@@ -1,7 +1,8 @@
 """Bring many weighted Gaussians down to a few, by merging those that are alike.
 
 The likeliest starts a group, and takes in all that are near it; then the likeliest of the rest, and
-so on. Each group becomes the Gaussian with its moments (Salmond, 1990). Any left over are dropped.
+so on. Each group becomes the Gaussian with its moments (Salmond, 1990). Any left over are dropped,
+or on request join the nearest group.
 """
 
 from typing import Any, NamedTuple
@@ -20,22 +21,40 @@ from gbfilter.solvers.gaussian_sum.hypotheses import IMPOSSIBLE
 _VARIANCE_RATIO = 2.0
 
 
-def group_alike(parts: Gaussian, log_weights: Array, count: int, slack: Array) -> Int[Array, " c"]:
-    """The group of each part, or `count` for none. Variances below `slack` are all alike."""
+def group_alike(
+    parts: Gaussian, log_weights: Array, count: int, slack: Array, keep_all: bool = False
+) -> Int[Array, " c"]:
+    """The group of each part, or `count` for none. Variances below `slack` are all alike.
+
+    With `keep_all`, each regime gets a group before any gets two, and a part that is left over
+    joins the nearest group of its regime. A regime is a value of the entries that have no spread.
+    """
     mean, root, log_weights, slack = lax.stop_gradient((*parts, log_weights, slack))
     rounding = (64 * jnp.finfo(mean.dtype).eps * mean) ** 2
+    discrete = jnp.all(variances(root) <= rounding, axis=0)[:, None]
     mean, variance = mean.T, (variances(root) + slack + rounding).T
 
-    def gather(groups: Array, number: Any) -> tuple[Array, None]:
-        free = groups == count
-        leader = jnp.argmax(jnp.where(free, log_weights, -jnp.inf))
-        own = variance[:, leader, None]
-        alike = (mean - mean[:, leader, None]) ** 2 <= own
+    def gather(found: tuple[Array, Array, Array], number: Any) -> tuple[Any, None]:
+        groups, nearest, least = found
+        candidates = free = groups == count
+        if keep_all:
+            homeless = free & (nearest == count) & (log_weights > IMPOSSIBLE / 2)
+            candidates = jnp.where(jnp.any(homeless), homeless, free)
+        leader = jnp.argmax(jnp.where(candidates, log_weights, -jnp.inf))
+        own, apart = variance[:, leader, None], (mean - mean[:, leader, None]) ** 2
+        alike = apart <= own
         alike &= (variance <= _VARIANCE_RATIO * own) & (own <= _VARIANCE_RATIO * variance)
-        return jnp.where(free & jnp.all(alike, axis=0), number, groups), None
+        if keep_all:
+            both = jnp.where(own + variance > 0, own + variance, 1.0)
+            distance = jnp.sum((apart + jnp.abs(own - variance)) / both, axis=0)
+            closer = jnp.all(alike | ~discrete, axis=0) & (distance < least)
+            nearest, least = jnp.where(closer, number, nearest), jnp.where(closer, distance, least)
+        return (jnp.where(free & jnp.all(alike, axis=0), number, groups), nearest, least), None
 
-    start = jnp.full(len(log_weights), count, jnp.int32)
-    return lax.scan(gather, start, jnp.arange(count, dtype=jnp.int32))[0]
+    none = jnp.full(len(log_weights), count, jnp.int32)
+    start = none, none, jnp.full(len(log_weights), jnp.inf, mean.dtype)
+    groups, nearest, _ = lax.scan(gather, start, jnp.arange(count, dtype=jnp.int32))[0]
+    return jnp.where(groups == count, nearest, groups)
 
 
 class Pool(NamedTuple):

@@ -137,7 +137,9 @@ class GaussianSum(Smoother):
         children, size, count = generation.children, state.mean.shape[1], self.num_hypotheses
         parts, info = generation.carried_parts(size), generation.info()
         noise = proper(children.infos.predicted).root[0, :size, size:]
-        groups = group_alike(parts, generation.log_weights, count, _SLACK * variances(noise))
+        # Where readings are weak or absent, dropping unlikely regimes adds to a bias at each step.
+        slack = _SLACK * variances(noise)
+        groups = group_alike(parts, generation.log_weights, count, slack, self._rule is None)
         pool = Pool.of(groups, generation.log_weights, count)
         kept = jax.nn.logsumexp(pool.log_weights)
         info.diagnostics["dropped"] = jnp.maximum(-jnp.expm1(kept), 0.0)

@@ -76,3 +76,26 @@ def test_the_scales_add_up_to_a_student_t(df):
     x = stats.t.ppf(np.linspace(0.5, 0.99, 50), df)[:, None]
     density = stats.norm.pdf(x, scale=np.exp(log_scales / 2)) @ np.exp(log_weights)
     assert_allclose(density, stats.t.pdf(x[:, 0], df), rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_long_forecast_keeps_the_unlikely_regimes():
+    moves, steps = np.array([[0.99, 0.01], [0.1, 0.9]]), 100
+
+    def model(y):
+        def step(carry, y_t):
+            z = sample("z", dist.Categorical(jnp.asarray(moves)[carry[0]]))
+            x = sample("x", dist.Normal(carry[1] + 2 * z, 0.3))
+            sample("y", dist.Normal(x, 1.0), obs=y_t)
+            return (z, x), None
+
+        scan(step, (0, 0.0), y)
+
+    result = gb.Filter(model).run(KEY, np.r_[0.0, np.full(steps, np.nan)])
+    first = float(result.mean["z"][0])
+    chances = [
+        (np.array([1 - first, first]) @ np.linalg.matrix_power(moves, k))[1]
+        for k in range(1, steps + 1)
+    ]
+    assert_allclose(result.mean["z"][1:], chances, rtol=1e-4)
+    assert_allclose(result.mean["x"][1:], result.mean["x"][0] + 2 * np.cumsum(chances), rtol=1e-4)
