@@ -17,6 +17,7 @@ from gbfilter.errors import DataError, FilterWarning, ModelError
 from gbfilter.filter import Filter
 from gbfilter.noise.adaptive import AdaptiveCovariance
 from gbfilter.noise.anomalies import Anomalies
+from gbfilter.noise.mixture.rule import LearnedMixture
 from gbfilter.noise.rkfnet import RKFNet
 from gbfilter.noise.scale_mixture import ScaleMixture
 from gbfilter.noise.switching import SwitchingOutliers
@@ -72,6 +73,7 @@ __all__ = [
     "GaspariCohn",
     "GaussianSum",
     "Kalman",
+    "LearnedMixture",
     "MeanField",
     "ModelError",
     "ParticleFilter",

@@ -72,7 +72,7 @@ class Filter:
             raise TypeError(f"`solver` must be an object such as gb.Kalman(); got {solver!r}.")
         if not isinstance(noise, NoiseRule | None):
             raise TypeError(
-                f"`noise` must be a rule such as gb.AdaptiveCovariance(); got {noise!r}. "
+                f"`noise` must be a rule, built as in gb.Anomalies(); got {noise!r}. "
                 "Fix a noise level with `params=`."
             )
         if isinstance(divergence, str) and divergence == "l2":

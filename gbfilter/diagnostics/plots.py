@@ -62,6 +62,8 @@ def plot_site(
 def plot_noise(record: Record, entries: Any, ax: Any) -> Any:
     """See `Result.plot_noise`."""
     found = record.diagnostics
+    if "mixture_weights" in found:
+        return _plot_mixture(record, entries, ax)
     if "observation_cov" in found:
         learned = found["observation_cov"]
         values, label = (
@@ -83,6 +85,32 @@ def plot_noise(record: Record, entries: Any, ax: Any) -> Any:
     panel.set_ylabel(label)
     panel.set_ylim(bottom=0)
     label_time(panel, record.time)
+    return panel
+
+
+def _plot_mixture(record: Record, entries: Any, ax: Any) -> Any:
+    """The last step's learned density, over a histogram of the errors."""
+    found = record.diagnostics
+    errors = found["error"].reshape(len(record.time), -1)
+    chosen = np.arange(errors.shape[1]) if entries is None else np.atleast_1d(entries)
+    weights, means, stds = (
+        found[f"mixture_{part}"][-1].reshape(errors.shape[1], -1)[chosen]
+        for part in ("weights", "means", "stds")
+    )
+    seen = errors[:, chosen] != 0  # it is 0 at a gap
+    (panel,) = panels(ax, 1)
+    if seen.any():
+        errors, shares = errors[:, chosen][seen], seen.sum(0) / seen.sum()
+        low, high = np.quantile(errors, [0.002, 0.998])
+        panel.hist(
+            errors, 80, range=(low, high), density=True, color=GREY, alpha=0.5, label="errors"
+        )
+        grid = np.linspace(low, high, 400)
+        white = (grid[:, None, None] - means) / stds
+        density = np.sum(weights * np.exp(-(white**2) / 2) / stds, axis=-1) @ shares
+        panel.plot(grid, density / np.sqrt(2 * np.pi), color=BLUE, label="learned mixture")
+        panel.legend(fontsize="small")
+    panel.set(xlabel="error, in stated standard deviations", ylabel="density")
     return panel
 
 

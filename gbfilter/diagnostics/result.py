@@ -81,7 +81,7 @@ class Result(Record):
               kind site  probability  size
         2  outlier    y          1.0  30.0
         """
-        if not 0 < threshold < 1:
+        if not (isinstance(threshold, float) and 0 < threshold < 1):
             raise ValueError(f"`threshold` must be between 0 and 1; got {threshold!r}.")
         found = self._events(threshold)
         return found.set_axis(self.time[found.index])
@@ -149,9 +149,11 @@ class Result(Record):
         """Draw what a noise rule or a divergence made of the sensor over time.
 
         That is the learned standard deviation, the probability of an outlier, or else the weight.
+        Under `LearnedMixture` it is the learned density, over a histogram of the errors.
 
         Args:
-            entries: Which observed entries get a line; by default the first six.
+            entries: Which observed entries get a line; by default the first six, or all
+                together for a density.
             ax: The axes to draw on.
         """
         return plots.plot_noise(self, entries, ax)

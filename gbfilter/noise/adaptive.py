@@ -30,6 +30,8 @@ _DISCOUNTED = 1e-3
 class AdaptiveCovariance(VariationalRule):
     """Learn the observation's covariance as it drifts, starting from the model's own.
 
+    If the model's spread changes over time, it learns a factor on that.
+
     Args:
         memory: The value at which the belief's `η` settles. For `m` entries it must exceed
             `2m + 4`, and the covariance is averaged over about `memory − 2m` steps. By default
@@ -75,9 +77,6 @@ class AdaptiveCovariance(VariationalRule):
     def objection(self, structure: Structure, particles: bool) -> str | None:
         if reason := super().objection(structure, particles):
             return reason
-        for site in structure.observations:
-            if structure.varies(site.params[1:]):
-                return f"the spread of {site.name!r} already changes over time. Make it constant"
         least, size = self.least_memory(structure), structure.observation_size
         for name in self._traced:
             if isinstance(value := getattr(self, name), float) and value <= least:
@@ -100,6 +99,13 @@ class AdaptiveCovariance(VariationalRule):
 
     def init(self, stage: Stage, local: bool) -> Wishart:
         groups, noise = self._groups(stage.layout.structure), stage.observation_noise()
+        if (unit := _changing_unit(stage)) is not None:
+            known = noise_variances(noise) > 0
+            noise = (
+                jnp.ones_like(unit)
+                if noise.ndim == 1 or groups.size == 1
+                else jnp.hstack([(noise.T / unit).T, jnp.diag(~known)])
+            )
         if groups.size == 1:
             root = jnp.sqrt(noise_variances(noise))[:, None, None]
         else:
@@ -109,6 +115,24 @@ class AdaptiveCovariance(VariationalRule):
         return Wishart(jnp.full(groups.number, eta, float), root)
 
     def infer(self, context: Context, innovation: Innovation, memory: Wishart) -> Inference:
+        if (unit := _changing_unit(context.stage)) is None:
+            return self._infer(context, innovation, memory)
+        scaled, log_unit = _in_units(innovation, unit)
+        adjustment, memory, score, found, variance, _ = self._infer(context, scaled, memory)
+        assert adjustment.noise is not None
+        adjustment = adjustment._replace(noise=(adjustment.noise.T * unit).T)
+        return Inference(
+            adjustment, memory, score - log_unit, _in_data_units(found, unit), variance * unit**2
+        )
+
+    def sample(self, context: Context, error: Innovation, memory: Wishart) -> Sampled:
+        if (unit := _changing_unit(context.stage)) is None:
+            return self._sample(context, error, memory)
+        scaled, log_unit = _in_units(error, unit)
+        score, memory, found, variance = self._sample(context, scaled, memory)
+        return Sampled(score - log_unit, memory, _in_data_units(found, unit), variance * unit**2)
+
+    def _infer(self, context: Context, innovation: Innovation, memory: Wishart) -> Inference:
         groups, m = self._groups(context.stage.layout.structure), memory.size
         # Eq. 3.13, with ξ from eq. 3.25.
         inflation = (1 + self._drift(m)) * (1 + 2 / (memory.eta - 2 * m - 4))
@@ -139,7 +163,7 @@ class AdaptiveCovariance(VariationalRule):
         adjustment = Adjustment(jnp.ones(()), noise=posterior.over(m + 1))
         return Inference(adjustment, posterior, score, diagnostics, prior.variances())
 
-    def sample(self, context: Context, error: Innovation, memory: Wishart) -> Sampled:
+    def _sample(self, context: Context, error: Innovation, memory: Wishart) -> Sampled:
         """Draw the last step's covariance. Given that, this step's stays inverse-Wishart."""
         groups, m = self._groups(context.stage.layout.structure), memory.size
         wishart_key, scale_key, noise_key = jax.random.split(context.key, 3)
@@ -190,6 +214,31 @@ class AdaptiveCovariance(VariationalRule):
 
     def _reported(self, belief: Wishart) -> Array:
         return belief.variances() if self.taper == "diagonal" else belief.root[0] @ belief.root[0].T
+
+
+def _changing_unit(stage: Stage) -> Array | None:
+    """Each entry's stated sd, if that changes over time. The belief is then in those units."""
+    structure = stage.layout.structure
+    if not any(structure.varies(site.params[1:]) for site in structure.observations):
+        return None
+    variance = noise_variances(stage.observation_noise())
+    return jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
+
+
+def _in_units(innovation: Innovation, unit: Array) -> tuple[Innovation, Array]:
+    """The innovation in these units, and the log of their product over what is observed."""
+    residual, spread, noise, observed, magnitude = innovation
+    scaled = Innovation(
+        residual / unit, spread / unit[:, None], (noise.T / unit).T, observed, magnitude / unit
+    )
+    return scaled, jnp.sum(observed * jnp.log(unit))
+
+
+def _in_data_units(found: dict[str, Array], unit: Array) -> dict[str, Array]:
+    learned = found["observation_cov"]
+    square = unit**2 if learned.ndim == 1 else jnp.outer(unit, unit)
+    factor = jnp.sqrt(learned if learned.ndim == 1 else jnp.diag(learned))
+    return found | {"observation_cov": learned * square, "noise_factor": factor}
 
 
 def _trust(innovation: Innovation, groups: Groups) -> Array:

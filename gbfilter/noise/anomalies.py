@@ -71,7 +71,7 @@ class Anomalies(NoiseRule):
             if name not in names:
                 return f"`shifts` names {name!r}, which is not drawn at each step. " + suggest(
                     name, names
-                ).removesuffix(".")
+                ).rstrip(".")
         if not structure.observation_size:
             return "the step has no readings"
         if structure.observation_size > _MOST_ENTRIES:

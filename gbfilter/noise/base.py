@@ -135,6 +135,10 @@ class NoiseRule(Options, ABC):
         """Score one particle and update its memory. `error` is the data less its prediction."""
         raise NotImplementedError
 
+    def in_hindsight(self, steps: int, stage: Stage) -> "Hindsight | None":
+        """The rule with which `smooth` starts to estimate the noise again, or `None` not to."""
+        return None
+
     def draw_error(
         self, key: Array, stage: Stage, diagnostics: Mapping[str, Array]
     ) -> Array | None:
@@ -151,6 +155,26 @@ class NoiseRule(Options, ABC):
             f"steps, first at step {np.argmax(unsettled)}. Raise `max_iterations`, or check that "
             "the model's noise has about the right size."
         ]
+
+
+class Hindsight(NoiseRule):
+    """A rule that has seen the whole series. The smoother runs under it, and it is revised."""
+
+    most_passes: ClassVar[int]
+
+    def by_entry(self, structure: Structure, local: bool) -> bool:
+        return local
+
+    @abstractmethod
+    def revised(self, errors: Array, doubt: Array, observed: Array) -> tuple["Hindsight", Array]:
+        """The next rule, and whether it has settled, from the smoothed errors and their variances.
+
+        They have a row for each step, and are in units of the model's own noise.
+        """
+
+    @abstractmethod
+    def diagnostics(self) -> dict[str, Array]:
+        """Arrays over time, which replace those of the filter."""
 
 
 def correlation_objection(structure: Structure) -> str | None:

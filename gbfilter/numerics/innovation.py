@@ -176,6 +176,15 @@ class Innovation(NamedTuple):
             return adjustment._replace(noise=(factor * noise.T).T)
         return adjustment._replace(noise=factor * noise if noise.ndim == 1 else factor @ noise)
 
+    def unwhitened_entries(self, adjustment: Adjustment) -> Adjustment:
+        """A weight and a shift for each entry of `whitened`, as an adjustment of this one."""
+        (weight, shift, _), factor = adjustment, self._unit(by_entry=False)
+        shift = self.observed * shift
+        if factor.ndim == 1:
+            return Adjustment(weight, factor * shift)
+        noise = factor / jnp.sqrt(jnp.where(self.observed, weight, 1.0))
+        return Adjustment(jnp.ones(()), self.observed * (factor @ shift), noise)
+
     def _unit(self, by_entry: bool) -> Noise:
         noise = self.filled_noise()
         if noise.ndim == 1:

@@ -137,6 +137,12 @@ def gaussian_objection(model: StateSpaceModel, scoring: Scoring) -> str | None:
     return analysis_objection(model, scoring)
 
 
+class LostTrack(str):
+    """The warning of `lost_track`. The residuals may show another cause for its `evidence`."""
+
+    evidence: str
+
+
 def lost_track(diagnostics: Mapping[str, np.ndarray], remedy: str) -> list[str]:
     """A warning if the data stays far from its forecasts. A calibrated filter misses 5%."""
     counts, surprises = diagnostics["num_observed"], diagnostics["num_surprising"]
@@ -153,8 +159,13 @@ def lost_track(diagnostics: Mapping[str, np.ndarray], remedy: str) -> list[str]:
     shares = (totals[window:] - totals[:-window]) / window
     if not (lost := np.flatnonzero(shares > 0.5)).size:
         return []
-    return [
-        f"The filter seems to have lost track between steps {steps[lost[0]]} and "
-        f"{steps[lost[0] + window - 1]}: most observations there are over {_SURPRISING_SDS:g} "
-        f"standard deviations from their forecasts. Try {remedy}, and check the noise levels."
-    ]
+    evidence = (
+        f"between steps {steps[lost[0]]} and {steps[lost[0] + window - 1]} most observations are "
+        f"over {_SURPRISING_SDS:g} standard deviations from their forecasts"
+    )
+    doubt = LostTrack(
+        f"The filter seems to have lost track: {evidence}. Try {remedy}, and check the noise "
+        "levels."
+    )
+    doubt.evidence = evidence
+    return [doubt]

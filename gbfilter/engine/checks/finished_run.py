@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gbfilter.engine.checks.nan_causes import check_finite
+from gbfilter.engine.checks.residual_causes import explained
 from gbfilter.engine.checks.undetermined import undetermined
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import Summary
@@ -51,6 +52,10 @@ def review(
         joined = {name: np.concatenate([x[name] for x in pieces]) for name in pieces[0]}
         found = doubts(job, joined, whole=True)
     for doubt in found:
+        if job.noise is None and job.model.length >= _WINDOW:
+            doubt = explained(
+                doubt, summary.observed, summary.predicted_mean, summary.predicted_std
+            )
         warn(f"Counting from step {first}: {doubt}" if first else doubt)
     return () if found or steps >= _WINDOW else pieces
 

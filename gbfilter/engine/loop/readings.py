@@ -18,7 +18,7 @@ from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Site
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Diagnostics
-from gbfilter.solvers.beliefs import Belief, Gaussian, Moments, Particles
+from gbfilter.solvers.beliefs import Belief, Diffuse, Gaussian, Moments, Particles
 
 _POINTS = 2048
 
@@ -68,6 +68,23 @@ def reading_moments(
         return Moments(jnp.where(gap, mean, data), jnp.where(gap, variance, 0.0), matrix)
 
     return jax.lax.cond(jnp.any(gap), filled, lambda: known)
+
+
+def smoothed_errors(
+    key: Array, belief: Belief, stage: Stage, found: Diagnostics
+) -> tuple[Array, Array, Array]:
+    """The mean and variance of each reading's error, in the model's units; and which are there."""
+    belief = belief.proper if isinstance(belief, Diffuse) else belief
+    if isinstance(belief, Gaussian):
+        mean, tangent = jax.linearize(stage.observation_mean, belief.mean)
+        spread = jax.vmap(tangent, 1, 1)(belief.root)
+    else:
+        states = belief.states if isinstance(belief, Particles) else belief.sample(key, _POINTS)
+        means = stage.observation_means(states)
+        mean = jnp.mean(means, axis=0)
+        spread = (means - mean).T / np.sqrt(len(states) - 1)
+    white, _ = stage.innovation(mean, spread, stage.observation_noise()).whitened()
+    return white.residual, variances(white.spread), white.observed
 
 
 class _Regression(NamedTuple):

@@ -10,9 +10,11 @@ from jax import Array
 from gbfilter.engine.loop import steady_state
 from gbfilter.engine.loop.carry import Carry, Progress
 from gbfilter.engine.loop.job import Job
+from gbfilter.engine.loop.readings import smoothed_errors
 from gbfilter.errors import ModelError
+from gbfilter.noise.base import Hindsight
 from gbfilter.program.stage import Stage
-from gbfilter.runtime.fast_loops import scan
+from gbfilter.runtime.fast_loops import iterate, scan
 from gbfilter.runtime.progress import pause_for
 from gbfilter.solvers.base import TEMPERED_EVIDENCE, Diagnostics, Info, Scoring
 from gbfilter.solvers.beliefs import Belief
@@ -92,7 +94,37 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
 def sweep(
     job: Job, report: Report, extras: Callable[[Info, Stage], Any], num_paths: int | None = None
 ) -> Sweep:
-    """Report each step's belief, filtered or smoothed, and record `extras` on the way forwards."""
+    """Report each step's belief, filtered or smoothed, and record `extras` on the way forwards.
+
+    A noise rule may estimate the noise again in hindsight. That changes the smoothed beliefs, and
+    leaves the forecasts, the likelihood and the last state as the filter had them.
+    """
+    revisable = job.smoothing and job.start is None and not job.solver.samples_noise
+    model, rule = job.model, job.noise if revisable else None
+    if rule is None or (hindsight := rule.in_hindsight(model.length, model.first_stage())) is None:
+        return _sweep(job, report, extras, num_paths)
+
+    def one_pass(hindsight: Hindsight) -> tuple[Hindsight, Array]:
+        again = replace(job, noise=hindsight, progress=None)
+        return hindsight.revised(*_sweep(again, smoothed_errors, lambda *_: None).steps)
+
+    hindsight, _, _ = iterate(one_pass, hindsight, hindsight.most_passes)
+    online = _sweep(replace(job, smoothing=False), lambda *_: None, extras)
+    final = _sweep(
+        replace(job, noise=hindsight), report, lambda *_: None, num_paths, hindsight.diagnostics()
+    )
+    weights = {name: x for name, x in final.diagnostics.items() if name.endswith("weight")}
+    diagnostics = online.diagnostics | hindsight.diagnostics() | weights
+    return Sweep(final.steps, final.static, online.extras, diagnostics, online.end)
+
+
+def _sweep(
+    job: Job,
+    report: Report,
+    extras: Callable[[Info, Stage], Any],
+    num_paths: int | None = None,
+    more_diagnostics: Diagnostics | None = None,
+) -> Sweep:
     model, solver = job.model, job.solver
 
     def record(time: Array, info: Info, stage: Stage, known: Any) -> Any:
@@ -111,6 +143,7 @@ def sweep(
 
     run = forward(job, record)
     steps, recorded, diagnostics = run.records
+    diagnostics |= more_diagnostics or {}
     last_key = job.key_for(_REPORT, model.length)
     if job.smoothing:
         message = solver.turn(job.key_for(_TURN), run.end.carry.belief, num_paths)

@@ -216,7 +216,7 @@ def _check_noise(model: StateSpaceModel, scoring: Scoring, particles: bool) -> N
         return
     name = type(rule).__name__
     if objection := rule.objection(model.structure, particles):
-        raise ModelError(f"{name} cannot be used here: {objection}.")
+        raise ModelError(f"{name} cannot be used here: {objection}{'.' * (objection[-1] != '?')}")
     if divergence.ordinary:
         return
     if not divergence.combines_with_noise_rule:

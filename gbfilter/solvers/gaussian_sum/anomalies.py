@@ -1,8 +1,8 @@
 """Outliers, bursts and shifts as the events of a step, with rates that each hypothesis learns.
 
-At each step a burst goes on, or else there is nothing, a shift of one entry or a new burst in one
-reading. Besides, each reading may be an outlier. See Harrison and Stevens (1976), and Fisch, Eckley
-and Fearnhead (2020).
+At each step a burst goes on, or else there is nothing, a shift of one entry, or a new burst in one
+reading or in all. Besides, each reading may be an outlier. See Harrison and Stevens (1976), and
+Fisch, Eckley and Fearnhead (2020).
 """
 
 import math
@@ -39,8 +39,9 @@ SIZES = (6.0, 40.0)
 _REACH = 4.0
 # The counts with which a hypothesis starts.
 _ORDINARY, _OUTLIERS, _SHIFTS, _BURSTS, _BURST_STEPS = 100.0, 1.0, 0.2, 0.2, 2.0
-# A burst goes on with at most this probability, or one that never ends would rival a shift.
-_LONGEST_STAY = 0.9
+# After this many steps a burst's chance of going on fades, by a factor of e in this many more.
+# Otherwise one that never ends would rival a shift.
+_LONG_BURST, _FADING = 8.0, 20.0
 _NOTHING, _GOES_ON, _FIRST_SHIFT = range(3)
 
 
@@ -48,7 +49,7 @@ class Event(NamedTuple):
     """What happens at a step. A size is 0 for none, and otherwise counts from 1 into `SIZES`."""
 
     change: Any
-    """Marks one of: nothing, a burst that goes on, each entry's shift, each reading's new burst."""
+    """Marks one of: nothing, a burst that goes on, each entry's shift, each kind of new burst."""
     size: Any
     outliers: Any
     """The size of each reading's outlier."""
@@ -62,7 +63,7 @@ class Counts(NamedTuple):
     outliers: Float[Array, " p"]
     inliers: Float[Array, " p"]
     in_burst: Float[Array, " p"]
-    """Marks the reading, if any, that has a burst now."""
+    """For each reading that has a burst now, its number of steps so far."""
 
 
 class Scales(NamedTuple):
@@ -93,7 +94,7 @@ class AnomalyBranching(Branching):
     def first(self, count: int) -> tuple[Callable[[Array], Stage], Array, Array]:
         each = jnp.ones(self._sensors)
         shifts = jnp.full(self._shiftable, _SHIFTS)
-        changes = jnp.r_[_ORDINARY, _BURST_STEPS, shifts, _BURSTS * each]
+        changes = jnp.r_[_ORDINARY, _BURST_STEPS, shifts, jnp.full(len(self._burst_kinds), _BURSTS)]
         counts = jnp.r_[changes, _BURST_STEPS, _OUTLIERS * each, _ORDINARY * each, 0 * each]
         log_weights = jnp.where(jnp.arange(count) == 0, 0.0, IMPOSSIBLE)
         return lambda _: self.stage, log_weights, jnp.tile(counts, (count, 1))
@@ -183,6 +184,11 @@ class AnomalyBranching(Branching):
     def _first_burst(self) -> int:
         return _FIRST_SHIFT + self._shiftable
 
+    @property
+    def _burst_kinds(self) -> np.ndarray:
+        """The readings that a burst may strike: each alone, or all at once."""
+        return np.vstack([np.eye(self._sensors), np.ones((int(self._sensors > 1), self._sensors))])
+
     @cached_property
     def _undisturbed(self) -> Disturbed:
         none = jnp.zeros(self._sensors)
@@ -192,7 +198,7 @@ class AnomalyBranching(Branching):
     def _menu(self) -> Event:
         """Every event with at most one new anomaly. The first has none."""
         count, sizes, rule = self._sensors, range(1, len(SIZES) + 1), self.rule
-        none, marks = np.zeros(count, int), np.eye(self._first_burst + count)
+        none, marks = np.zeros(count, int), np.eye(self._first_burst + len(self._burst_kinds))
         singles = [size * row for row in np.eye(count, dtype=int) for size in sizes]
         events = [
             (marks[change], 0, outliers)
@@ -204,7 +210,9 @@ class AnomalyBranching(Branching):
         return Event(*map(np.array, zip(*events, strict=True)))
 
     def _counts(self, memory: Array) -> Counts:
-        ends = np.cumsum([self._first_burst + self._sensors, 1, self._sensors, self._sensors])
+        ends = np.cumsum(
+            [self._first_burst + len(self._burst_kinds), 1, self._sensors, self._sensors]
+        )
         return Counts(*jnp.split(memory, ends))
 
     def _scales(self, state: Hypotheses, advance: Advance) -> Scales:
@@ -228,7 +236,7 @@ class AnomalyBranching(Branching):
         return Disturbance(
             event.change[_GOES_ON],
             shift * _of_size(scales.shift, event.size),
-            burst * _of_size(scales.outlier, event.size),
+            burst @ self._burst_kinds * _of_size(scales.outlier, event.size),
             _of_size(scales.outlier, event.outliers),
         )
 
@@ -240,15 +248,26 @@ class AnomalyBranching(Branching):
     def _prior(self, memory: Array, event: Event, scales: Scales) -> tuple[Array, Array]:
         """An event's log probability, and the counts after it. A gap has no new anomaly."""
         counts, seen, rule = self._counts(memory), self.stage.observed, self.rule
-        bursting, goes_on = jnp.sum(counts.in_burst), event.change[_GOES_ON]
+        age, goes_on = jnp.max(counts.in_burst), event.change[_GOES_ON]
+        bursting, kinds = jnp.minimum(age, 1), self._burst_kinds
         stays = counts.changes[_GOES_ON] / (counts.changes[_GOES_ON] + counts.bursts_ended[0])
-        stays = bursting * jnp.minimum(stays, _LONGEST_STAY)
-        possible = jnp.r_[True, False, jnp.full(self._shiftable, jnp.any(seen)), seen & rule.bursts]
+        stays *= bursting * jnp.exp(-jnp.maximum(age - _LONG_BURST, 0) / _FADING)
+        possible = jnp.r_[
+            True,
+            False,
+            jnp.full(self._shiftable, jnp.any(seen)),
+            jnp.any(kinds * seen, axis=1) & rule.bursts,
+        ]
         rates = counts.changes * possible
         rates = (1 - stays) * rates / jnp.sum(rates) + stays * (np.arange(len(rates)) == _GOES_ON)
         chance = jnp.sum(rates * event.change)
         log_prior = jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1.0)), IMPOSSIBLE)
-        growth = jnp.r_[1.0, 1.0, jnp.full(self._shiftable, jnp.max(scales.growth)), scales.growth]
+        growth = jnp.r_[
+            1.0,
+            1.0,
+            jnp.full(self._shiftable, jnp.max(scales.growth)),
+            jnp.prod(scales.growth**kinds, axis=1),
+        ]
         log_prior += jnp.sum(event.change * _of_size(_log_share(growth), event.size))
         if rule.outliers:
             usual = jnp.log(counts.inliers / (counts.inliers + counts.outliers))
@@ -260,7 +279,8 @@ class AnomalyBranching(Branching):
             counts.bursts_ended + bursting * (1 - goes_on) * jnp.any(seen),
             counts.outliers + outlying,
             counts.inliers + (seen & ~outlying),
-            goes_on * counts.in_burst + event.change[self._first_burst :],
+            goes_on * (counts.in_burst + (counts.in_burst > 0.5))
+            + event.change[self._first_burst :] @ kinds,
         )
         return jnp.maximum(log_prior, IMPOSSIBLE), jnp.concatenate(after)
 

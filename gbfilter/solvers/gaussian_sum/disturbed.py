@@ -29,14 +29,14 @@ class Disturbance(NamedTuple):
     burst_goes_on: Float[Array, ""]
     shift: Float[Array, " shiftable"]
     burst: Float[Array, " p"]
-    """A step has at most one shift or new burst, so all these multiply the same white number."""
+    """A step never has both a shift and a new burst, so they share their white numbers."""
     outlier: Float[Array, " p"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Disturbed(Stage):
     """Its state is each reading's burst, the program's state, the clean value of any reading that
-    is fed back, and the white number behind the step's shift or burst."""
+    is fed back, and the white number behind the step's shift."""
 
     shiftable: tuple[Site, ...]
     disturbance: Disturbance
@@ -60,11 +60,11 @@ class Disturbed(Stage):
 
     @property
     def noise_size(self) -> int:
-        return self.plain.noise_size + 1
+        return self.plain.noise_size + self._sensors
 
     def transition(self, carried: Array, noise: Array, key: Array | None = None) -> Array:
         goes_on, shift, burst, _ = self.disturbance
-        bursts = goes_on * carried[: self._sensors] + burst * noise[-1]
+        bursts = goes_on * carried[: self._sensors] + burst * noise[-self._sensors :]
         moved = self._shifted(carried[self._sensors :], noise, shift * noise[-1], self._targets)
         return jnp.concatenate([bursts, moved, noise[-1:]])
 

@@ -319,3 +319,20 @@ def test_noise_that_is_far_too_small_draws_a_warning():
 def test_what_cannot_work_is_refused(model, options, message):
     with pytest.raises(gb.ModelError, match=message):
         gb.Filter(model, **{"noise": gb.Anomalies()} | options).explain(np.ones(3))
+
+
+def test_a_jump_is_soon_no_longer_mistaken_for_an_endless_burst():
+    result = FILTER.smooth(KEY, series(STEPS) + 1e5 * (np.arange(STEPS) >= 60))
+    assert result.std["x"][60:].max() < 1
+
+
+@slow
+def test_a_burst_may_strike_all_readings_at_once():
+    y = series(STEPS, 2)
+    y[50:54] += 70, -40
+    result = gb.Filter(
+        one_state(lambda x: dist.Normal(x, DRIFT), start=np.zeros(2)), noise=gb.Anomalies()
+    ).smooth(KEY, y)
+    assert listed(result, 0.99) == [
+        (t, "outlier", f"y[{i}]") for t in range(50, 54) for i in (0, 1)
+    ]

@@ -1,0 +1,96 @@
+"""Estimate the mixture from the whole series, by variational EM around the smoother.
+
+It starts from the model's own Gaussian errors, so it owes nothing to the filter's early mistakes.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from gbfilter.noise.base import Context, Hindsight, Inference
+from gbfilter.noise.mixture import components
+from gbfilter.noise.mixture.components import STARTS, Counts, Mixture
+from gbfilter.noise.mixture.propagation import GROSS_WIDTH, tally
+from gbfilter.numerics.innovation import Adjustment, Innovation, noise_variances
+from gbfilter.program.stage import Stage
+
+# The mixture is fitted this many times for each pass of the smoother, which costs far more.
+_FITS_PER_PASS = 3
+# The passes stop once the stand-ins' weights change by no more than this share, on average.
+_SETTLED = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureHindsight(Hindsight):
+    """The Gaussian that stands for each reading's error, and the estimates behind those."""
+
+    mean: Float[Array, "steps p"]
+    weight: Float[Array, "steps p"]
+    errors: Float[Array, "steps p"]
+    counts: Counts
+    correlation: Float[Array, ""]
+
+    most_passes = 40
+    _traced = ("mean", "weight", "errors", "counts", "correlation")
+
+    @classmethod
+    def first(cls, steps: int, entries: int, size: int) -> "MixtureHindsight":
+        """The model's own errors."""
+        zeros = jnp.zeros((steps, entries))
+        return cls(zeros, zeros + 1, zeros, jnp.zeros((entries, 3, size)), jnp.zeros(()))
+
+    def init(self, stage: Stage, local: bool) -> Array:
+        """The number of the step."""
+        return jnp.zeros((), jnp.int32)
+
+    def infer(self, context: Context, innovation: Innovation, memory: Array) -> Inference:
+        adjustment = innovation.unwhitened_entries(
+            Adjustment(self.weight[memory], -self.mean[memory])
+        )
+        variance = noise_variances(innovation.noise)
+        return Inference(adjustment, memory + 1, jnp.zeros(()), {}, variance)
+
+    def revised(
+        self, errors: Array, doubt: Array, observed: Array
+    ) -> tuple["MixtureHindsight", Array]:
+        error, spread = errors[..., None], doubt[..., None]
+
+        def judge(counts: Array) -> tuple[Array, Array, Array]:
+            weights, means, variances, *_ = _fitted(counts).anchored()
+            base = GROSS_WIDTH**2 * jnp.max(means**2 + variances, axis=1, keepdims=True)
+            terms = (
+                jnp.log(weights)
+                - (jnp.log(variances) + ((error - means) ** 2 + spread) / variances) / 2
+            )
+            gross = error**2 > base
+            shares = jnp.concatenate([jax.nn.softmax(terms) * ~gross, gross], axis=-1)
+            precisions = jnp.concatenate(
+                [shares[..., :-1] / variances, gross / (base + error**2)], -1
+            )
+            new = tally(shares * observed[..., None], error, spread, jnp.sqrt(base))
+            return jnp.sum(new, axis=0), precisions[..., :-1], precisions[..., -1]
+
+        counts = lax.fori_loop(0, _FITS_PER_PASS, lambda _, old: judge(old)[0], self.counts)
+        (_, precisions, gross), mixture = judge(counts), _fitted(counts)
+        standard = components.standardised(errors, mixture)
+        pairs = components.pair_sums(standard[:-1], standard[1:], observed[:-1] & observed[1:])
+        correlation = components.persistence(pairs)
+        precisions *= mixture.trust(correlation)
+        weight = jnp.sum(precisions, axis=-1) + gross
+        mean = jnp.sum(precisions * mixture.anchored().means, axis=-1) / weight
+        change = jnp.sum(observed * jnp.abs(weight - self.weight)) / jnp.sum(observed * weight)
+        return MixtureHindsight(mean, weight, errors, counts, correlation), ~(change > _SETTLED)
+
+    def diagnostics(self) -> dict[str, Array]:
+        fixed = _fitted(self.counts).diagnostics() | {"persistence": self.correlation}
+        steps = len(self.errors)
+        return {name: jnp.broadcast_to(x, (steps, *x.shape)) for name, x in fixed.items()} | {
+            "error": self.errors
+        }
+
+
+def _fitted(counts: Counts) -> Mixture:
+    return Mixture.fitted(counts, STARTS[0], leans=True)
