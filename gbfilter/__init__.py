@@ -34,6 +34,7 @@ from gbfilter.solvers.gaussian.ekf import EKF
 from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
 from gbfilter.solvers.gaussian_sum.solver import GaussianSum
+from gbfilter.solvers.laplace.solver import Laplace
 from gbfilter.solvers.mean_field.solver import MeanField
 from gbfilter.solvers.particle.filter import ParticleFilter
 from gbfilter.solvers.particle.iewpf import IEWPF
@@ -73,6 +74,7 @@ __all__ = [
     "GaspariCohn",
     "GaussianSum",
     "Kalman",
+    "Laplace",
     "LearnedMixture",
     "MeanField",
     "ModelError",

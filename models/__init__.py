@@ -6,6 +6,7 @@ distribution, which makes it a static site of the same name.
 
 from .benchmarks import growth, henon
 from .chaos import forced_lorenz96, lorenz63, lorenz96, mackey_glass
+from .counts import poisson_level
 from .simulation import simulate
 from .structural import local_level, trend_seasonal
 from .tracking import constant_velocity, turning_target
@@ -20,6 +21,7 @@ __all__ = [
     "lorenz63",
     "lorenz96",
     "mackey_glass",
+    "poisson_level",
     "simulate",
     "stochastic_volatility",
     "trend_seasonal",

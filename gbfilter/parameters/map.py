@@ -13,7 +13,7 @@ from gbfilter.errors import ModelError, quoted, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.graph.traced_functions import TracedFunction
 from gbfilter.parameters.estimate import Estimate
-from gbfilter.parameters.marginal import setup_of
+from gbfilter.parameters.marginal import setup_of, warn_of_laplace, with_laplace
 from gbfilter.parameters.posterior import Posterior, seed_of
 from gbfilter.runtime.precision import to_numpy, working_precision
 from gbfilter.runtime.random_keys import check_key
@@ -56,7 +56,10 @@ class MAP:
         check_key(rng_key)
         with working_precision():
             arguments = prepare(self._setup, args, kwargs)
-            posterior = Posterior.of(self._setup, arguments, optimising=True)
+            setup = with_laplace(self._setup, arguments)
+            posterior = Posterior.of(setup, arguments, optimising=True)
+            if setup is not self._setup:
+                warn_of_laplace()
             solver = posterior.example.solver
             if solver.noisy_likelihood:
                 raise ModelError(

@@ -1,6 +1,7 @@
 """The program over its parameters alone."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,13 +14,16 @@ from gbfilter.divergences.base import ConjugateDivergence
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.planning.time_steps import prepare
+from gbfilter.errors import warn
 from gbfilter.filter import Filter
 from gbfilter.parameters import tempering
 from gbfilter.parameters.objectives import objective
+from gbfilter.program.analysis.findings import Departure, findings
 from gbfilter.program.priors import Priors, find_priors
-from gbfilter.program.reading import with_users_line
-from gbfilter.program.sites import Site
+from gbfilter.program.reading import read_unchecked, with_users_line
+from gbfilter.program.sites import Kind, Place, Site
 from gbfilter.runtime.precision import working_precision
+from gbfilter.solvers.laplace.solver import Laplace, laplace_obstacle
 
 
 def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
@@ -31,7 +35,7 @@ def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
     Args:
         model: A program, or a `Filter` to choose the solver, the divergence and fixed `params`.
     """
-    setup = setup_of(model)
+    chosen, warned = setup_of(model), False
 
     def choose(site: Site, prior: Any, initial: Array | None) -> Array:
         if initial is None:
@@ -39,8 +43,13 @@ def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
         return numpyro.param(site.name, initial, constraint=prior.support)
 
     def marginal(*args: Any, **kwargs: Any) -> None:
-        arguments = prepare(setup, args, kwargs)
+        nonlocal warned
+        arguments = prepare(chosen, args, kwargs)
         with fresh_conversions():
+            setup = with_laplace(chosen, arguments)
+            if setup is not chosen and not warned:
+                warn_of_laplace()
+                warned = True
             values, deterministic = priors_of(setup, arguments).walk(choose)
             if not inside_transformation():
                 _check_inputs(setup.fixing(convert_params(values)), arguments)
@@ -65,16 +74,52 @@ def setup_of(model: Filter | Callable[..., Any]) -> Setup:
     return (model if isinstance(model, Filter) else Filter(model))._setup
 
 
+def with_laplace(setup: Setup, arguments: Arguments) -> Setup:
+    """The setup with `Laplace`, if the solver is open and only the observation needs particles."""
+    if setup.solver is not None or setup.scoring.noise is not None:
+        return setup
+    with with_users_line(setup.program, arguments, setup.params):
+        whole = read_unchecked(setup.program, arguments, setup.params).structure
+    moving = {site.value for site in whole.sites(Place.STEP, Kind.LATENT)}
+    moving |= {leaf.before for leaf in whole.random_carry}
+    if not whole.step_draws or all(
+        (site.gaussian or site.heavy_tailed)
+        and moving.isdisjoint(whole.dependence_of(site.params[1:]).sources)
+        for site in whole.observations
+    ):
+        return setup
+    candidate = replace(setup, solver=Laplace())
+    rest = priors_of(candidate, arguments).rest
+    needed = any(f.departure in (Departure.DISTRIBUTION, Departure.SPREAD) for f in findings(rest))
+    return candidate if needed and not laplace_obstacle(rest, setup.scoring) else setup
+
+
+def warn_of_laplace() -> None:
+    """Say that a fit has chosen an approximation."""
+    warn(
+        "The observation is not Gaussian, so this fit uses the Laplace approximation to the "
+        "likelihood. gb.MCMC corrects for it. Pass `gb.Filter(model, solver=gb.Laplace())` to "
+        "choose it without this warning."
+    )
+
+
 def priors_of(setup: Setup, arguments: Arguments, optimising: bool = False) -> Priors:
     """The parameters that are left to learn."""
     divergence, noise, _ = setup.scoring
     filtered = setup.solver is not None or noise is not None or not divergence.ordinary
-    diffuse = isinstance(divergence, ConjugateDivergence) and (
+    in_signal = setup.solver is not None and setup.solver.uses_whole_path
+    diffuse = (in_signal or isinstance(divergence, ConjugateDivergence)) and (
         setup.solver is None or setup.solver.has_diffuse_start
     )
     with with_users_line(setup.program, arguments, setup.params):
         priors = find_priors(
-            setup.program, arguments, setup.params, filtered, diffuse=diffuse, optimising=optimising
+            setup.program,
+            arguments,
+            setup.params,
+            filtered,
+            diffuse=diffuse,
+            optimising=optimising,
+            in_signal=in_signal,
         )
     if is_tempered(divergence):
         tempering.check_bounded(priors, divergence)

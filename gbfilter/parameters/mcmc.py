@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from numpyro.diagnostics import split_gelman_rubin
 
-from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.parameters import chains
@@ -63,7 +62,7 @@ class MCMC(Sampler):
         check_key(rng_key)
         with working_precision():
             start_key, chain_key, path_key = jax.random.split(rng_key, 3)
-            posterior = Posterior.of(self._setup, prepare(self._setup, args, kwargs))
+            posterior = self._posterior(start_key, args, kwargs)
             posterior = with_enough_particles(posterior, start_key)
             candidates = posterior.candidates(start_key)
             scores = at_each(posterior.terms, candidates, start_key)

@@ -8,7 +8,7 @@ from jax import Array
 
 from gbfilter.divergences import KL, Divergence
 from gbfilter.divergences.kl import is_tempered
-from gbfilter.engine.loop import outputs, plates
+from gbfilter.engine.loop import outputs, passes, plates
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.pointwise import scale_factor
 from gbfilter.engine.loop.time_loop import forward
@@ -32,6 +32,8 @@ def objective(job: Job) -> Array:
     """What stands for the log likelihood when parameters are fitted."""
     if is_tempered(job.divergence):
         return tempering.log_evidence(job)
+    if job.solver.uses_whole_path and is_robust(job.divergence):
+        return plates.summed(jax.jit(passes.whole_path_evidence), job) + job.model.log_constant()
     if isinstance(job.noise, Anomalies):
         return guarded_log_likelihood(job)
     if not is_robust(job.divergence):

@@ -166,7 +166,7 @@ class Posterior:
         job = replace(job, model=replace(job.model, keep=job.model.structure.observed_names))
         summary = compute(outputs.summary, job)
         review(job, summary)
-        if is_robust(job.divergence):
+        if is_robust(job.divergence) and not job.solver.uses_whole_path:
             _check_not_degenerate(summary)
         return summary
 

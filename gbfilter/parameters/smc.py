@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import ModelError, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.graph.traced_functions import TracedFunction, trace_function
@@ -54,7 +53,7 @@ class SMC(Sampler):
         check_key(rng_key)
         with working_precision():
             start_key, stage_key, path_key = jax.random.split(rng_key, 3)
-            posterior = Posterior.of(self._setup, prepare(self._setup, args, kwargs))
+            posterior = self._posterior(start_key, args, kwargs)
             draw = trace_function(lambda key: posterior.draw(key, fallback=False), start_key)
             posterior = with_enough_particles(posterior, start_key)
             points = _from_prior(draw, jax.random.split(start_key, (2, self._count)))

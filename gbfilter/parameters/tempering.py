@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gbfilter.divergences import KL
-from gbfilter.engine.loop import outputs, plates
+from gbfilter.engine.loop import outputs, passes, plates
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.pointwise import scale_factor
 from gbfilter.engine.loop.time_loop import forward
@@ -45,8 +45,14 @@ def log_evidence(job: Job) -> Array:
             )
         return evidence + _tempered(stage, stage.layout.structure.offsets, rate)
 
-    total = plates.summed(lambda job: jnp.sum(forward(outputs.guarded(job), record).records), job)
-    return total + _tempered(job.model.origin(), structure.constants, rate)
+    def of_series(job: Job) -> Array:
+        if not job.solver.uses_whole_path:
+            return jnp.sum(forward(outputs.guarded(job), record).records)
+        if job.model.structure.offsets:
+            raise ModelError(f"{refusal}: {job.solver} takes no factor that ignores the state.")
+        return passes.whole_path_evidence(outputs.guarded(job))
+
+    return plates.summed(of_series, job) + _tempered(job.model.origin(), structure.constants, rate)
 
 
 def check_bounded(priors: Priors, divergence: KL) -> None:

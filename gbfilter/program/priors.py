@@ -32,6 +32,8 @@ class Priors:
 
     model: StateSpaceModel
     names: frozenset[str]
+    rest: Structure
+    """What is left to filter once they have values."""
     starts: frozenset[str] = frozenset()
     """The start of a step with no latent noise, where that is integrated out."""
 
@@ -95,6 +97,7 @@ def find_priors(
     *,
     diffuse: bool = True,
     optimising: bool = False,
+    in_signal: bool = False,
 ) -> Priors:
     """Choose the parameters: the fewest static sites to fix so that the rest can join the state.
 
@@ -102,7 +105,8 @@ def find_priors(
     require that the model be `filtered`. When `optimising`, the start of such a step is integrated
     out all the same, since a maximum over it would bias the others. Such a start, and a flat site,
     stay parameters unless the Kalman filter can take them and something is left to fit. `diffuse`
-    says whether the solver may be that filter.
+    says whether the solver may be that filter. With `in_signal` it is the Laplace approximation,
+    which takes any observation.
     """
     whole = read_unchecked(program, arguments, params).structure
     sites = {site.name: site for site in whole.free if not site.distribution.discrete}
@@ -122,17 +126,20 @@ def find_priors(
             behind = whole.graph.ancestors(sites[name].value for name in names)
             names |= {name for name, site in sites.items() if site.value in behind}
             rest = _fixing(program, arguments, params, [sites[name] for name in sorted(names)])
-            if not (new := _unfit(rest) & sites.keys()):
+            if not (new := _unfit(rest, in_signal) & sites.keys()):
                 return frozenset(names), rest
 
     fixed, rest = closure(sure - optional)
     if optional - fixed:
-        linear = all(f.departure is Departure.HEAVY_TAILS and not plain for f in findings(rest))
+        linear = all(
+            (f.observed and in_signal) or (f.departure is Departure.HEAVY_TAILS and not plain)
+            for f in findings(rest)
+        )
         has_param = any(site.kind is Kind.PARAM for site in whole.recording.sites)
         if not (linear and (fixed or (has_param and optimising))):
-            fixed, _ = closure(sure)
+            fixed, rest = closure(sure)
     starts_left = frozenset(optional - fixed if plain else ())
-    return Priors(read_unchecked(program, arguments, params, fixed), fixed, starts_left)
+    return Priors(read_unchecked(program, arguments, params, fixed), fixed, rest, starts_left)
 
 
 def _fixing(
@@ -145,7 +152,7 @@ def _fixing(
     ).structure
 
 
-def _unfit(structure: Structure) -> set[str]:
+def _unfit(structure: Structure, in_signal: bool) -> set[str]:
     """The Gaussian static sites that would cost the filter its exactness."""
     bent = set(structure.dependence_of([leaf.initial for leaf in structure.carry]).nonlinear)
     for site in structure.free:
@@ -155,4 +162,7 @@ def _unfit(structure: Structure) -> set[str]:
     for site in structure.recording.sites:
         if site.kind is Kind.OBSERVED:
             bent |= structure.dependence[site.data].sources
-    return {*parameters(structure), *(s.name for s in structure.free if s.value in bent)}
+    return {
+        *parameters(structure, in_signal=in_signal),
+        *(s.name for s in structure.free if s.value in bent),
+    }

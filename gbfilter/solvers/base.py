@@ -127,6 +127,8 @@ class Solver(Options, ABC):
     """Whether it applies a noise rule through `NoiseRule.sample`, and not `NoiseRule.infer`."""
     keeps_hypotheses: ClassVar[bool] = False
     """Whether it holds competing accounts of the past, as `Anomalies` needs."""
+    uses_whole_path: ClassVar[bool] = False
+    """Whether the engine smooths for it, and finds its likelihood, from the whole path's mode."""
     likelihood_jumps: ClassVar[float] = 0.0
     """By how much its log likelihood may jump as parameters change, for which a search allows."""
     splits_series: ClassVar[bool] = False

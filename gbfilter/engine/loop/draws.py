@@ -10,7 +10,7 @@ from jax import Array
 from gbfilter.engine.loop import plates, pointwise
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import BySite, kept_observations
-from gbfilter.engine.loop.time_loop import sweep
+from gbfilter.engine.loop.passes import sweep
 from gbfilter.numerics.diffuse import is_undetermined
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Diagnostics

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gbfilter.engine.loop import plates
+from gbfilter.engine.loop import passes, plates
 from gbfilter.engine.loop.job import Job
+from gbfilter.engine.loop.passes import sweep
 from gbfilter.engine.loop.readings import reading_moments
-from gbfilter.engine.loop.time_loop import forward, sweep
 from gbfilter.errors import ModelError
 from gbfilter.numerics.roots import safe_sqrt
 from gbfilter.program.sites import Site
@@ -47,9 +47,7 @@ class Summary(NamedTuple):
 @jax.jit
 def log_likelihood(job: Job) -> Array:
     """The sum of the one-step log predictive densities; nothing is stored along the way."""
-    total = plates.summed(
-        lambda job: forward(guarded(job), lambda *_: None).end.log_likelihood, job
-    )
+    total = plates.summed(lambda job: passes.log_likelihood(guarded(job)), job)
     return total + job.model.log_constant()
 
 

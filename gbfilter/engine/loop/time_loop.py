@@ -10,11 +10,9 @@ from jax import Array
 from gbfilter.engine.loop import steady_state
 from gbfilter.engine.loop.carry import Carry, Progress
 from gbfilter.engine.loop.job import Job
-from gbfilter.engine.loop.readings import smoothed_errors
 from gbfilter.errors import ModelError
-from gbfilter.noise.base import Hindsight
 from gbfilter.program.stage import Stage
-from gbfilter.runtime.fast_loops import iterate, scan
+from gbfilter.runtime.fast_loops import scan
 from gbfilter.runtime.progress import pause_for
 from gbfilter.solvers.base import TEMPERED_EVIDENCE, Diagnostics, Info, Scoring
 from gbfilter.solvers.beliefs import Belief
@@ -24,7 +22,7 @@ Report = Callable[[Array, Belief, Stage, Diagnostics], Any]
 """What to record of a belief, given a random key and the step's diagnostics."""
 
 # Each use of randomness has its own stream, and each step its own key in it.
-_INIT, _STEP, _TURN, _BACKWARD, _REPORT = range(5)
+INIT, STEP, TURN, BACKWARD, REPORT = range(5)
 
 
 class Sweep(NamedTuple):
@@ -52,7 +50,7 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
     def body(progress: Progress, rows: Any, complete: bool = job.complete) -> tuple[Progress, Any]:
         time, (known, state, memory), total, checksum = progress
         stage = replace(model.stage(time, known, rows), complete=complete)
-        key = job.key_for(_STEP, time)
+        key = job.key_for(STEP, time)
         state, info = step_with_doubt(
             solver,
             key,
@@ -74,7 +72,7 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
         carry = Carry(model.advance(stage), state, info.memory)
         return Progress(time + 1, carry, total, checksum), record(time, info, stage, known)
 
-    state, link = solver.init(job.key_for(_INIT), model.origin(), job.smoothing)
+    state, link = solver.init(job.key_for(INIT), model.origin(), job.smoothing)
     memory = None if job.noise is None else solver.remember(job.noise, model.first_stage())
     carry = Carry(model.start(), state, memory)
     if job.start is not None:
@@ -91,40 +89,14 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
     return _Forward(end, link, records)
 
 
-def sweep(
-    job: Job, report: Report, extras: Callable[[Info, Stage], Any], num_paths: int | None = None
-) -> Sweep:
-    """Report each step's belief, filtered or smoothed, and record `extras` on the way forwards.
-
-    A noise rule may estimate the noise again in hindsight. That changes the smoothed beliefs, and
-    leaves the forecasts, the likelihood and the last state as the filter had them.
-    """
-    revisable = job.smoothing and job.start is None and not job.solver.samples_noise
-    model, rule = job.model, job.noise if revisable else None
-    if rule is None or (hindsight := rule.in_hindsight(model.length, model.first_stage())) is None:
-        return _sweep(job, report, extras, num_paths)
-
-    def one_pass(hindsight: Hindsight) -> tuple[Hindsight, Array]:
-        again = replace(job, noise=hindsight, progress=None)
-        return hindsight.revised(*_sweep(again, smoothed_errors, lambda *_: None).steps)
-
-    hindsight, _, _ = iterate(one_pass, hindsight, hindsight.most_passes)
-    online = _sweep(replace(job, smoothing=False), lambda *_: None, extras)
-    final = _sweep(
-        replace(job, noise=hindsight), report, lambda *_: None, num_paths, hindsight.diagnostics()
-    )
-    weights = {name: x for name, x in final.diagnostics.items() if name.endswith("weight")}
-    diagnostics = online.diagnostics | hindsight.diagnostics() | weights
-    return Sweep(final.steps, final.static, online.extras, diagnostics, online.end)
-
-
-def _sweep(
+def one_sweep(
     job: Job,
     report: Report,
     extras: Callable[[Info, Stage], Any],
     num_paths: int | None = None,
     more_diagnostics: Diagnostics | None = None,
 ) -> Sweep:
+    """Report each step's belief, filtered or smoothed, and record `extras` on the way forwards."""
     model, solver = job.model, job.solver
 
     def record(time: Array, info: Info, stage: Stage, known: Any) -> Any:
@@ -132,21 +104,21 @@ def _sweep(
         if job.smoothing:
             kept = (time, known, info.link)
         else:
-            kept = report(job.key_for(_REPORT, time), info.filtered, stage, info.diagnostics)
+            kept = report(job.key_for(REPORT, time), info.filtered, stage, info.diagnostics)
         return kept, extras(info, stage), info.diagnostics
 
     def body(message: Any, row: Any) -> tuple[Any, Any]:
         (time, known, link), rows, found = row
-        stage, key = model.stage(time, known, rows), job.key_for(_BACKWARD, time)
+        stage, key = model.stage(time, known, rows), job.key_for(BACKWARD, time)
         message, belief, diagnostics = solver.backward(key, message, link, stage)
-        return message, (report(job.key_for(_REPORT, time), belief, stage, found), diagnostics)
+        return message, (report(job.key_for(REPORT, time), belief, stage, found), diagnostics)
 
     run = forward(job, record)
     steps, recorded, diagnostics = run.records
     diagnostics |= more_diagnostics or {}
-    last_key = job.key_for(_REPORT, model.length)
+    last_key = job.key_for(REPORT, model.length)
     if job.smoothing:
-        message = solver.turn(job.key_for(_TURN), run.end.carry.belief, num_paths)
+        message = solver.turn(job.key_for(TURN), run.end.carry.belief, num_paths)
         message, (steps, more) = scan(
             body,
             message,
@@ -156,7 +128,7 @@ def _sweep(
             pause_for(job.progress),
         )
         _, origin, _ = solver.backward(
-            job.key_for(_BACKWARD, model.length), message, run.origin_link, model.origin()
+            job.key_for(BACKWARD, model.length), message, run.origin_link, model.origin()
         )
         static, diagnostics = report(last_key, origin, model.origin(), {}), diagnostics | more
     else:

@@ -21,6 +21,7 @@ from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
 from gbfilter.solvers.gaussian_sum.regimes import count_events
 from gbfilter.solvers.gaussian_sum.solver import GaussianSum
+from gbfilter.solvers.laplace.solver import Laplace
 from gbfilter.solvers.mean_field.solver import MeanField
 from gbfilter.solvers.particle.filter import ParticleFilter
 from gbfilter.solvers.particle.rbpf import RBPF
@@ -41,7 +42,7 @@ def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) ->
     """The plan for a model, or a `ModelError` that says what would work."""
     _check_improper_priors(model, solver, scoring)
     if solver is None or not solver.carries_parameters:
-        _check_no_parameters(model, linearised=solver is not None and solver.linearises_parameters)
+        _check_no_parameters(model, solver, scoring)
     if objection := scoring.divergence.objection(model.structure):
         raise ModelError(
             f"{type(scoring.divergence).__name__} cannot score this model: {objection}."
@@ -180,7 +181,7 @@ def _check_improper_priors(model: StateSpaceModel, solver: Solver | None, scorin
         )
     if not (sites := [site for site in structure.free if site.distribution.improper]):
         return
-    unfit, remedy = parameters(structure), ""
+    unfit, remedy = _parameters(model, solver), ""
     if bounded := [site for site in sites if not site.flat]:
         sites, reason = bounded, "its support is constrained"
     elif bent := [site for site in sites if site.name in unfit]:
@@ -195,8 +196,12 @@ def _check_improper_priors(model: StateSpaceModel, solver: Solver | None, scorin
             f"No value is given for {quoted(unfit)}. Fix it with `params={{{example}}}`, or fit "
             "it with gb.MAP or gb.MCMC."
         )
+    elif solver is not None and solver.has_diffuse_start and solver.uses_whole_path:
+        return
     elif objection := Kalman().objection(model, _with_implied_noise(model, scoring)):
         reason = f"only gb.Kalman() has a diffuse start, and {objection}"
+        if not Laplace().objection(model, scoring):
+            reason, remedy = objection, " Or use solver=gb.Laplace(), which has a diffuse start."
     elif solver is not None and not solver.has_diffuse_start:
         reason = f"{type(solver).__name__} has no diffuse start"
         remedy = " Or leave `solver` out, for the exact diffuse start of gb.Kalman()."
@@ -230,8 +235,19 @@ def _check_noise(model: StateSpaceModel, scoring: Scoring, particles: bool) -> N
     raise ModelError(f"{name} cannot be combined with {divergence}: {reason}. Leave one out.")
 
 
-def _check_no_parameters(model: StateSpaceModel, linearised: bool) -> None:
-    if names := parameters(model.structure, linearised):
+def _parameters(model: StateSpaceModel, solver: Solver | None) -> list[str]:
+    if solver is None:
+        return parameters(model.structure)
+    return parameters(model.structure, solver.linearises_parameters, solver.uses_whole_path)
+
+
+def _check_no_parameters(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> None:
+    if names := _parameters(model, solver):
+        if not (_parameters(model, Laplace()) or Laplace().objection(model, scoring)):
+            raise ModelError(
+                f"No value is given for {quoted(names)}, which the observation sees nonlinearly. "
+                "Use `solver=gb.Laplace()`, which integrates it out, or fix it with `params=`."
+            )
         example = ", ".join(f"{name!r}: ..." for name in names)
         discrete = all(s.distribution.discrete for s in model.structure.free if s.name in names)
         raise ModelError(

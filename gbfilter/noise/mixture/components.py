@@ -43,7 +43,13 @@ class Mixture(NamedTuple):
     """The mean of those, which all entries share."""
 
     @classmethod
-    def fitted(cls, counts: Counts, starts: np.ndarray = STARTS, leans: Any = _LEANS) -> "Mixture":
+    def fitted(
+        cls,
+        counts: Counts,
+        starts: np.ndarray = STARTS,
+        leans: Any = _LEANS,
+        pooled: float = _POOLED_COUNT,
+    ) -> "Mixture":
         """The most probable mixture from each of the `starts`, given the counts made under it.
 
         Unless it `leans`, all its means are 0.
@@ -53,7 +59,7 @@ class Mixture(NamedTuple):
         others = everything - counts
         total = jnp.sum(others[..., :1, :], axis=-1, keepdims=True)
         weights, means, variances = _moments(
-            counts + others * jnp.minimum(1, _POOLED_COUNT / total), leans
+            counts + others * jnp.minimum(1, pooled / total), leans
         )
         shares, shared_means, shared_variances = _moments(everything, leans)
         good = _good(shares, shared_means, shared_variances)

@@ -19,6 +19,8 @@ from gbfilter.program.stage import Stage
 
 # The mixture is fitted this many times for each pass of the smoother, which costs far more.
 _FITS_PER_PASS = 3
+# The other entries' counts weigh more than in the filter, as each one's own are far more here.
+_POOLED_COUNT = 1000.0
 # The passes stop once the stand-ins' weights change by no more than this share, on average.
 _SETTLED = 1e-3
 
@@ -93,4 +95,4 @@ class MixtureHindsight(Hindsight):
 
 
 def _fitted(counts: Counts) -> Mixture:
-    return Mixture.fitted(counts, STARTS[0], leans=True)
+    return Mixture.fitted(counts, STARTS[0], leans=True, pooled=_POOLED_COUNT)

@@ -5,6 +5,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from gbfilter.graph.dependence import Dependence
+from gbfilter.program.analysis.signals import outside_the_signal
 from gbfilter.program.analysis.state_vector import Layout
 from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.sites import Kind, Place, Site
@@ -110,14 +111,19 @@ def has_additive_noise(layout: Layout) -> bool:
     return bent.isdisjoint(site.value for site in layout.draws)
 
 
-def parameters(structure: Structure, linearised: bool = False) -> list[str]:
+def parameters(
+    structure: Structure, linearised: bool = False, in_signal: bool = False
+) -> list[str]:
     """The free static sites that are parameters: not Gaussian, or not entering affinely.
 
-    If the step is `linearised`, any effect on a mean counts as affine.
+    If the step is `linearised`, any effect on a mean counts as affine. With `in_signal`, so
+    does any effect on an observation through a sum with the moving state.
     """
     bent: set[int] = set()
-    shaping: set[int] = set()
+    shaping = outside_the_signal(structure) if in_signal else set()
     for site in structure.coefficients + structure.sites(Place.STEP, Kind.LATENT, Kind.OBSERVED):
+        if in_signal and site in structure.observations:
+            continue
         affine = site.params[:1] if site.gaussian or site.heavy_tailed else ()
         bent |= structure.dependence_of(affine).nonlinear
         shaping |= structure.dependence_of(site.params[len(affine) :]).sources

@@ -26,6 +26,7 @@ from gbfilter.solvers.base import (
     weight_diagnostics,
 )
 from gbfilter.solvers.beliefs import Belief, Particles
+from gbfilter.solvers.laplace.solver import Laplace
 from gbfilter.solvers.particle import proposals, weighting
 from gbfilter.solvers.particle.resampling import (
     SCHEMES,
@@ -53,6 +54,8 @@ class ParticleFilter(Smoother):
         num_particles: The error falls as its square root.
         resample_below: Resample once the effective sample size falls below this share.
         proposal: `"optimal"`, `"linearised"` or `"bootstrap"`; by default the first that applies.
+            `"laplace"` guides `log_likelihood` and `smooth` by the Laplace approximation to the
+            whole path, so that about 100 particles do.
         resampling: `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
         jitter: After resampling, shrink the particles and add noise of this many standard
             deviations. That helps a step with little noise of its own, and biases the result.
@@ -61,7 +64,7 @@ class ParticleFilter(Smoother):
     num_particles: int = 10_000
     resample_below: float = 0.5
     _: KW_ONLY
-    proposal: Literal["optimal", "linearised", "bootstrap"] | None = None
+    proposal: Literal["optimal", "linearised", "bootstrap", "laplace"] | None = None
     resampling: Literal["systematic", "stratified", "multinomial", "residual"] = "systematic"
     jitter: float = 0.0
 
@@ -81,16 +84,27 @@ class ParticleFilter(Smoother):
         self._require_number("jitter", 0, 1, closed=True)
         self._require_choice("resampling", SCHEMES)
         if self.proposal is not None:
-            self._require_choice("proposal", ("optimal", "linearised", "bootstrap"))
+            self._require_choice("proposal", ("optimal", "linearised", "bootstrap", "laplace"))
+
+    @property
+    def uses_whole_path(self) -> bool:  # type: ignore[override]
+        return self.proposal == "laplace"
 
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         if self.proposal in (None, "bootstrap"):
             return None
+        if self.proposal == "laplace":
+            return Laplace().objection(model, scoring)
         if self.proposal == "optimal" and not proposals.is_optimal(model.layout):
             return "the optimal proposal needs additive Gaussian noise, observed affinely"
         return proposals.obstacle(model.layout, scoring)
 
     def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
+        if self.uses_whole_path:
+            return [
+                "`log_likelihood` and `smooth` draw from the Laplace approximation. `run` cannot "
+                f"look ahead, and uses the {self._proposal(model.layout, scoring)} proposal."
+            ]
         paths = (
             "samples paths backwards"
             if self._samples_backwards(model.layout)
@@ -203,7 +217,8 @@ class ParticleFilter(Smoother):
         return []
 
     def _proposal(self, layout: Layout, scoring: Scoring) -> str:
-        return self.proposal or proposals.best_proposal(layout, scoring)
+        chosen = None if self.uses_whole_path else self.proposal
+        return chosen or proposals.best_proposal(layout, scoring)
 
     def _samples_backwards(self, layout: Layout) -> bool:
         return layout.has_transition_density and not self.jitter

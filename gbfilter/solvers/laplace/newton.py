@@ -1,0 +1,79 @@
+"""Newton's method for the mode of a Gaussian prior times a likelihood, with a line search.
+
+The prior is never evaluated, since its covariance may be singular or infinite. Each Newton step
+ends where the prior's gradient balances that of the pseudo-observations, and along a line that
+gradient is linear (Rasmussen and Williams, 2006, §3.4).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MOST_ITERATIONS, _MOST_CUTS, _CUT = 100, 30, 0.3
+
+
+class Mode(NamedTuple):
+    """Where the search stands."""
+
+    signal: Array
+    pull: Array
+    """The gradient of the prior's negative log density."""
+    log_prior: Array
+    """Relative to that at the prior's mean."""
+    score: Array
+    converged: Array
+    iterations: Array
+
+    @classmethod
+    def at_prior_mean(cls, signal: Array, score: Callable[[Array], Array]) -> "Mode":
+        """The place to start."""
+        zero = jnp.zeros(())
+        return cls(signal, 0 * signal, zero, score(signal), zero > 0, jnp.zeros((), jnp.int32))
+
+    def under(self, score: Callable[[Array], Array]) -> "Mode":
+        """The same place as the start of a search under another score."""
+        return self._replace(score=score(self.signal), converged=jnp.zeros((), bool))
+
+
+NewtonStep = Callable[[Array], tuple[Array, Array, Array]]
+"""From a signal: the mode under the pseudo-observations made there, and their gradients at that
+signal and at that mode."""
+
+
+def find_mode(start: Mode, newton_step: NewtonStep, score: Callable[[Array], Array]) -> Mode:
+    """Climb until a step would gain next to nothing. Nothing here may be differentiated."""
+    eps = jnp.finfo(start.signal.dtype).eps
+
+    def climb(mode: Mode) -> Mode:
+        target, slope, pull = newton_step(mode.signal)
+        move, change = target - mode.signal, pull - mode.pull
+
+        def at(share: Array) -> Mode:
+            signal = mode.signal + share * move
+            log_prior = mode.log_prior - share * jnp.sum(move * (mode.pull + share * change / 2))
+            return mode._replace(
+                signal=signal,
+                pull=mode.pull + share * change,
+                log_prior=log_prior,
+                score=score(signal),
+            )
+
+        expected = jnp.sum(move * (slope - mode.pull))
+        close = jnp.abs(expected) < eps**0.4 + 8 * eps * jnp.abs(mode.score)
+
+        def falls(found: tuple[Array, Mode]) -> Array:
+            cuts, new = found
+            rises = new.log_prior + new.score >= mode.log_prior + mode.score
+            return (cuts == 0) | (~rises & ~close & (cuts <= _MOST_CUTS))
+
+        cuts, new = lax.while_loop(
+            falls, lambda x: (x[0] + 1, at(_CUT ** x[0])), (jnp.zeros(()), mode)
+        )
+        stuck = (cuts > _MOST_CUTS) | jnp.isnan(expected)
+        return new._replace(
+            converged=close, iterations=jnp.where(stuck, _MOST_ITERATIONS, mode.iterations + 1)
+        )
+
+    return lax.while_loop(lambda x: ~x.converged & (x.iterations < _MOST_ITERATIONS), climb, start)

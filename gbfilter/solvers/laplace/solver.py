@@ -1,0 +1,199 @@
+"""The Laplace approximation (Durbin and Koopman, 2012, chapters 10 and 11), a step at a time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial.hermite_e import hermegauss
+
+from gbfilter.divergences import KL, Beta, Divergence
+from gbfilter.errors import quoted
+from gbfilter.numerics.diffuse import is_undetermined
+from gbfilter.numerics.roots import compress
+from gbfilter.program.analysis.findings import findings
+from gbfilter.program.analysis.signals import signal_of
+from gbfilter.program.analysis.structure import Structure
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.stage import Stage
+from gbfilter.runtime.fast_loops import rows_at
+from gbfilter.solvers.base import Info, Scoring, weight_diagnostics
+from gbfilter.solvers.beliefs import Diffuse, Gaussian, Moments, Particles
+from gbfilter.solvers.gaussian.kalman import Kalman
+from gbfilter.solvers.laplace.density import OfSignal
+from gbfilter.solvers.laplace.newton import Mode, find_mode
+from gbfilter.solvers.laplace.pseudo_observations import PseudoObservation, kalman_step
+from gbfilter.solvers.particle.weighting import observation_forecast
+
+_HERMITE_POINTS = 21
+# A run is doubted if the density does not curve downwards at over this share of its steps.
+_OFTEN = 0.1
+
+
+@dataclass(frozen=True)
+class Laplace(Kalman):
+    """The Gaussian at the posterior's mode, for a linear Gaussian state under any observation.
+
+    The observation's density must have two derivatives in the state, as those of counts and of
+    stochastic volatility do. `smooth`, `log_likelihood` and fits use the mode of the whole path.
+    `run` and `resume` use that of each step in turn. It takes no arguments.
+
+    >>> import jax, gbfilter as gb
+    >>> flt = gb.Filter(gb.models.poisson_level, solver=gb.Laplace())
+    >>> flt.smooth(jax.random.key(0), [20, 22, None, 18]).mean["log_rate"].round(1)
+    array([3., 3., 3., 3.])
+    """
+
+    exact = False
+    accuracy = "not exact: it fits a Gaussian at the posterior's mode"
+    handles_heavy_tails = True
+    uses_whole_path = True
+
+    def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
+        return laplace_obstacle(model.structure, scoring) or (
+            None if signal_of(model.layout) else "no observation depends on the state"
+        )
+
+    def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
+        return []
+
+    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+        return laplace_doubts(diagnostics, scoring.divergence)
+
+    def step(
+        self, key: Array, state: Any, stage: Stage, scoring: Scoring, smoothing: bool
+    ) -> tuple[Any, Info]:
+        divergence, density = scoring.divergence, OfSignal.of(stage)
+        fixed = replace(stage, known=lax.stop_gradient(stage.known))
+        search = _Search(key, lax.stop_gradient(state), fixed)
+        bayes = mode = search.climb(search.start(KL()), KL())
+        if not divergence.ordinary:
+            mode = search.best(bayes, lax.stop_gradient(divergence))
+
+        def step_at(mode: Mode, divergence: Divergence, smoothing: bool) -> tuple[Any, Info]:
+            # At the mode a Newton step moves nothing, and has the mode's own derivative.
+            signal = _Search(key, state, stage).newton_step(divergence, mode.signal)[0]
+            pseudo = PseudoObservation.of(partial(density.score, divergence), signal)
+            return kalman_step(key, state, stage, pseudo, smoothing)
+
+        after, info = step_at(mode, divergence, smoothing)
+        found = info.diagnostics | {"converged": mode.converged, "iterations": mode.iterations}
+        found |= weight_diagnostics(density.weight(divergence, mode.signal), stage.observed)
+        if not divergence.ordinary:
+            found["log_predictive"] = step_at(bayes, KL(), False)[1].diagnostics["log_predictive"]
+        return after, info._replace(
+            forecast=_forecast(key, density, info.predicted), diagnostics=found
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """For the mode of one step's posterior."""
+
+    key: Array
+    state: Any
+    stage: Stage
+
+    def start(self, divergence: Divergence) -> Mode:
+        density = OfSignal.of(self.stage)
+        signal = self._mode_under(PseudoObservation.absent(density.signal_size))
+        return Mode.at_prior_mean(signal, partial(density.score, divergence))
+
+    def climb(self, start: Mode, divergence: Divergence) -> Mode:
+        score = partial(OfSignal.of(self.stage).score, divergence)
+        return find_mode(start.under(score), partial(self.newton_step, divergence), score)
+
+    def best(self, bayes: Mode, divergence: Divergence) -> Mode:
+        """A robust score has one mode where the reading is believed, and one where it is not."""
+        starts = jax.tree.map(lambda *x: jnp.stack(x), bayes, self.start(divergence))
+        modes = lax.map(lambda start: self.climb(start, divergence), starts)
+        heights = jnp.nan_to_num(modes.log_prior + modes.score, nan=-jnp.inf)
+        return jax.tree.map(lambda x: x[jnp.argmax(heights)], modes)
+
+    def newton_step(self, divergence: Divergence, signal: Array) -> tuple[Array, Array, Array]:
+        pseudo = PseudoObservation.of(partial(OfSignal.of(self.stage).score, divergence), signal)
+        target = self._mode_under(pseudo)
+        return target, pseudo.slope(signal), pseudo.slope(target)
+
+    def _mode_under(self, pseudo: PseudoObservation) -> Array:
+        _, info = kalman_step(self.key, self.state, self.stage, pseudo, False)
+        return OfSignal.of(self.stage).signal(mean_of(info.filtered))
+
+
+def mean_of(belief: Any) -> Array:
+    """The mean of a Gaussian belief, or of its proper part."""
+    return (belief.proper if isinstance(belief, Diffuse) else belief).mean
+
+
+def _forecast(key: Array, density: OfSignal, predicted: Any) -> Moments:
+    """The observation's moments, by quadrature over the signal."""
+    proper = predicted.proper if isinstance(predicted, Diffuse) else predicted
+    mean, tangent = jax.linearize(density.signal, proper.mean)
+    root = compress(jax.vmap(tangent, 1, 1)(proper.root), len(mean)).loadings
+    if len(mean) == 1:
+        nodes, weights = hermegauss(_HERMITE_POINTS)
+        points = Particles(mean + root * nodes[:, None], jnp.asarray(weights / weights.sum()))
+    else:
+        points = Gaussian(mean, root).quadrature()
+    found = observation_forecast(key, density, points)
+    if isinstance(predicted, Diffuse):
+        unknown = jnp.any(is_undetermined(predicted.loadings(density.signal)))
+        return found._replace(variance=jnp.where(unknown, jnp.inf, found.variance))
+    return found
+
+
+def laplace_obstacle(structure: Structure, scoring: Scoring) -> str | None:
+    """Why the Laplace approximation cannot be made, if it cannot."""
+    divergence, rule, _ = scoring
+    if rule is not None or not isinstance(divergence, KL | Beta):
+        return (
+            'it takes a learning rate or divergence="beta", and no other divergence or noise rule'
+        )
+    for finding in findings(structure):
+        if not finding.observed:
+            return f"it needs a linear Gaussian state, and {finding.text}"
+    if structure.gaps and (names := quoted(site.name for site in structure.fed_back)):
+        return f"{names} is fed back and has gaps, which makes it a part of the state"
+    for site in structure.observations:
+        if isinstance(divergence, Beta) and site.distribution.event_dim and not site.gaussian:
+            return f"under Beta each entry of {site.name!r} must be a draw of its own"
+    return None
+
+
+def laplace_doubts(diagnostics: Mapping[str, np.ndarray], divergence: Divergence) -> list[str]:
+    """The warnings about a run whose mode was not found, or is no peak of the density."""
+    if (unsettled := np.flatnonzero(~diagnostics["converged"].astype(bool))).size:
+        return [
+            f"The Laplace approximation found no mode, first at step {unsettled[0]}. It needs an "
+            "observation density with two derivatives that is positive at the prior's mean. Use a "
+            "link such as `exp` or `sigmoid`, or solver=gb.ParticleFilter()."
+        ]
+    if isinstance(divergence, KL) and (share := 1 - np.mean(diagnostics["concave"])) > _OFTEN:
+        return [
+            f"The observation's log density is not concave at {share:.0%} of the steps, so the "
+            "posterior may have other modes, and the Laplace approximation may be poor. Check it "
+            "with `Filter.reference`."
+        ]
+    return []
+
+
+@dataclass(frozen=True, eq=False)
+class AtMode(Kalman):
+    """The Kalman filter on a pseudo-observation for each step."""
+
+    pseudo: PseudoObservation
+
+    _traced = ("pseudo",)
+
+    def step(
+        self, key: Array, state: Any, stage: Stage, scoring: Scoring, smoothing: bool
+    ) -> tuple[Any, Info]:
+        return kalman_step(key, state, stage, self.at(stage), smoothing)
+
+    def at(self, stage: Stage) -> PseudoObservation:
+        """That of one step."""
+        return rows_at(self.pseudo, stage.known[stage.layout.structure.recording.loop.time])
