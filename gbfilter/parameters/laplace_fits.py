@@ -17,7 +17,7 @@ from gbfilter.solvers.laplace.density import OfSignal
 from gbfilter.solvers.laplace.pseudo_observations import PseudoObservation
 from gbfilter.solvers.particle.filter import ParticleFilter
 
-CORRECTOR = ParticleFilter(32, proposal="laplace")
+CORRECTOR = ParticleFilter(16, proposal="laplace")
 """Gives each draw an unbiased estimate of its true likelihood, and a path."""
 
 # Beyond this Pareto k, importance weights cannot be trusted (Vehtari and others, 2024).
@@ -49,7 +49,7 @@ def _curves_down(job: Job, key: Array) -> Array:
     def step(known: Any, row: Any) -> tuple[Any, Any]:
         density = OfSignal.of(stage := model.stage(row[0], known, row[1]))
         signals = (
-            _PROBES[:, None] + jax.random.uniform(key, (len(_PROBES), density.signal_size)) / 2
+            jax.random.uniform(key, (len(_PROBES), density.signal_size)) / 2 + _PROBES[:, None]
         )
         found = jax.vmap(partial(PseudoObservation.of, density.log_prob))(signals)
         slopes = jax.vmap(jax.grad(density.log_prob))(signals)

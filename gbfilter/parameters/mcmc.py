@@ -11,11 +11,12 @@ from numpyro.diagnostics import split_gelman_rubin
 from gbfilter.errors import require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.parameters import chains
+from gbfilter.parameters.independence import independence_chains
 from gbfilter.parameters.particle_count import at_each, check_noise, with_enough_particles
-from gbfilter.parameters.posterior import Posterior, seed_of
+from gbfilter.parameters.posterior import CANDIDATES, Posterior, seed_of
 from gbfilter.parameters.sampler import Sampler, report
-from gbfilter.runtime.parallel import calls_made, in_parallel
-from gbfilter.runtime.precision import working_precision
+from gbfilter.runtime.parallel import calls_made, in_parallel, in_threads
+from gbfilter.runtime.precision import in_float64, working_precision
 from gbfilter.runtime.progress import progress_bar
 from gbfilter.runtime.random_keys import check_key
 
@@ -26,7 +27,8 @@ class MCMC(Sampler):
     """Sample the parameters with the states integrated out, and then a path for each draw.
 
     A smooth likelihood gets NUTS, and a particle estimate gets particle-marginal
-    Metropolis–Hastings.
+    Metropolis–Hastings. A Laplace likelihood with a few parameters gets independent proposals, if
+    a Student-t fits its posterior.
 
     Args:
         model: A program, or a `Filter` to choose the solver, the divergence, `params` and `keep`.
@@ -69,15 +71,37 @@ class MCMC(Sampler):
             starts = posterior.best(candidates, scores, self._chains)
             solver = posterior.example.solver
             smooth = solver.differentiable and not solver.noisy_likelihood
-            points, statistics = self._sample(posterior, chain_key, starts, smooth)
-            attrs: dict[str, Any] = {
-                "sampler": "NUTS" if smooth else "particle-marginal Metropolis"
-            }
+            if (
+                smooth
+                and solver.uses_whole_path
+                and (found := self._independent(posterior, chain_key, starts[0]))
+            ):
+                sampler = "independence Metropolis"
+            else:
+                found = self._sample(posterior, chain_key, starts, smooth)
+                sampler = "NUTS" if smooth else "particle-marginal Metropolis"
+            points, statistics = found
+            attrs: dict[str, Any] = {"sampler": sampler}
             if not smooth:
                 middle = np.median(points.position, axis=(0, 1))
                 attrs["log_likelihood_std"] = check_noise(posterior, middle, path_key)
             _check_chains(points.position, statistics)
             return report(posterior, path_key, points, statistics, attrs)
+
+    def _independent(self, posterior: Posterior, key: Array, start: np.ndarray) -> Any:
+        def in_one_batch(positions: np.ndarray) -> np.ndarray:
+            return in_float64(at_each, posterior.terms, positions, key)
+
+        def log_density(positions: np.ndarray) -> np.ndarray:
+            # In batches the size of the candidates, for which it is compiled already.
+            batches = np.resize(
+                positions, (-(-len(positions) // CANDIDATES), CANDIDATES, len(start))
+            )
+            return np.concatenate(list(in_threads(in_one_batch, batches)))[: len(positions)]
+
+        seed = seed_of(key)
+        found = independence_chains(log_density, start, int(seed), self._chains, self._samples)
+        return found and (chains.Point(found[0], np.full(found[0].shape[:2], seed)), found[1])
 
     def _sample(self, posterior: Posterior, key: Array, starts: np.ndarray, smooth: bool) -> Any:
         keys, seed = jax.random.split(key, self._chains), seed_of(key)

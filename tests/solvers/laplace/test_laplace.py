@@ -17,6 +17,7 @@ from numpyro.infer.util import log_density
 from scipy import optimize, stats
 
 import gbfilter as gb
+from gbfilter.parameters.independence import independence_chains
 from gbfilter.parameters.laplace_fits import corrected
 from tests.support import KEY, assert_splits, one_state, plane, series
 
@@ -241,3 +242,16 @@ def test_what_needs_it_or_rules_it_out_is_named():
         gb.Filter(two_sensors_and_a_coefficient).explain(COUNTS)
     with pytest.raises(gb.ModelError, match="needs a linear Gaussian state"):
         gb.Filter(one_state(lambda x: dist.Normal(jnp.sin(x))), solver=gb.Laplace()).explain(COUNTS)
+
+
+def test_independent_proposals_sample_a_skewed_density_and_decline_a_hard_one():
+    def log_gamma(x):
+        return np.sum(3 * x - np.exp(x), axis=1)
+
+    draws, _ = independence_chains(log_gamma, np.array([5.0, -3.0]), 0, 4, 2000)
+    assert_allclose([np.exp(draws).mean(), np.exp(draws).var()], 3, rtol=0.06)
+
+    def ring(x):
+        return -((np.hypot(*x.T) - 5) ** 2) * 100
+
+    assert independence_chains(ring, np.array([5.0, 0.0]), 0, 4, 2000) is None
