@@ -158,3 +158,12 @@ def test_adaptive_covariance_learns_a_factor_on_a_spread_that_changes(solver):
 def test_a_warning_names_what_is_wrong_with_the_residuals(errors, message):
     with pytest.warns(gb.FilterWarning, match=message):
         gb.Filter(MODEL, divergence="robust").run(KEY, errors)
+
+
+@slow
+@pytest.mark.parametrize("wild", [[0], [120], [60, 61, 62]], ids=str)
+def test_the_smoother_treats_a_wild_reading_as_a_gap(wild):
+    _, clean, errors = simulated(0)
+    y, at = (clean + errors)[:200], np.isin(np.arange(200), wild)
+    found, gap = (LEARNED.smooth(KEY, np.where(at, x, y)) for x in (-9999, np.nan))
+    assert_allclose(found.mean["x"], gap.mean["x"], atol=0.3)

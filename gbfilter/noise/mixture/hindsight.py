@@ -3,7 +3,8 @@
 It starts from the model's own Gaussian errors, so it owes nothing to the filter's early mistakes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,8 @@ _FITS_PER_PASS = 3
 _POOLED_COUNT = 1000.0
 # The passes stop once the stand-ins' weights change by no more than this share, on average.
 _SETTLED = 1e-3
+# An error is wild if it is over this many stated spreads, and this many median errors.
+_WILD, _WILD_MEDIANS = 30.0, 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,18 @@ class MixtureHindsight(Hindsight):
     def revised(
         self, errors: Array, doubt: Array, observed: Array
     ) -> tuple["MixtureHindsight", Array]:
+        # A wild reading that was believed has dragged the whole path, and a mixture fitted to those
+        # errors would stay too wide. So such readings are set aside before anything is learned.
+        sizes = jnp.where(observed, jnp.abs(lax.stop_gradient(errors)), jnp.nan)
+        limit = jnp.maximum(_WILD, _WILD_MEDIANS * jnp.nanmedian(sizes))
+        dragged = jnp.all(self.counts == 0) & jnp.any(jnp.sqrt(self.weight) * sizes > limit)
+        screened = replace(self, weight=jnp.where(sizes > limit, sizes**-2, 1.0), errors=errors)
+        learned, settled = self._learned(errors, doubt, observed, sizes > limit)
+        return jax.tree.map(partial(jnp.where, dragged), screened, learned), settled & ~dragged
+
+    def _learned(
+        self, errors: Array, doubt: Array, observed: Array, wild: Array
+    ) -> tuple["MixtureHindsight", Array]:
         error, spread = errors[..., None], doubt[..., None]
 
         def judge(counts: Array) -> tuple[Array, Array, Array]:
@@ -72,13 +87,16 @@ class MixtureHindsight(Hindsight):
             precisions = jnp.concatenate(
                 [shares[..., :-1] / variances, gross / (base + error**2)], -1
             )
-            new = tally(shares * observed[..., None], error, spread, jnp.sqrt(base))
+            # If they were counted, a few wild errors would widen a component further at each fit.
+            counted = observed[..., None] & ~(gross & wild[..., None])
+            new = tally(shares * counted, error, spread, jnp.sqrt(base))
             return jnp.sum(new, axis=0), precisions[..., :-1], precisions[..., -1]
 
         counts = lax.fori_loop(0, _FITS_PER_PASS, lambda _, old: judge(old)[0], self.counts)
         (_, precisions, gross), mixture = judge(counts), _fitted(counts)
         standard = components.standardised(errors, mixture)
-        pairs = components.pair_sums(standard[:-1], standard[1:], observed[:-1] & observed[1:])
+        tame = observed & ~(wild & (gross > 0))
+        pairs = components.pair_sums(standard[:-1], standard[1:], tame[:-1] & tame[1:])
         correlation = components.persistence(pairs)
         precisions *= mixture.trust(correlation)
         weight = jnp.sum(precisions, axis=-1) + gross
