@@ -11,7 +11,8 @@ from jax import Array
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.data import panels
 from gbfilter.data.arguments import Arguments, convert_call, convert_params, series_count
-from gbfilter.diagnostics.building import finished
+from gbfilter.diagnostics.backtest import Backtest, backtest
+from gbfilter.diagnostics.building import finished, likeliest_path
 from gbfilter.diagnostics.many import finished_many
 from gbfilter.diagnostics.reference import Reference, reference
 from gbfilter.diagnostics.result import Result
@@ -142,6 +143,49 @@ class Filter:
             job = self._setup.job(rng_key, arguments)
         runs = PooledRuns((job,), first=job.model.length - steps)
         return finished(runs, arguments, runs.summaries())
+
+    def backtest(self, rng_key: Array, steps: int, /, *args: Any, **kwargs: Any) -> Backtest:
+        """The forecasts from every step of the data, in one pass, with the parameters held fixed.
+
+        Args:
+            rng_key: For a solver that draws.
+            steps: How far ahead to forecast.
+            args: The model's own, as are `kwargs`. Covariates are taken to be known in advance.
+
+        Returns:
+            An object with `mean`, `std` and `observed` by site, `scores()` and `plot()`.
+
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level)
+        >>> flt.backtest(jax.random.key(0), 3, [1.0, 2.0, 1.5, 2.5]).mean["y"].shape
+        (4, 3)
+        """
+        steps = require_count("backtest", "steps", steps)
+        return backtest(self._setup, rng_key, steps, prepare(self._setup, args, kwargs))
+
+    def most_likely(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """The likeliest joint path of a hidden Markov model, by Viterbi's algorithm.
+
+        Args:
+            rng_key: For a divergence that draws.
+            args: The model's own, as are `kwargs`.
+
+        Returns:
+            Each latent and deterministic site's values along that path.
+
+        >>> import jax, numpyro, numpyro.distributions as dist, gbfilter as gb
+        >>> from numpyro.contrib.control_flow import scan
+        >>> def model(y):
+        ...     def step(on, y_t):
+        ...         on = numpyro.sample("on", dist.Bernoulli(0.1 + 0.8 * on))
+        ...         numpyro.sample("y", dist.Normal(3.0 * on), obs=y_t)
+        ...         return on, None
+        ...     scan(step, 0, y)
+        >>> gb.Filter(model).most_likely(jax.random.key(0), [0.0, 3.0, 1.0, 3.0])["on"].tolist()
+        [0, 1, 1, 1]
+        """
+        arguments = prepare(self._setup, args, kwargs)
+        return likeliest_path(self._job(rng_key, arguments, smoothing=True), arguments)
 
     def reference(
         self,

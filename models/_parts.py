@@ -38,3 +38,32 @@ def runge_kutta(tendency: Callable[[Array], Array], x: Array, dt: float, count: 
         return x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4), None
 
     return (advance(x, None) if count == 1 else lax.scan(advance, x, length=count))[0]
+
+
+def setting(name: str, given: Setting, default: Callable[[], Any]) -> Any:
+    """A setting's value. If none is given, it is a static site with the `default` prior."""
+    (value,) = settings(**{name: default() if given is None else given})
+    return jnp.asarray(value)
+
+
+def flat(name: str, shape: tuple[int, ...] = ()) -> Array:
+    """A site about which nothing is known."""
+    return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
+
+
+def spread_of(y: Any) -> Array:
+    """Each series' standard deviation, by which a default prior takes the data's units."""
+    spread = jnp.nanstd(jnp.asarray(y, float), axis=0)
+    return jnp.where(spread > 0, spread, 1.0)
+
+
+def regression(y: Any, x: Any, given: Setting = None) -> Array:
+    """The effect at each step of the regressors `x`, with `coefficients` of a vague prior."""
+    if x is None:
+        return jnp.zeros(jnp.shape(y))
+    x = jnp.reshape(x, (len(x), -1))
+    sizes = jnp.sqrt(jnp.mean(x**2, axis=0))
+    scale = 100 * jnp.multiply.outer(
+        1 / jnp.where(sizes > 0, sizes, 1.0), jnp.sqrt(jnp.nanmean(jnp.square(y), axis=0))
+    )
+    return x @ setting("coefficients", given, lambda: dist.Normal(0.0, scale).to_event())

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 import gbfilter as gb
+from gbfilter.diagnostics.backtest import Backtest
+from gbfilter.parameters.estimate import Estimate
 from tests.support import allowed_by_the_docs, options_of, walk
 
 ROOT = Path(__file__).parents[1]
@@ -43,7 +45,8 @@ def test_page_runs_and_prints_what_it_says(page, capsys):
 @pytest.mark.slow
 def test_the_examples_in_public_docstrings_run():
     finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
-    public = {name: getattr(gb, name) for name in gb.__all__}
+    public = {name: getattr(x, name) for x in (gb, gb.models) for name in x.__all__}
+    public |= {"Estimate": Estimate, "Backtest": Backtest}
     for name, value in public.items():
         for test in finder.find(value, name) if callable(value) else ():
             runner.run(test)

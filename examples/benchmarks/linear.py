@@ -187,6 +187,14 @@ def anomalies():
     report("Anomalies, 1 × 1", 0.1, ours, {"statsmodels": peer._replace(answer=None)})
 
 
+def backtest():
+    y = (system := dense(4, 2)).data(1000)
+    flt = gb.Filter(system.model)
+    run = timed(lambda: flt.run(KEY, y).mean["x"])._replace(answer=None)
+    ours = timed(lambda: flt.backtest(KEY, 12, y).mean["y"])
+    report("backtest of 1,000 origins, 12 steps ahead", 0.2, ours, {"our run": run})
+
+
 def many():
     system, rng = System(np.eye(1), 0.09 * np.eye(1), np.eye(1)), np.random.default_rng(0)
     ys = rng.normal(0.3 * rng.normal(size=(10_000, 1000)).cumsum(1))

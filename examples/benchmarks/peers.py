@@ -10,7 +10,7 @@ import nonlinear
 JOBS = (
     *(linear.small, linear.large, linear.gaps, linear.smoother, linear.gradient, linear.robust),
     *(nonlinear.unscented, nonlinear.bootstrap, nonlinear.ensembles),
-    *(linear.anomalies, linear.many, linear.first_call),
+    *(linear.anomalies, linear.backtest, linear.many, linear.first_call),
 )
 
 if __name__ == "__main__":

@@ -16,10 +16,14 @@ from gbfilter.diagnostics.named import Named
 from gbfilter.diagnostics.result import Result
 from gbfilter.engine.checks.finished_run import UnreviewedDiagnostics, review
 from gbfilter.engine.loop import outputs
+from gbfilter.engine.loop.draws import draw_paths
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import Description, State
+from gbfilter.errors import ModelError
 from gbfilter.program.splitting.long_format import labelling_steps
+from gbfilter.runtime.precision import compute
+from gbfilter.solvers.forward import Forward, Viterbi
 
 _OBSERVED = "It is observed: see `predicted_mean` and `observed`. `smooth` fills in any gaps."
 
@@ -63,6 +67,19 @@ def finished(
     if runs.first:
         time = time[runs.first - length :]
     return build_result(runs, summary, time, seconds, state)
+
+
+def likeliest_path(job: Job, arguments: Arguments) -> dict[str, Any]:
+    """See `Filter.most_likely`."""
+    if not isinstance(job.solver, Forward):
+        raise ModelError(
+            "`most_likely` needs a model that gb.Forward() solves, whose latent sites all take few "
+            f"values, and this one gets {job.solver}. For the likeliest value at each step, use "
+            "`flt.smooth(...).probabilities(site).argmax(-1)`."
+        )
+    runs = finished(PooledRuns((job,)), arguments, [compute(outputs.summary, job)])._replay("")
+    paths = compute(draw_paths, replace(job, solver=Viterbi()), count=1).posterior
+    return runs.cut({name: x[0] for name, x in paths.items()})
 
 
 def build_result(
@@ -111,6 +128,11 @@ def build_result(
         _covariances=summary.cov,
         _runs=runs,
         _state=state,
+        _ranked=frozenset(
+            site.name
+            for site in structure.observations
+            if not site.gaussian or structure.dependence_of(site.params[1:]).sources
+        ),
         _entry_labels=EntryLabels.of(job),
     )
 

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NoReturn
 
 import jax
@@ -15,6 +16,7 @@ from gbfilter.data.arguments import Arguments
 from gbfilter.data.history import History
 from gbfilter.data.time_index import label_steps
 from gbfilter.diagnostics.building import build_result
+from gbfilter.diagnostics.named import Named
 from gbfilter.diagnostics.result import Result
 from gbfilter.engine.checks.finished_run import NO_READINGS, doubts, is_empty
 from gbfilter.engine.checks.nan_causes import check_finite
@@ -75,6 +77,20 @@ class Results(Result):
         """Each series' events, under an outer index level, `series`."""
         return self._joined([self[index].anomalies(threshold) for index in range(len(self))])
 
+    def check(self, lags: int | None = None) -> pd.DataFrame:
+        """Each series' tests, under an outer index level, `series`."""
+        return self._joined([self[index].check(lags) for index in range(len(self))])
+
+    @cached_property
+    def residuals(self) -> Named:
+        """Each series' residuals."""
+        each = [self[index].residuals for index in range(len(self))]
+        return Named({name: np.stack([x[name] for x in each]) for name in each[0]})
+
+    def probabilities(self, site: str) -> np.ndarray:
+        """Each series' probabilities."""
+        return np.stack([self[index].probabilities(site) for index in range(len(self))])
+
     def _joined(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
         labels = range(len(self)) if self._labels is None else self._labels.to_flat_index()
         return pd.concat(frames, keys=labels, names=["series"])
@@ -82,7 +98,7 @@ class Results(Result):
     def _one_at_a_time(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError("These are many series. Choose one first, as in `results[0].plot()`.")
 
-    to_arviz = plot = plot_noise = _one_at_a_time
+    to_arviz = plot = plot_noise = plot_residuals = _one_at_a_time
     state = property(_one_at_a_time)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What a filter returns."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -8,9 +9,14 @@ import numpy as np
 import pandas as pd
 
 from gbfilter.diagnostics import events, export, plots
+from gbfilter.diagnostics import residuals as residual_checks
+from gbfilter.diagnostics.named import Named
 from gbfilter.diagnostics.record import Record
+from gbfilter.engine.loop import look_ahead, regimes
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import State
+from gbfilter.errors import require_count
+from gbfilter.program.sites import Kind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +40,8 @@ class Result(Record):
     _runs: PooledRuns | None = None
     _state: State | None = None
     _entry_labels: events.EntryLabels | None = None
+    _ranked: frozenset[str] = frozenset()
+    """The observed sites that are not Gaussian with a known spread."""
 
     @property
     def state(self) -> State:
@@ -60,6 +68,96 @@ class Result(Record):
         if np.prod(shape) == 1:
             return (std**2).reshape(std.shape + shape)
         return self._replay("cov").covariance(site)
+
+    @cached_property
+    def residuals(self) -> Named:
+        """Each observed site's one-step residuals, which are standard normal if the model holds.
+
+        They are the forecast's errors in its standard deviations. For a site that is not Gaussian
+        they are quantile residuals, from draws, and so at most about 4. They are NaN at a gap, and
+        while a diffuse start leaves the forecast undetermined.
+
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level)
+        >>> flt.run(jax.random.key(0), [0.0, None, 0.0]).residuals["y"]
+        array([ 0., nan,  0.])
+        """
+        found, runs = Named(), self._runs
+        for name, data in self.observed.items():
+            mean, std = self.predicted_mean[name], self.predicted_std[name]
+            data = data if runs is None else runs.near(name, data, mean)
+            with np.errstate(all="ignore"):
+                found[name] = np.where(np.isfinite(std) & (std > 0), (data - mean) / std, np.nan)
+        if ranked := self._ranked.intersection(found):
+            runs = self._replay("residuals")
+            first = replace(runs, jobs=(replace(runs.jobs[0], smoothing=False),))
+            quantiles = first.averaged(look_ahead.quantile_residuals)
+            found.update({name: quantiles[name] for name in ranked})
+        return found
+
+    def check(self, lags: int | None = None) -> pd.DataFrame:
+        """Test the `residuals` of each observed entry. A small p-value speaks against the model.
+
+        Args:
+            lags: How many the test of autocorrelation covers; by default 10, or fewer if short.
+
+        Returns:
+            A `statistic` and a `p_value` for Ljung and Box's test of `"autocorrelation"`, Jarque
+            and Bera's of `"normality"`, and the ratio of the last third's variance to the first's
+            for `"changing variance"`. They make no allowance for fitted parameters.
+
+        >>> import jax, gbfilter as gb
+        >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [1.0, -1.0] * 20)
+        >>> bool(result.check().loc[("y", "autocorrelation"), "p_value"] < 0.001)
+        True
+        """
+        lags = None if lags is None else require_count("check", "lags", lags)
+        entries = [x for name in self.residuals for x in self._entries(self.residuals, name)]
+        return residual_checks.check(entries, lags)
+
+    def plot_residuals(self, site: str | None = None, *, entry: int = 0, ax: Any = None) -> Any:
+        """Draw the `residuals` over time, their histogram, quantiles and autocorrelations.
+
+        Args:
+            site: An observed site; by default the first.
+            entry: Which entry of the flattened site.
+            ax: Four axes to draw on.
+
+        >>> import jax, gbfilter as gb
+        >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [1.0, -1.0] * 20)
+        >>> result.plot_residuals().shape
+        (2, 2)
+        """
+        site = next(iter(self.observed), "") if site is None else site
+        self.residuals[site]  # raises with a suggestion if there is no such site
+        return residual_checks.plot(*self._entries(self.residuals, site)[entry], self.time, ax)
+
+    def probabilities(self, site: str) -> np.ndarray:
+        """The probability of each value of a discrete latent site, as filtered or as smoothed.
+
+        Args:
+            site: A site that takes few values, such as a `Categorical`.
+
+        Returns:
+            An array with the site's own shape, and then an axis for its values from the least.
+
+        >>> import jax, numpyro, numpyro.distributions as dist, gbfilter as gb
+        >>> from numpyro.contrib.control_flow import scan
+        >>> def model(y):
+        ...     def step(_, y_t):
+        ...         on = numpyro.sample("on", dist.Bernoulli(0.5))
+        ...         numpyro.sample("y", dist.Normal(on), obs=y_t)
+        ...         return None, None
+        ...     scan(step, None, y)
+        >>> gb.Filter(model).run(jax.random.key(0), [0.5]).probabilities("on")
+        array([[0.5, 0.5]])
+        """
+        self.mean[site]  # raises with the reason if the result does not hold it
+        runs = self._replay("probabilities")
+        (found,) = (s for s in runs.jobs[0].model.structure.recording.sites if s.name == site)
+        if found.kind is not Kind.LATENT or found.distribution.support is None:
+            raise ValueError(f"{site!r} is no latent site with a short list of values. Use `mean`.")
+        return runs.averaged(regimes.probabilities, name=site)[site]
 
     def anomalies(self, threshold: float = 0.5) -> pd.DataFrame:
         """The outliers and shifts that `noise=gb.Anomalies()` found, given all of this data.

@@ -70,7 +70,8 @@ def eliminate(
     Each round uses the reading that is most precise about an entry of `δ`.
     """
     count, rounds = len(readings), min(readings.shape)
-    variance = lax.stop_gradient(innovation.variances())
+    # One reading needs no choice, and a batch of filters can then share all of this.
+    variance = lax.stop_gradient(innovation.variances()) if count > 1 else jnp.ones(count)
     scale = jnp.sqrt(jnp.where(jnp.isfinite(variance) & (variance > 0), variance, 1.0))
 
     def solve_one(carry: tuple[Array, Array], slot: Array) -> tuple[Any, Any]:

@@ -27,3 +27,10 @@ def robust_score(log_scores: Array, observed: Array) -> Array:
     count = jnp.sum(observed, axis=0)
     total = jax.nn.logsumexp(jnp.where(observed | (count == 0), log_scores, -jnp.inf), axis=0)
     return _CALIBRATION / GAMMA * count @ (total - jnp.log(jnp.maximum(count, 1)))
+
+
+def score_shares(log_scores: Array, observed: Array) -> Array:
+    """For each step, a number whose gradient is that step's influence on `robust_score`."""
+    count = jnp.sum(observed, axis=0)
+    shares = jax.nn.softmax(log_scores, axis=0, where=observed | (count == 0))
+    return _CALIBRATION / GAMMA * shares @ count

@@ -26,8 +26,8 @@ class Point(NamedTuple):
     2010).
     """
 
-    position: Array
-    seed: Array
+    position: Any
+    seed: Any
 
 
 def blackjax() -> Any:

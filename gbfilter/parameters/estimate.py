@@ -1,23 +1,108 @@
-"""What `MAP` returns when it has integrated out a site with a flat prior."""
+"""What `MAP` returns."""
 
-from collections.abc import Mapping
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+
+class Quality(NamedTuple):
+    """How well a fit explains its data."""
+
+    log_likelihood: float = math.nan
+    num_parameters: int = 0
+    num_observations: int = 0
+
+
+class Later:
+    """A value that is computed when it is first asked for, or pickled."""
+
+    def __init__(self, compute: Callable[[], Any] | None, value: Any = None) -> None:
+        self._compute, self._value = compute, value
+
+    def __call__(self) -> Any:
+        if self._compute is not None:
+            self._value, self._compute = self._compute(), None
+        return self._value
+
+    def __reduce__(self) -> Any:
+        return Later, (None, self())
 
 
 class Estimate(dict[str, Any]):
-    """Values for `params=`, from which the posterior mean of such a site can be looked up too.
+    """The fitted values, as a dict for `params=`, with their uncertainty and the fit's scores.
 
-    That site is no key, so `Filter(model, params=estimate)` keeps its diffuse start.
+    A site that was integrated out, or is a function of the parameters, is no key, so that
+    `Filter(model, params=estimate)` treats it as the fit did. `estimate[name]` still gives it.
+
+    >>> import jax, numpyro.distributions as dist, gbfilter as gb
+    >>> fit = gb.MAP(gb.models.local_level, use_prior=False)
+    >>> y = [1.0, -2.0, 2.0, -1.0, 0.0]
+    >>> estimate = fit.run(jax.random.key(0), y, drift=0.0, noise=dist.HalfNormal(5.0))
+    >>> estimate.summary().round(1)
+           estimate  std_error  lower  upper  on_boundary
+    noise       1.6        0.6    0.8    3.2        False
     """
 
-    def __init__(self, values: Any = (), integrated_out: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        values: Any = (),
+        quality: Quality | None = None,
+        others: dict[str, Later] | None = None,
+        table: Later | None = None,
+    ) -> None:
         super().__init__(values)
-        self.integrated_out = dict(integrated_out or {})
+        self._quality, self._others, self._table = quality or Quality(), others or {}, table
 
     def __missing__(self, name: str) -> Any:
-        return self.integrated_out[name]
+        return self._others[name]()
+
+    @property
+    def log_likelihood(self) -> float:
+        """Its value at the estimate, without the prior. NaN unless the fit used Bayes' rule."""
+        return self._quality.log_likelihood
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Each entry with a flat prior counts as a parameter too."""
+        return 2 * (self._quality.num_parameters - self.log_likelihood)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, for the number of readings that are not missing."""
+        log_likelihood, parameters, observations = self._quality
+        return parameters * math.log(max(observations, 1)) - 2 * log_likelihood
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each entry of the parameters, of their functions and of the coefficients.
+
+        Returns:
+            The `estimate`, its `std_error`, and the `lower` and `upper` ends of a 95% interval
+            that stays inside the support. An entry that is `on_boundary`, such as a scale that has
+            gone to 0, has none of the last three.
+        """
+        if self._table is None:
+            raise ValueError("Only the dict that `MAP.run` returned has a summary, not a JAX copy.")
+        return self._table().copy()
+
+    def _repr_html_(self) -> str | None:
+        if self._table is None:
+            return None
+        scores = f"log likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        return self.summary().to_html() + f"<p>{scores}</p>" * math.isfinite(self.log_likelihood)
+
+
+COLUMNS = ("estimate", "std_error", "lower", "upper", "on_boundary")
+HALF_WIDTH = float(ndtri(0.975))
+
+
+def labels_of(arrays: dict[str, Any]) -> list[str]:
+    """A label such as `ar[0]` for each entry of some arrays."""
+    return [n + (str(list(i)) if i else "") for n, x in arrays.items() for i in np.ndindex(x.shape)]
 
 
 jax.tree_util.register_pytree_with_keys(

@@ -15,6 +15,7 @@ from gbfilter.graph.traced_functions import TracedFunction
 from gbfilter.parameters.estimate import Estimate
 from gbfilter.parameters.marginal import setup_of, warn_of_laplace, with_laplace
 from gbfilter.parameters.posterior import Posterior, seed_of
+from gbfilter.parameters.uncertainty import estimate_at
 from gbfilter.runtime.precision import to_numpy, working_precision
 from gbfilter.runtime.random_keys import check_key
 
@@ -51,8 +52,11 @@ class MAP:
         self._num_starts = require_count("MAP", "num_starts", num_starts)
         self._max_iterations = require_count("MAP", "max_iterations", max_iterations)
 
-    def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """A dict for `params=`, with any that were already fixed. The arguments are the model's."""
+    def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Estimate:
+        """A dict for `params=`, with any that were already fixed. The arguments are the model's.
+
+        It also has `summary()`, `log_likelihood`, `aic` and `bic`.
+        """
         check_key(rng_key)
         with working_precision():
             arguments = prepare(self._setup, args, kwargs)
@@ -95,12 +99,10 @@ class MAP:
                     f"The data does not determine {quoted(names)}: other values fit as well as "
                     "these. Fix one with `params=`, or use a prior."
                 )
-            posterior.review(position)
-            values |= posterior.means_of(posterior.priors.starts, position)
-            diffuse = {site.name for site in posterior.example.model.structure.free if site.flat}
-            integrated_out = posterior.means_of(frozenset(diffuse - values.keys()), position)
-        values = {**self._setup.params, **values}
-        return Estimate(values, integrated_out) if integrated_out else values
+            observed = posterior.review(position).observed
+            readings = sum(int(np.sum(~np.isnan(x))) for x in observed.values())
+            score = -float(_loss(position, terms, seed, False)[0])
+            return estimate_at(posterior, position, hessian, score, readings)
 
     def _off_plateaus(
         self, loss: Loss, position: np.ndarray, jumps: float

@@ -14,7 +14,7 @@ from gbfilter.engine.loop.pointwise import scale_factor
 from gbfilter.engine.loop.time_loop import forward
 from gbfilter.errors import ModelError
 from gbfilter.noise.anomalies import Anomalies
-from gbfilter.numerics.gamma_score import log_spherical, robust_score
+from gbfilter.numerics.gamma_score import log_spherical, robust_score, score_shares
 from gbfilter.numerics.innovation import MANY_SENSORS
 from gbfilter.parameters import tempering
 from gbfilter.parameters.anomaly_guards import guarded_log_likelihood
@@ -61,8 +61,24 @@ def _check_scorable(job: Job) -> None:
             )
 
 
+def robust_shares(job: Job) -> Array:
+    """Each step's share of the robust score, to first order, for the sandwich formula."""
+
+    def of_series(job: Job) -> Array:
+        scores, seen, factors = _robust_terms(job)
+        return score_shares(scores, seen) + factors
+
+    job = replace(job, divergence=job.divergence.continuous())
+    return plates.each_series(of_series, job) if job.series else of_series(job)
+
+
 @jax.jit
 def _robust_total(job: Job) -> Array:
+    scores, seen, factors = _robust_terms(job)
+    return robust_score(scores, seen) + jnp.sum(factors)
+
+
+def _robust_terms(job: Job) -> tuple[Array, Array, Array]:
     def record(time: Array, info: Info, stage: Stage, known: object) -> tuple[Array, ...]:
         seen = stage.observed
         if info.innovation is not None and len(seen) <= MANY_SENSORS:
@@ -76,5 +92,4 @@ def _robust_total(job: Job) -> Array:
         scores = log_spherical(jnp.where(seen, white, 0.0), jnp.where(seen, scale, 1.0))
         return scores, seen, stage.log_offset()
 
-    scores, seen, factors = forward(outputs.guarded(job), record).records
-    return robust_score(scores, seen) + jnp.sum(factors)
+    return forward(outputs.guarded(job), record).records

@@ -82,7 +82,7 @@ class Posterior:
         """The same under another solver."""
         return replace(self, setup=replace(self.setup, solver=solver))
 
-    def unpack(self, position: Array) -> tuple[Chosen, Array, Array]:
+    def unpack(self, position: Any) -> tuple[Chosen, Array, Array]:
         """The values at a position, their log prior, and the log Jacobian."""
         start, log_prior, jacobian = 0, jnp.zeros(()), jnp.zeros(())
 
@@ -169,14 +169,6 @@ class Posterior:
         if is_robust(job.divergence) and not job.solver.uses_whole_path:
             _check_not_degenerate(summary)
         return summary
-
-    def means_of(self, names: frozenset[str], position: Any) -> dict[str, Any]:
-        """The posterior means at this position of some sites that are integrated out."""
-        if not names:
-            return {}
-        setup = replace(self.setup.fixing(self.unpack(position)[0].values), keep=names)
-        job = setup.job(jax.random.key(0), self.arguments, smoothing=True)
-        return dict(compute(outputs.summary, job).mean)
 
     def _walk(self, choose: Any) -> Chosen:
         with validation_enabled(False):

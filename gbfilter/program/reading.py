@@ -61,6 +61,15 @@ def resumed(model: StateSpaceModel, gaps: bool) -> StateSpaceModel:
     return replace(model, structure=_interned(replace(structure, gaps=gaps, resumed=True)))
 
 
+def with_latent_feedback(model: StateSpaceModel) -> StateSpaceModel:
+    """The model in which any observation that is fed back may be missing."""
+    if not model.structure.fed_back:
+        return model
+    structure = _interned(replace(model.structure, gaps=True))
+    structure.check()
+    return replace(model, structure=structure)
+
+
 def read_unchecked(
     program: Callable[..., Any],
     arguments: Arguments,

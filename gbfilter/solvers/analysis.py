@@ -160,12 +160,11 @@ def lost_track(diagnostics: Mapping[str, np.ndarray], remedy: str) -> list[str]:
     if not (lost := np.flatnonzero(shares > 0.5)).size:
         return []
     evidence = (
-        f"between steps {steps[lost[0]]} and {steps[lost[0] + window - 1]} most observations are "
-        f"over {_SURPRISING_SDS:g} standard deviations from their forecasts"
+        f"between steps {steps[lost[0]]} and {steps[lost[0] + window - 1]}: most observations "
+        f"there are over {_SURPRISING_SDS:g} standard deviations from their forecasts"
     )
     doubt = LostTrack(
-        f"The filter seems to have lost track: {evidence}. Try {remedy}, and check the noise "
-        "levels."
+        f"The filter seems to have lost track {evidence}. Try {remedy}, and check the noise levels."
     )
     doubt.evidence = evidence
     return [doubt]

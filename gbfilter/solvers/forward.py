@@ -119,6 +119,30 @@ class Forward(Smoother):
         return (earlier, chosen // len(oldest)), Particles(link.states[chosen]), {}
 
 
+@dataclass(frozen=True)
+class Viterbi(Forward):
+    """The one likeliest path (Viterbi, 1967), as a draw: a maximum takes the place of each sum."""
+
+    def step(
+        self, key: Array, state: Slots, stage: Stage, scoring: Scoring, smoothing: bool
+    ) -> tuple[Slots, Info]:
+        state, info = super().step(key, state, stage, scoring, smoothing)
+        best = jnp.max(info.link.log_probs.reshape(-1, len(state.log_probs)), axis=0)
+        return state._replace(log_probs=best), info
+
+    def turn(self, key: Array, state: Slots, num_paths: int | None) -> tuple[Array, Array | None]:
+        return state.log_probs, jnp.argmax(state.log_probs, keepdims=True)
+
+    def backward(
+        self, key: Array, message: tuple[Array, Array | None], link: Slots, stage: Stage
+    ) -> tuple[tuple[Array, Array | None], Belief, Diagnostics]:
+        (last, path), count = message, len(message[0])
+        assert path is not None
+        oldest = link.log_probs.reshape(-1, count)
+        chosen = jnp.argmax(oldest[:, path], axis=0) * count + path
+        return (last, chosen // len(oldest)), Particles(link.states[chosen]), {}
+
+
 def _width(structure: Structure) -> int:
     """The slots for one step's draws.
 

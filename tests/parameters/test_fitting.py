@@ -7,7 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from gbfilter.models import local_level, simulate, stochastic_volatility
+from gbfilter.models import local_level, simulate
 from numpy.testing import assert_allclose
 from numpyro import infer, sample
 from numpyro.contrib.control_flow import scan
@@ -225,7 +225,7 @@ def improper(y):
     ("fitter", "message"),
     [
         (gb.MCMC(walk), "no parameter left"),
-        (gb.MAP(partial(stochastic_volatility, persistence=dist.Uniform())), "smooth likelihood"),
+        (gb.MAP(gb.Filter(level, solver=gb.ParticleFilter())), "smooth likelihood"),
         (gb.SMC(improper), "'q' cannot be sampled"),
     ],
 )

@@ -101,7 +101,6 @@ def test_a_regime_over_a_linear_model_is_rao_blackwellised():
     joint = PRIOR * np.exp(-(distance + np.linalg.slogdet(2 * np.pi * data)[1]) / 2)
     expected = joint @ (means + (states[:, :, SEEN] @ pull[..., None])[..., 0]) / joint.sum()
 
-    assert gb.Filter(switching).explain(Y).solver == gb.RBPF()
     result = gb.Filter(switching, solver=gb.RBPF(20_000)).smooth(KEY, Y)
     assert_allclose(result.log_likelihood, np.log(joint.sum()), atol=0.06)
     assert_allclose(

@@ -41,7 +41,7 @@ def explained(
         kinds, rule = "too wide and lopsided", "LearnedMixture()"
     else:
         kinds, rule = "too wide, but neither lopsided nor persistent", "AdaptiveCovariance()"
-    return f"The residuals are {kinds}: {doubt.evidence}. Use noise=gb.{rule}, which learns that."
+    return f"The residuals are {kinds} {doubt.evidence}. Use noise=gb.{rule}, which learns that."
 
 
 def _correlation(residuals: np.ma.MaskedArray) -> float:

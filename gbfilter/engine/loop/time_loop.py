@@ -43,8 +43,15 @@ class _Forward(NamedTuple):
     records: Any
 
 
-def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forward:
-    """Filter, keeping only what `record(time, info, stage, known)` returns at each step."""
+def forward(
+    job: Job,
+    record: Callable[[Array, Info, Stage, Any], Any],
+    after: Callable[[Array, Carry], Any] | None = None,
+) -> _Forward:
+    """Filter, keeping only what `record(time, info, stage, known)` returns at each step.
+
+    With `after`, each record is paired with what that makes of the time and the new carry.
+    """
     model, solver = job.model, job.solver
 
     def body(progress: Progress, rows: Any, complete: bool = job.complete) -> tuple[Progress, Any]:
@@ -70,7 +77,9 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
         readings = jnp.where(stage.observed, 2 * jnp.abs(stage.data) + stage.data, 0.0)
         checksum += jnp.sum(readings) * ((time & 1023) + 1)
         carry = Carry(model.advance(stage), state, info.memory)
-        return Progress(time + 1, carry, total, checksum), record(time, info, stage, known)
+        kept = record(time, info, stage, known)
+        kept = kept if after is None else (kept, after(time, carry))
+        return Progress(time + 1, carry, total, checksum), kept
 
     state, link = solver.init(job.key_for(INIT), model.origin(), job.smoothing)
     memory = None if job.noise is None else solver.remember(job.noise, model.first_stage())
@@ -79,7 +88,7 @@ def forward(job: Job, record: Callable[[Array, Info, Stage, Any], Any]) -> _Forw
         carry = carry.filled(model.structure, job.start.arrays)
     first = Progress(jnp.zeros((), int), carry, jnp.zeros(()), jnp.zeros(()))
     pause = pause_for(job.progress)
-    long = model.length >= steady_state.SHORTEST and not job.batched
+    long = model.length >= steady_state.SHORTEST and not job.batched and after is None
     settles = long and job.ignores_values and steady_state.can_settle(body, first, model)
     if settles or (long and steady_state.is_diffuse(first)):
         end, records = steady_state.in_blocks(body, first, model, pause, settles)

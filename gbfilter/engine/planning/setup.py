@@ -18,7 +18,7 @@ from gbfilter.engine.planning.plan import Plan
 from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, warn
 from gbfilter.program.model import StateSpaceModel
-from gbfilter.program.reading import read, resumed, with_users_line
+from gbfilter.program.reading import read, resumed, with_latent_feedback, with_users_line
 from gbfilter.program.splitting.plates import Series, split
 from gbfilter.runtime.random_keys import check_key
 from gbfilter.solvers.base import Scoring, Solver
@@ -34,6 +34,8 @@ class Setup:
     params: Mapping[str, Any]
     keep: frozenset[str] | None
     progress_bar: bool | None
+    unseen_feedback: bool = False
+    """Whether readings that are fed back will be hidden, though the data has them."""
 
     def fixing(self, values: Mapping[str, Any]) -> "Setup":
         """The same with more parameters."""
@@ -50,6 +52,7 @@ class Setup:
         self, arguments: Arguments, after: State | None
     ) -> tuple[StateSpaceModel, Series | None, Plan]:
         model = read(self.program, arguments, self.params, self.keep)
+        model = with_latent_feedback(model) if self.unseen_feedback else model
         if after is not None:
             model = resumed(model, after._description.gaps)
         model = with_doubted_feedback(model, self.solver, self.scoring, after)

@@ -139,6 +139,11 @@ class PooledRuns:
         means = np.stack([self.cut(summary.mean, move=False)[name] for summary in self.summaries()])
         return _mixture_covariance(means, np.stack(found))
 
+    def averaged(self, fn: Any, **static: Any) -> BySite:
+        """The mean over the jobs of a compiled function that gives arrays by site."""
+        found = [self.cut(sites) for sites in self._each(fn, self.jobs, **static)]
+        return jax.tree.map(lambda *x: np.mean(x, axis=0), *found)
+
     def draws(self, count: int, scored: bool = False) -> Draws:
         """`count` draws for each chain, on two leading axes. Those of a forecast are paths.
 

@@ -243,7 +243,7 @@ def _refusal(program: Program, site: Site, length: int, error: NoTimelineError) 
             "with NaN where there is no data. Inside a scan, take its rows through `xs`, not by "
             "index."
         )
-    if any(f"`{name}`" in str(error) for name in _LOOPING):
+    if any(f"`{name}" in str(error) for name in _LOOPING):
         return ModelError(
             f"Site {site.name!r} {error}, whose entries cannot be told apart. Apply that function "
             f"inside the step of a scan:\n\n{SCAN_TEMPLATE}"
