@@ -27,7 +27,7 @@ from gbfilter.engine.planning.time_steps import one_row_a_step, prepare
 from gbfilter.engine.running import noise_tuning
 from gbfilter.engine.running.forecast_padding import padded_for_forecast
 from gbfilter.engine.running.many_series import Batch
-from gbfilter.engine.running.one_series import execute, is_short
+from gbfilter.engine.running.one_series import is_short, run_log_likelihood, run_summary
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import State
 from gbfilter.engine.streaming.resume import check_state, resume_from
@@ -211,7 +211,7 @@ class Filter:
         """The sum of the one-step log predictive densities, in memory that does not grow."""
         arguments = prepare(self._setup, args, kwargs)
         job = self._job(rng_key, arguments, record=False)
-        total, _ = execute(outputs.log_likelihood, job, self._setup.progress_bar)
+        total = run_log_likelihood(job, self._setup.progress_bar)
         if not inside_transformation() and not np.isfinite(total):
             job = self._job(rng_key, arguments, record=is_short(job))
             review(job, compute(outputs.summary, job))  # to say where it went wrong
@@ -269,5 +269,5 @@ class Filter:
             return self._setup.job(rng_key, arguments, smoothing, record)
 
     def _result(self, job: Job, arguments: Arguments) -> Result:
-        summary, seconds = execute(outputs.summary, job, self._setup.progress_bar)
+        summary, seconds = run_summary(job, self._setup.progress_bar)
         return finished(PooledRuns((job,)), arguments, [summary], seconds)

@@ -1,7 +1,5 @@
 """Linear-Gaussian jobs, beside statsmodels, dynamax and simdkalman."""
 
-import subprocess
-import sys
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +12,7 @@ import simdkalman
 from dynamax.linear_gaussian_ssm import inference as dynamax
 from numpyro.contrib.control_flow import scan
 from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
-from timing import KEY, Timed, report, timed
+from timing import KEY, report, timed
 
 import gbfilter as gb
 
@@ -109,7 +107,7 @@ def timed_ours(method, y, site="x"):
     return timed(lambda: ((result := method(KEY, y)).mean[site], result.std[site]))
 
 
-def filtering(name, system, target, y=None):
+def filtering(name, system, y=None):
     # At 64 states statsmodels' covariances for all the steps would take over 10 GB.
     y = system.data(STEPS if len(system.F) < 64 else STEPS // 5) if y is None else y
     peer = system.for_statsmodels(y)
@@ -120,25 +118,25 @@ def filtering(name, system, target, y=None):
     peers = {"statsmodels": min(runs, key=lambda run: run.seconds)}
     if not np.isnan(y).any():  # dynamax takes no gaps
         peers["dynamax"] = timed(partial(jax.jit(filter_moments), system.for_dynamax(), y))
-    report(f"Kalman, {name}", target, timed_ours(gb.Filter(system.model).run, y), peers)
+    report(f"Kalman, {name}", timed_ours(gb.Filter(system.model).run, y), peers)
 
 
 def small():
-    filtering("1 × 1", dense(1, 1), 10)
-    filtering("4 × 2", dense(4, 2), 10)
+    filtering("1 × 1", dense(1, 1))
+    filtering("4 × 2", dense(4, 2))
 
 
 def large():
-    filtering("8 × 2", dense(8, 2), 4)
-    filtering("13 × 1, seasonal", seasonal(), 2)
-    filtering("24 × 4", dense(24, 4), 1.5)
-    filtering("64 × 8, 20,000 steps", dense(64, 8), 1.5)
+    filtering("8 × 2", dense(8, 2))
+    filtering("13 × 1, seasonal", seasonal())
+    filtering("24 × 4", dense(24, 4))
+    filtering("64 × 8, 20,000 steps", dense(64, 8))
 
 
 def gaps():
     y = (system := dense(4, 2)).data()
     y[::20] = np.nan
-    filtering("4 × 2, 5% missing", system, 1, y)
+    filtering("4 × 2, 5% missing", system, y)
 
 
 def smoother():
@@ -147,7 +145,7 @@ def smoother():
         "statsmodels": timed_statsmodels(system.for_statsmodels(y).smooth, "smoothed"),
         "dynamax": timed(partial(jax.jit(smoother_moments), system.for_dynamax(), y)),
     }
-    report("smoother, 4 × 2", 3, timed_ours(gb.Filter(system.model).smooth, y), peers)
+    report("smoother, 4 × 2", timed_ours(gb.Filter(system.model).smooth, y), peers)
 
 
 def gradient():
@@ -161,7 +159,7 @@ def gradient():
 
     ours = timed_gradient(lambda s, y: gb.Filter(s.model).log_likelihood(KEY, y))
     peer = timed_gradient(lambda s, y: dynamax.lgssm_filter(s.for_dynamax(), y).marginal_loglik)
-    report("gradient, 4 × 2", 15, ours, {"dynamax": peer}, rtol=1e-5)
+    report("gradient, 4 × 2", ours, {"dynamax": peer}, rtol=1e-5)
 
 
 def robust():
@@ -174,7 +172,7 @@ def robust():
     for note in ("", ", 5% missing"):
         plain = run("kl")._replace(answer=None)  # another posterior
         for name in ("DSM", "WoLF"):
-            report(f"{name}, 4 × 2{note}", 0.5, run(name.lower()), {"our Kalman": plain})
+            report(f"{name}, 4 × 2{note}", run(name.lower()), {"our Kalman": plain})
         y[::20] = np.nan
 
 
@@ -184,7 +182,7 @@ def anomalies():
     peer = timed(partial(system.for_statsmodels(y).filter, conserve_memory=UNREPORTED))
     flt = gb.Filter(system.model, noise=gb.Anomalies())
     ours = timed(lambda: flt.run(KEY, y).mean["x"])
-    report("Anomalies, 1 × 1", 0.1, ours, {"statsmodels": peer._replace(answer=None)})
+    report("Anomalies, 1 × 1", ours, {"statsmodels": peer._replace(answer=None)})
 
 
 def backtest():
@@ -192,7 +190,7 @@ def backtest():
     flt = gb.Filter(system.model)
     run = timed(lambda: flt.run(KEY, y).mean["x"])._replace(answer=None)
     ours = timed(lambda: flt.backtest(KEY, 12, y).mean["y"])
-    report("backtest of 1,000 origins, 12 steps ahead", 0.2, ours, {"our run": run})
+    report("backtest of 1,000 origins, 12 steps ahead", ours, {"our run": run})
 
 
 def many():
@@ -214,34 +212,5 @@ def many():
         if not note:
             peers["dynamax"] = timed(partial(compiled, system.for_dynamax(), ys[..., None]))
         ours = timed_ours(flt.run_many, ys, "level")
-        report(f"10,000 series of 1,000 steps{note}", 3, ours, peers)
+        report(f"10,000 series of 1,000 steps{note}", ours, peers)
         ys[rng.random(ys.shape) < 0.05] = np.nan
-
-
-FIRST_CALL = """
-import time, jax, jax.numpy as jnp, numpy as np
-jax.config.update("jax_enable_x64", True)
-{imports}
-y, key, one = np.random.default_rng(0).normal(size=1000), jax.random.key(0), jnp.eye(1)
-began = time.perf_counter()
-answer = float({call})
-print(answer, time.perf_counter() - began)
-"""
-
-
-def first_call():
-    def fresh(**code):
-        command = [sys.executable, "-c", FIRST_CALL.format(**code)]
-        runs = [Timed(*map(float, subprocess.check_output(command).split())) for _ in range(5)]
-        return min(runs, key=lambda run: run.seconds)
-
-    ours = fresh(
-        imports="import gbfilter as gb, gbfilter.models",
-        call="gb.Filter(gb.models.local_level).run(key, y).log_likelihood",
-    )
-    peer = fresh(
-        imports="from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params",
-        call="jax.jit(lambda y: lgssm_filter(make_lgssm_params(jnp.zeros(1), 100.09 * one, one, "
-        "0.09 * one, one, one), y))(y[:, None]).marginal_loglik",
-    )
-    report("first call, local level", 1 / 1.5, ours, {"dynamax": peer})

@@ -78,7 +78,6 @@ def unscented_for(steps):
         peers["filterpy"] = timed(with_filterpy)
     report(
         f"UKF, Lorenz-63, {steps:,} steps",
-        3,
         timed(lambda: flt.run(KEY, y, **settings).mean["x"][500:]),
         peers,
         atol=0.2,
@@ -89,9 +88,7 @@ def bootstrap():
     y = simulate(stochastic_volatility, KEY, 500)["y"]
     flt = gb.Filter(stochastic_volatility, solver=gb.ParticleFilter(100_000))
     ours = timed(lambda: flt.run(KEY, y).mean["log_variance"])
-    report(
-        "bootstrap, 100,000 particles", 3, ours, {"particles": apart("bootstrap", y=y)}, atol=0.05
-    )
+    report("bootstrap, 100,000 particles", ours, {"particles": apart("bootstrap", y=y)}, atol=0.05)
 
 
 def ensembles():
@@ -105,4 +102,4 @@ def ensembles():
         ours = timed(lambda flt=flt: flt.run(KEY, truth["y"]).mean["x"])
         error = np.sqrt(np.mean((ours.answer - truth["x"])[400:] ** 2, axis=1)).mean()
         peer = apart(name, y=truth["y"], x=np.vstack([truth["x0"], truth["x"]]))
-        report(f"{name}, Lorenz-96", 10, ours._replace(answer=error), {"DAPPER": peer}, rtol=0.1)
+        report(f"{name}, Lorenz-96", ours._replace(answer=error), {"DAPPER": peer}, rtol=0.1)

@@ -3,6 +3,7 @@
 import platform
 import sys
 
+import first_answer
 import jax
 import linear
 import nonlinear
@@ -10,14 +11,16 @@ import nonlinear
 JOBS = (
     *(linear.small, linear.large, linear.gaps, linear.smoother, linear.gradient, linear.robust),
     *(nonlinear.unscented, nonlinear.bootstrap, nonlinear.ensembles),
-    *(linear.anomalies, linear.backtest, linear.many, linear.first_call),
+    *(linear.anomalies, linear.backtest, linear.many),
+    *(first_answer.first_run, first_answer.first_fit, first_answer.later_fit),
+    *(first_answer.cached_fit, first_answer.lengths),
 )
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)  # for dynamax, and for our gradient
     print(f"Python {platform.python_version()}, JAX {jax.__version__}\n")
-    print("| job | ours, ms | peer | its ms | speed ratio | target | compiling, s |")
-    print("|---|---|---|---|---|---|---|")
+    print("| job | ours, ms | peer | its ms | speed ratio | compiling, s |")
+    print("|---|---|---|---|---|---|")
     for job in JOBS:
         if job.__name__ in sys.argv[1:] or not sys.argv[1:]:
             job()

@@ -1,14 +1,14 @@
 """The state of JAX around a call: its active transformations, and its cache of converted arrays."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import numpy as np
 from jax._src import dtypes
 from jax.extend import core
+
+from gbfilter.compat.overrides import Override
 
 
 def trace_state() -> Any:
@@ -28,40 +28,13 @@ def inside_transformation() -> bool:
         return bool(current != trace_state())
 
 
-class _ConversionOverride:
-    """Stands in for JAX's `canonicalize_value` while at least one thread asks for it."""
-
-    def __init__(self) -> None:
-        self._lock, self._this_thread = threading.Lock(), threading.local()
-        self._open_scopes = 0
-        self._original: Any = dtypes.canonicalize_value
-
-    def _convert(self, value: Any) -> Any:
-        if type(value) is np.ndarray and getattr(self._this_thread, "active", False):
-            value = value.view()  # which has an identity of its own
-        return self._original(value)
-
-    @contextmanager
-    def scope(self) -> Iterator[None]:
-        """Apply it to the calling thread. The last scope to close puts JAX's function back."""
-        was_active = getattr(self._this_thread, "active", False)
-        with self._lock:
-            self._open_scopes += 1
-            dtypes.canonicalize_value = self._convert
-        self._this_thread.active = True
-        try:
-            yield
-        finally:
-            self._this_thread.active = was_active
-            with self._lock:
-                self._open_scopes -= 1
-                if not self._open_scopes:
-                    dtypes.canonicalize_value = self._original
+def _converted_afresh(original: Any, value: Any) -> Any:
+    return original(value.view() if type(value) is np.ndarray else value)  # a view is a new object
 
 
 # No public way exists. The arrays are a model's globals, which we never see and so cannot copy, and
 # JAX has no setting for this cache. `jax.clear_caches` would discard all the user's compiled code.
-_override = _ConversionOverride()
+_override = Override(dtypes, "canonicalize_value", _converted_afresh)
 
 
 def fresh_conversions() -> AbstractContextManager[None]:

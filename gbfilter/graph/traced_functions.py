@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -14,6 +15,19 @@ class _Code:
     key: Hashable
     graph: Graph = field(compare=False)
     result: Any
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.key, self.result))
+
+
+@lru_cache(maxsize=64)
+def _interned(code: _Code) -> _Code:
+    """The first code that was equal to this, so that later calls compare them at no cost."""
+    return code
 
 
 @jax.tree_util.register_dataclass
@@ -30,8 +44,16 @@ class TracedFunction:
         given = dict(zip(graph.inputs, jax.tree.leaves(args) + self.constants, strict=True))
         return jax.tree.unflatten(self.code.result, graph.evaluate(given, graph.outputs))
 
+    @property
+    def result_types(self) -> Any:
+        """Its result, with a shape and a dtype in place of each array."""
+        graph = self.code.graph
+        types = (graph.types[var] for var in graph.outputs)
+        return self.code.result.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types)
+
 
 def trace_function(fn: Callable[..., Any], *args: Any) -> TracedFunction:
     """Trace `fn` once, on arguments of these types."""
     graph, constants, result = trace(fn, *args)
-    return TracedFunction(constants, _Code(graph.fingerprint, graph, jax.tree.structure(result)))
+    code = _Code(graph.fingerprint, graph, jax.tree.structure(result))
+    return TracedFunction(constants, _interned(code))

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gbfilter.graph.traced_functions import TracedFunction
-from gbfilter.parameters.posterior import seed_of
+from gbfilter.parameters.posterior import LogPosterior, seed_of
 from gbfilter.runtime.progress import count_one
 
 # A dense mass matrix needs many more warm-up draws than it has rows.
@@ -36,7 +35,7 @@ def blackjax() -> Any:
         return import_module("blackjax")
 
 
-def log_density(terms: TracedFunction, point: Point) -> Array:
+def log_density(terms: LogPosterior, point: Point) -> Array:
     """The log posterior of the unconstrained position."""
     return sum(terms(*point), jnp.zeros(()))
 
@@ -54,7 +53,7 @@ def random_walk_step(key: Array, state: Any, density: Any, root: Array) -> tuple
 
 @partial(jax.jit, static_argnames=("warmup", "samples"))
 def nuts(
-    terms: TracedFunction,
+    terms: LogPosterior,
     key: Array,
     start: Point,
     target: float,
@@ -99,7 +98,7 @@ def nuts(
 
 @partial(jax.jit, static_argnames=("warmup", "samples"))
 def metropolis(
-    terms: TracedFunction, key: Array, start: Point, ticket: Any, *, warmup: int, samples: int
+    terms: LogPosterior, key: Array, start: Point, ticket: Any, *, warmup: int, samples: int
 ) -> tuple[Point, dict[str, Array]]:
     """Adaptive Metropolis, which learns its proposal during warm-up only.
 

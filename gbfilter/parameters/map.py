@@ -1,33 +1,33 @@
 """The most probable parameters."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import ModelError, quoted, require_count, warn
 from gbfilter.filter import Filter
-from gbfilter.graph.traced_functions import TracedFunction
 from gbfilter.parameters.estimate import Estimate
+from gbfilter.parameters.loss import Loss
 from gbfilter.parameters.marginal import setup_of, warn_of_laplace, with_laplace
-from gbfilter.parameters.posterior import Posterior, seed_of
+from gbfilter.parameters.posterior import Posterior, host_seed
 from gbfilter.parameters.uncertainty import estimate_at
-from gbfilter.runtime.precision import to_numpy, working_precision
+from gbfilter.runtime.parallel import together
+from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.random_keys import check_key
 
 # The search has converged if a Newton step along each axis would gain less log density than this.
 _NEGLIGIBLE = 1e-2
+# Two searches agree if their losses differ by less than this.
+_AGREEMENT = 1e-4
 _RESTARTS = 5
 # The spacing and the limit of the values tried for a logarithm that is stuck on a plateau.
 _LEAP, _FARTHEST_LEAP = 1.5, 40.0
 # Parameters are confounded if the Hessian, scaled to a unit diagonal, has an eigenvalue below this.
 _SINGULAR = 1e-6
-
-Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 class MAP:
@@ -71,29 +71,24 @@ class MAP:
                     "noisy estimate. Use gb.MCMC or gb.SMC, or pass a Filter with a Gaussian "
                     "solver."
                 )
-            terms, seed, jumps = posterior.terms, seed_of(rng_key), solver.likelihood_jumps
-
-            def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
-                value, gradient = to_numpy(_loss(position, terms, seed, self._use_prior))
-                usable = np.isfinite(value) and np.isfinite(gradient).all()
-                return (float(value), gradient) if usable else (np.inf, np.zeros_like(gradient))
-
-            candidates = posterior.candidates(rng_key)
-            starts = posterior.best(candidates, [-loss(x)[0] for x in candidates], self._num_starts)
-            position = min(
-                (self._descend(loss, x, jumps) for x in starts), key=lambda x: loss(x)[0]
+            loss, candidates, _ = together(
+                partial(Loss, posterior.terms, posterior.size, host_seed(rng_key), self._use_prior),
+                partial(posterior.candidates, rng_key),
+                posterior.compile_review,
             )
-            position, hessian = self._off_plateaus(loss, position, jumps)
-            values = to_numpy(posterior.unpack(jnp.asarray(position))[0].values)
+            jumps = solver.likelihood_jumps
+            starts = posterior.best(candidates, -loss.values(candidates), self._num_starts)
+            position, hessian = self._off_plateaus(loss, self._lowest(loss, starts, jumps), jumps)
+            values = posterior.values_at(position).values
             curvature = np.maximum(np.abs(np.diag(hessian)), np.finfo(float).eps)
-            if not np.sum(loss(position)[1] ** 2 / curvature) / 2 < max(_NEGLIGIBLE, jumps):
+            if not np.sum(loss(position).gradient ** 2 / curvature) / 2 < max(_NEGLIGIBLE, jumps):
                 warn(
                     f"MAP has not converged for {quoted(values)}: the density still rises. Raise "
                     "`max_iterations`; or, if a scale is heading for 0, give it a prior that keeps "
                     "it away."
                 )
             elif (flat := _flat_direction(hessian)) is not None:
-                moved = to_numpy(posterior.unpack(position + flat)[0].values)
+                moved = posterior.values_at(position + flat).values
                 names = [name for name, x in values.items() if np.any(moved[name] != x)]
                 warn(
                     f"The data does not determine {quoted(names)}: other values fit as well as "
@@ -101,8 +96,16 @@ class MAP:
                 )
             observed = posterior.review(position).observed
             readings = sum(int(np.sum(~np.isnan(x))) for x in observed.values())
-            score = -float(_loss(position, terms, seed, False)[0])
+            score = loss(position).log_likelihood
             return estimate_at(posterior, position, hessian, score, readings)
+
+    def _lowest(self, loss: Loss, starts: np.ndarray, jumps: float) -> np.ndarray:
+        """The best of the searches' ends. If those from the first half agree, it stops there."""
+        descend, half = partial(self._descend, loss, jumps=jumps), max(len(starts) // 2, 2)
+        ends = loss.each(descend, starts[:half])
+        if not np.ptp(loss.values(ends)) < max(_AGREEMENT, jumps):
+            ends += loss.each(descend, starts[half:])
+        return ends[np.argmin(loss.values(ends))]
 
     def _off_plateaus(
         self, loss: Loss, position: np.ndarray, jumps: float
@@ -112,23 +115,24 @@ class MAP:
         The logarithm of a scale that is far too small has no gradient, so a search stops there.
         """
         for _ in range(_RESTARTS):
-            hessian = _hessian(loss, position)
-            best = min(_leaps(position, hessian), key=lambda x: loss(x)[0], default=position)
-            if not loss(best)[0] < loss(position)[0] - _NEGLIGIBLE:
+            hessian = loss.hessian(position)
+            tried = [position, *_leaps(position, hessian)]
+            best = tried[np.argmin(loss.values(tried))]
+            if not loss(best).value < loss(position).value - _NEGLIGIBLE:
                 return position, hessian
             position = self._descend(loss, best, jumps)
-        return position, _hessian(loss, position)
+        return position, loss.hessian(position)
 
     def _descend(self, loss: Loss, position: np.ndarray, jumps: float) -> np.ndarray:
         """Where a search ends. It does not chase gains that are small beside the loss' `jumps`."""
         from scipy.optimize import minimize  # slow to import
 
-        left, value = self._max_iterations, loss(position)[0]
+        left, value = self._max_iterations, loss(position).value
         for _ in range(_RESTARTS):  # a search that steps out of bounds stops short
 
             def bounded(x: np.ndarray, worst: float = value + abs(value) + 1) -> Any:
-                found, gradient = loss(x)
-                return (found, gradient) if found < np.inf else (worst, gradient)
+                found, gradient, _ = loss(x)
+                return found if found < np.inf else worst, gradient.copy()
 
             options = {"maxiter": left, "ftol": 1e-14, "gtol": 1e-7}
             if jumps:
@@ -144,13 +148,6 @@ class MAP:
         return position
 
 
-@jax.jit
-@jax.value_and_grad
-def _loss(position: Array, terms: TracedFunction, seed: Array, use_prior: Array) -> Array:
-    prior, _, likelihood = terms(position, seed)
-    return -likelihood - jax.lax.cond(use_prior, lambda: prior, lambda: jax.numpy.zeros_like(prior))
-
-
 def _leaps(position: np.ndarray, hessian: np.ndarray) -> Iterator[np.ndarray]:
     """Move each entry whose curvature is slight: upwards, or back from an upper bound.
 
@@ -160,14 +157,6 @@ def _leaps(position: np.ndarray, hessian: np.ndarray) -> Iterator[np.ndarray]:
         lowest = np.clip(position[entry], -_FARTHEST_LEAP, 0)
         for value in np.arange(lowest, _FARTHEST_LEAP, _LEAP):
             yield np.where(np.arange(len(position)) == entry, value, position)
-
-
-def _hessian(loss: Loss, position: np.ndarray) -> np.ndarray:
-    """By central differences of the gradient."""
-    steps = 1e-5 * (1 + np.abs(position))
-    rows = [loss(position + step)[1] - loss(position - step)[1] for step in np.diag(steps)]
-    hessian = np.array(rows) / (2 * steps[:, None])
-    return (hessian + hessian.T) / 2
 
 
 def _flat_direction(hessian: np.ndarray) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """Markov chains over the parameters, with the states filled in afterwards."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,10 +14,10 @@ from gbfilter.filter import Filter
 from gbfilter.parameters import chains
 from gbfilter.parameters.independence import independence_chains
 from gbfilter.parameters.particle_count import at_each, check_noise, with_enough_particles
-from gbfilter.parameters.posterior import CANDIDATES, Posterior, seed_of
+from gbfilter.parameters.posterior import CANDIDATES, Posterior, host_seed
 from gbfilter.parameters.sampler import Sampler, report
 from gbfilter.runtime.parallel import calls_made, in_parallel, in_threads
-from gbfilter.runtime.precision import in_float64, working_precision
+from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.progress import progress_bar
 from gbfilter.runtime.random_keys import check_key
 
@@ -89,8 +90,7 @@ class MCMC(Sampler):
             return report(posterior, path_key, points, statistics, attrs)
 
     def _independent(self, posterior: Posterior, key: Array, start: np.ndarray) -> Any:
-        def in_one_batch(positions: np.ndarray) -> np.ndarray:
-            return in_float64(at_each, posterior.terms, positions, key)
+        in_one_batch = partial(at_each, posterior.terms, key=key)
 
         def log_density(positions: np.ndarray) -> np.ndarray:
             # In batches the size of the candidates, for which it is compiled already.
@@ -99,12 +99,12 @@ class MCMC(Sampler):
             )
             return np.concatenate(list(in_threads(in_one_batch, batches)))[: len(positions)]
 
-        seed = seed_of(key)
+        seed = host_seed(key)
         found = independence_chains(log_density, start, int(seed), self._chains, self._samples)
         return found and (chains.Point(found[0], np.full(found[0].shape[:2], seed)), found[1])
 
     def _sample(self, posterior: Posterior, key: Array, starts: np.ndarray, smooth: bool) -> Any:
-        keys, seed = jax.random.split(key, self._chains), seed_of(key)
+        keys, seed = jax.random.split(key, self._chains), host_seed(key)
         sampler, settings = (chains.nuts, [self._target]) if smooth else (chains.metropolis, [])
         with progress_bar(
             calls_made(self._chains) * (self._warmup + self._samples), self._show, "draw"

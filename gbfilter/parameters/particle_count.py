@@ -9,18 +9,23 @@ import numpy as np
 from jax import Array, lax
 
 from gbfilter.errors import warn
-from gbfilter.graph.traced_functions import TracedFunction
-from gbfilter.parameters.posterior import CANDIDATES, Posterior, seed_of
+from gbfilter.parameters.posterior import CANDIDATES, LogPosterior, Posterior
+from gbfilter.runtime.precision import compute
+from gbfilter.runtime.random_keys import numpy_generator
 
 _FEWEST, _MOST = 256, 8192
 # A standard deviation near 1 is the most efficient, and beyond 2 a chain sticks for long spells.
 _TOO_NOISY = 2.0
 
 
-@jax.jit
-def at_each(terms: TracedFunction, positions: Array, key: Array) -> Array:
+def at_each(terms: LogPosterior, positions: np.ndarray, key: Array) -> np.ndarray:
     """The log posterior at each position, with random numbers of its own."""
-    seeds = jax.vmap(seed_of)(jax.random.split(key, len(positions)))
+    seeds = numpy_generator(key).integers(2**64, size=len(positions), dtype=np.uint64)
+    return compute(_at_each, terms, positions, seeds)
+
+
+@jax.jit
+def _at_each(terms: LogPosterior, positions: Array, seeds: Array) -> Array:
     return lax.map(lambda point: sum(terms(*point)), (positions, seeds))
 
 
@@ -49,5 +54,5 @@ def check_noise(posterior: Posterior, position: np.ndarray, key: Array) -> float
 
 
 def _noise(posterior: Posterior, position: np.ndarray, key: Array) -> float:
-    found = np.asarray(at_each(posterior.terms, np.tile(position, (CANDIDATES, 1)), key))
+    found = at_each(posterior.terms, np.tile(position, (CANDIDATES, 1)), key)
     return float(found.std(ddof=1)) if np.isfinite(found).all() else math.inf

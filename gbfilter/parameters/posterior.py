@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from numpyro.distributions import biject_to
 from gbfilter.data.arguments import Arguments
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.engine.checks.finished_run import review
+from gbfilter.engine.checks.inputs import check_inputs
 from gbfilter.engine.loop import outputs
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.planning.setup import Setup
@@ -22,10 +23,11 @@ from gbfilter.errors import ModelError, warn
 from gbfilter.graph.traced_functions import TracedFunction, trace_function
 from gbfilter.parameters.marginal import priors_of
 from gbfilter.parameters.objectives import is_robust, objective
-from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.priors import Chosen, Priors
 from gbfilter.program.sites import Site
+from gbfilter.runtime.compiling import executable
 from gbfilter.runtime.precision import compute
+from gbfilter.runtime.random_keys import fixed_key, numpy_generator
 
 CANDIDATES = 64
 # A robust fit is doubted if over this share of the data lies this many sds from its forecasts.
@@ -38,6 +40,40 @@ class Terms(NamedTuple):
     prior: Array
     jacobian: Array
     likelihood: Array
+
+
+class _AtPosition(NamedTuple):
+    chosen: Chosen
+    prior: Array
+    jacobian: Array
+    job: Job
+    """It records nothing, and is yet to be given its key."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LogPosterior:
+    """Maps a position and the seed of the filter's random numbers to `Terms`.
+
+    The filter itself is not in `at`, and so is traced only when its code has to be compiled.
+    """
+
+    at: TracedFunction
+
+    def __call__(self, position: Array, seed: Array) -> Terms:
+        _, prior, jacobian, job = self.at(position)
+        parts = (prior, jacobian, objective(replace(job, key=key_of(seed))))
+        return Terms(*(jnp.where(jnp.isfinite(x), x, -jnp.inf) for x in parts))
+
+    @property
+    def work(self) -> int:
+        """A rough cost of one evaluation."""
+        return self.at.result_types.job.work
+
+    @property
+    def cpu_options(self) -> tuple[tuple[str, Any], ...]:
+        """The settings with which XLA compiles the filter best."""
+        return self.at.result_types.job.cpu_options
 
 
 @dataclass(frozen=True)
@@ -61,22 +97,25 @@ class Posterior:
             )
         return posterior
 
-    @cached_property
+    @property
     def size(self) -> int:
         """The length of the vector."""
-        return jax.eval_shape(self.draw, jax.random.key(0)).size
+        return self._traced_draw.result_types.size
 
-    @cached_property
+    @property
+    def terms(self) -> LogPosterior:
+        """The log posterior, as a pytree that a compiled function can take."""
+        return LogPosterior(self._traced[0])
+
+    @property
     def example(self) -> Job:
         """A job that cannot be run, but shows the solver and the structure."""
-        jobs = []
+        model = self._traced[0].result_types.job.model
+        return replace(self._traced[1], model=replace(model, keep=self.setup.keep))
 
-        def trace(position: Array) -> StateSpaceModel:
-            jobs.append(self.job(position, jax.random.key(0)))
-            return jobs[0].model
-
-        model = jax.eval_shape(trace, np.zeros(self.size))
-        return replace(jobs[0], model=model)
+    def values_at(self, position: np.ndarray) -> Chosen:
+        """The parameters at a position, and the functions of them, as NumPy arrays."""
+        return compute(evaluated, self._traced[0], position).chosen
 
     def with_solver(self, solver: Any) -> "Posterior":
         """The same under another solver."""
@@ -128,21 +167,15 @@ class Posterior:
             key, self.arguments, record=record
         )
 
-    @cached_property
-    def terms(self) -> TracedFunction:
-        """`Terms`, from a position and the seed of the filter's random numbers."""
-
-        def terms(position: Array, seed: Array) -> Terms:
-            chosen, prior, jacobian = self.unpack(position)
-            job = self.setup.fixing(chosen.values).job(key_of(seed), self.arguments, record=False)
-            parts = (prior, jacobian, objective(job))
-            return Terms(*(jnp.where(jnp.isfinite(x), x, -jnp.inf) for x in parts))
-
-        return trace_function(terms, np.zeros(self.size), seed_of(jax.random.key(0)))
-
     def candidates(self, key: Array) -> np.ndarray:
         """Draws from the prior, and as many scattered far wider in case the data is not there."""
-        return np.asarray(_candidates(trace_function(self.draw, key), key))
+        rng = numpy_generator(key)
+        keys = rng.integers(2**32, size=(CANDIDATES, 2), dtype=np.uint32)
+        drawn = compute(_drawn, _Draw(self._traced_draw), keys)
+        widths = np.maximum(np.linspace(-6, 6, CANDIDATES), 0)[:, None]
+        own, shared = rng.normal(size=drawn.shape), rng.normal(size=(CANDIDATES, 1))
+        # Wrong units move all scales together.
+        return np.where(np.isfinite(drawn), drawn, 0.0) + widths * (own / 3 + shared)
 
     def best(self, candidates: np.ndarray, scores: Any, count: int) -> np.ndarray:
         """The candidates with the highest finite scores."""
@@ -162,13 +195,39 @@ class Posterior:
 
     def review(self, position: Any) -> outputs.Summary:
         """Run the filter at this position, and raise or warn as a `Filter` would."""
-        job = self.job(position, jax.random.key(0), record=False)
-        job = replace(job, model=replace(job.model, keep=job.model.structure.observed_names))
+        job = self._reviewed_job(position)
+        check_inputs(job)
         summary = compute(outputs.summary, job)
         review(job, summary)
         if is_robust(job.divergence) and not job.solver.uses_whole_path:
             _check_not_degenerate(summary)
         return summary
+
+    def compile_review(self) -> None:
+        """Compile what `review` runs, so that this can be done while other code compiles."""
+        executable(outputs.summary, self._reviewed_job(np.zeros(self.size)))
+
+    def _reviewed_job(self, position: np.ndarray) -> Job:
+        job = compute(evaluated, self._traced[0], position).job
+        model = replace(job.model, keep=job.model.structure.observed_names)
+        return replace(job, key=fixed_key(), model=model)
+
+    @cached_property
+    def _traced(self) -> tuple[TracedFunction, Job]:
+        """A function from a position to `_AtPosition`, and the job that its one trace made."""
+        jobs = []
+
+        def at(position: Array) -> _AtPosition:
+            chosen, prior, jacobian = self.unpack(position)
+            setup = self.setup.fixing(chosen.values)
+            jobs.append(setup.job(fixed_key(), self.arguments, record=False))
+            return _AtPosition(chosen, prior, jacobian, replace(jobs[0], key=np.zeros(0)))
+
+        return trace_function(at, np.zeros(self.size)), jobs[0]
+
+    @cached_property
+    def _traced_draw(self) -> TracedFunction:
+        return trace_function(self.draw, fixed_key())
 
     def _walk(self, choose: Any) -> Chosen:
         with validation_enabled(False):
@@ -192,16 +251,30 @@ def seed_of(key: Array) -> Array:
     return jax.random.bits(key, dtype=jnp.uint64)
 
 
+def host_seed(key: Array) -> np.uint64:
+    """A seed from a key that is not being traced. This compiles nothing."""
+    return numpy_generator(key).integers(2**64, dtype=np.uint64)
+
+
 def key_of(seed: Array) -> Array:
     """The key that a seed stands for."""
     return jax.random.key(seed)
 
 
-@partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})  # it runs once
-def _candidates(draw: TracedFunction, key: Array) -> Array:
-    draw_key, scatter_key = jax.random.split(key)
-    drawn = jax.vmap(draw)(jax.random.split(draw_key, CANDIDATES))
-    drawn = jnp.where(jnp.isfinite(drawn), drawn, 0.0)
-    widths = jnp.maximum(jnp.linspace(-6, 6, CANDIDATES), 0)[:, None]
-    own, shared = jax.random.normal(scatter_key, (2, *drawn.shape))
-    return drawn + widths * (own / 3 + shared[:, :1])  # wrong units move all scales together
+@jax.jit
+def evaluated(fn: TracedFunction, position: Any) -> Any:
+    """`fn(position)`, compiled as a whole."""
+    return fn(position)
+
+
+class _Draw(NamedTuple):
+    draw: TracedFunction
+
+    @property
+    def cpu_options(self) -> tuple[tuple[str, Any], ...]:
+        return (("xla_backend_optimization_level", 0),)  # it runs once
+
+
+@jax.jit
+def _drawn(prior: _Draw, keys: Array) -> Array:
+    return jax.lax.map(prior.draw, jax.random.wrap_key_data(keys, impl="threefry2x32"))

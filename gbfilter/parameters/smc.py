@@ -15,9 +15,9 @@ from gbfilter.graph.traced_functions import TracedFunction, trace_function
 from gbfilter.numerics.roots import compress
 from gbfilter.parameters.chains import Point, blackjax, random_walk_step
 from gbfilter.parameters.particle_count import check_noise, with_enough_particles
-from gbfilter.parameters.posterior import Posterior, seed_of
+from gbfilter.parameters.posterior import LogPosterior, Posterior, host_seed, seed_of
 from gbfilter.parameters.sampler import Sampler, report
-from gbfilter.runtime.precision import to_numpy, working_precision
+from gbfilter.runtime.precision import compute, working_precision
 from gbfilter.runtime.progress import counted
 from gbfilter.runtime.random_keys import check_key
 
@@ -77,17 +77,17 @@ class SMC(Sampler):
         )
         state = state._replace(tempering_param=np.float64(0))
         noisy = posterior.example.solver.noisy_likelihood
-        seed = None if noisy else seed_of(key)
+        seed = None if noisy else host_seed(key)
         for stage in counted(range(_MOST_STAGES), None, self._show, "stage"):
             arrived = state.tempering_param >= 1 - 1e-12  # one more stage evens out the weights
-            state, increment = _stage(
-                posterior.terms, jax.random.fold_in(key, stage), state, seed, moves
+            state, increment = compute(
+                _stage, posterior.terms, jax.random.fold_in(key, stage), state, seed, moves=moves
             )
             evidence += float(increment)
             if evidence < _FLOOR / 1e3:
                 break
             if arrived:
-                return to_numpy(state.particles), evidence
+                return state.particles, evidence
         posterior.review(np.asarray(points.position[0]))
         raise ModelError(
             "SMC could not get from the prior to the posterior. Give the parameters priors that "
@@ -103,7 +103,7 @@ def _from_prior(draw: TracedFunction, keys: Array) -> Point:
 
 @partial(jax.jit, static_argnames="moves")
 def _stage(
-    terms: TracedFunction, key: Array, state: Any, seed: Array | None, moves: int
+    terms: LogPosterior, key: Array, state: Any, seed: Array | None, moves: int
 ) -> tuple[Any, Array]:
     """Resample, move and raise the temperature. A `seed` stands in for every particle's own."""
 

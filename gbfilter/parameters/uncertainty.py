@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -14,8 +13,9 @@ from gbfilter.engine.loop.job import Job
 from gbfilter.graph.traced_functions import TracedFunction, trace_function
 from gbfilter.parameters.estimate import COLUMNS, HALF_WIDTH, Estimate, Later, Quality, labels_of
 from gbfilter.parameters.objectives import is_robust, robust_shares
-from gbfilter.parameters.posterior import Posterior
-from gbfilter.runtime.precision import compute, to_numpy, working_precision
+from gbfilter.parameters.posterior import Posterior, evaluated
+from gbfilter.runtime.precision import compute
+from gbfilter.runtime.random_keys import fixed_key
 
 # A bounded entry is on its boundary if the curvature in its unconstrained value is below this.
 _FLAT = 0.02
@@ -26,13 +26,11 @@ def estimate_at(
     posterior: Posterior, position: np.ndarray, hessian: np.ndarray, score: float, readings: int
 ) -> Estimate:
     """The result of a fit. The program is read now, and what is dear is computed on request."""
-    chosen, example = to_numpy(posterior.unpack(position)[0]), posterior.example
+    chosen, example = posterior.values_at(position), posterior.example
     structure, values = example.model.structure, chosen.values
     flat = [site for site in structure.free if site.flat]
-    starts = _moments(
-        posterior, position, {*posterior.priors.starts, *(s.name for s in flat)}, True
-    )
-    coefficients = _moments(posterior, position, {s.name for s in structure.coefficients}, False)
+    starts = _moments(posterior, values, {*posterior.priors.starts, *(s.name for s in flat)}, True)
+    coefficients = _moments(posterior, values, {s.name for s in structure.coefficients}, False)
     others = {name: Later(None, x) for name, x in chosen.deterministic.items()}
     for sites, moments in ((structure.coefficients, coefficients), (structure.free, starts)):
         for site in sites:
@@ -43,7 +41,7 @@ def estimate_at(
 
     shares = None
     if is_robust(example.divergence) and not example.solver.uses_whole_path:
-        key = jax.random.key(0)
+        key = fixed_key()
         shares = trace_function(lambda x: robust_shares(posterior.job(x, key, False)), position)
     size = len(position) + sum(site.distribution.noise_size for site in flat)
     quality = Quality(score if example.divergence.ordinary else np.nan, size, readings)
@@ -51,14 +49,12 @@ def estimate_at(
     return Estimate({**posterior.setup.params, **values}, quality, others, table)
 
 
-def _moments(posterior: Posterior, position: np.ndarray, names: set[str], smooth: bool) -> Later:
+def _moments(posterior: Posterior, values: dict[str, Any], names: set[str], smooth: bool) -> Later:
     """The means and standard deviations of some sites that are integrated out."""
     if not names:
         return Later(None, ({}, {}))
-    setup = replace(
-        posterior.setup.fixing(posterior.unpack(position)[0].values), keep=frozenset(names)
-    )
-    return Later(partial(_moments_of, setup.job(jax.random.key(0), posterior.arguments, smooth)))
+    setup = replace(posterior.setup.fixing(values), keep=frozenset(names))
+    return Later(partial(_moments_of, setup.job(fixed_key(), posterior.arguments, smooth)))
 
 
 def _moments_of(job: Job) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -77,8 +73,7 @@ def _table(
     coefficients: Later,
 ) -> pd.DataFrame:
     def sites(position: np.ndarray) -> dict[str, Any]:
-        with working_precision():
-            chosen = posterior.unpack(position)[0]
+        chosen = posterior.values_at(position)
         return {name: np.asarray(x) for name, x in (chosen.values | chosen.deterministic).items()}
 
     def entries(position: np.ndarray) -> np.ndarray:
@@ -93,7 +88,7 @@ def _table(
     covariance = np.zeros_like(hessian)
     covariance[np.ix_(free, free)] = _inverse(hessian[np.ix_(free, free)])
     if shares is not None:
-        scores = _jacobian(lambda x: np.ravel(compute(_evaluated, shares, x)), position)
+        scores = _jacobian(lambda x: np.ravel(compute(evaluated, shares, x)), position)
         covariance = covariance @ scores.T @ scores @ covariance
 
     rows = []
@@ -125,8 +120,3 @@ def _inverse(hessian: np.ndarray) -> np.ndarray:
 def _jacobian(fn: Callable[[np.ndarray], np.ndarray], position: np.ndarray) -> np.ndarray:
     steps = _STEP * (1 + np.abs(position))
     return np.stack([fn(position + x) - fn(position - x) for x in np.diag(steps)], 1) / (2 * steps)
-
-
-@jax.jit
-def _evaluated(fn: TracedFunction, position: Any) -> Any:
-    return fn(position)

@@ -16,7 +16,7 @@ from gbfilter.graph.expansions import expanded
 from gbfilter.program.analysis.findings import findings
 from gbfilter.program.analysis.own_readings import with_readings_as_values
 from gbfilter.program.analysis.state_vector import check_keep
-from gbfilter.program.analysis.structure import Structure, structure_of
+from gbfilter.program.analysis.structure import Structure, interned, structure_of
 from gbfilter.program.lowering.long_format import Regrouping, find_regrouping
 from gbfilter.program.lowering.single_loop import lower
 from gbfilter.program.lowering.step_alignment import StaticPathError
@@ -58,14 +58,14 @@ def resumed(model: StateSpaceModel, gaps: bool) -> StateSpaceModel:
     """
     structure = model.structure
     gaps = structure.gaps or (gaps and bool(structure.fed_back))
-    return replace(model, structure=_interned(replace(structure, gaps=gaps, resumed=True)))
+    return replace(model, structure=interned(replace(structure, gaps=gaps, resumed=True)))
 
 
 def with_latent_feedback(model: StateSpaceModel) -> StateSpaceModel:
     """The model in which any observation that is fed back may be missing."""
     if not model.structure.fed_back:
         return model
-    structure = _interned(replace(model.structure, gaps=True))
+    structure = interned(replace(model.structure, gaps=True))
     structure.check()
     return replace(model, structure=structure)
 
@@ -158,13 +158,7 @@ def _lowered(raw: Structure, fixed: frozenset[str], horizon: int) -> tuple[Struc
             graph, constants, recording = lower(simpler, raw.recording, fixed, horizon)
         except ModelError:
             raise refusal from None  # which names the program's own operations
-    return _interned(structure_of(graph, recording)), constants
-
-
-@lru_cache(maxsize=256)
-def _interned(structure: Structure) -> Structure:
-    """The first structure that was equal to this one, so that they share its cached analysis."""
-    return structure
+    return interned(structure_of(graph, recording)), constants
 
 
 def _with_gaps(complete: Structure, inputs: list[Any], rewritten: bool) -> Structure:
@@ -184,7 +178,7 @@ def _with_gaps(complete: Structure, inputs: list[Any], rewritten: bool) -> Struc
     )
     if not missing and not any(traced):
         return complete
-    gapped = _interned(replace(complete, gaps=True))
+    gapped = interned(replace(complete, gaps=True))
     # Traced data cannot be inspected. Allow for gaps unless that alone would rule out the exact
     # solver; then a gap gives NaN.
     # A program that was `rewritten` to use its sites' values keeps its solver in any case.

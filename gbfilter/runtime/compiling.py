@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from gbfilter.compat.jaxprs import jaxpr_of
+from gbfilter.compat.xla_options import whole_loops
 from gbfilter.runtime.memory import check_compiled, check_traced
 
 Options = tuple[tuple[str, Any], ...]
@@ -33,9 +34,10 @@ def _compile(
         return traced.lower().compile()
     check_traced(jaxpr_of(traced))
     lowered = traced.lower()
-    try:
-        compiled = lowered.compile(dict(options))
-    except jax.errors.JaxRuntimeError:  # another XLA may lack the option
-        compiled = lowered.compile()
+    with whole_loops():
+        try:
+            compiled = lowered.compile(dict(options))
+        except jax.errors.JaxRuntimeError:  # another XLA may lack the option
+            compiled = lowered.compile()
     check_compiled(compiled)
     return compiled

@@ -1,8 +1,4 @@
-"""Loops, arranged so that XLA compiles a small step into one native loop.
-
-JAX 0.10 needs a process-wide flag for that; see docs/performance.md. Its `xla_cpu_small_call` hint
-is no substitute: XLA then aborts the process on some models, such as an ARMA process with a gap.
-"""
+"""Loops, arranged so that XLA compiles a small step into one native loop."""
 
 import math
 from collections.abc import Callable
@@ -35,29 +31,37 @@ def scan(
     reverse: bool = False,
     pause: Pause | None = None,
     recompute: bool = False,
+    steps: Array | None = None,
 ) -> tuple[Any, Any]:
     """Scan with loop invariants computed once, and small products written as sums.
 
-    With a `pause`, it goes in chunks, and has no reverse derivative. With `recompute`, that
-    derivative stores only each step's carry, and takes the step again.
+    With a `pause`, it goes in chunks. With `steps`, it takes only that many of the first rows, and
+    the other rows of its records are undefined. With either it has no reverse derivative. With
+    `recompute`, that derivative stores only each step's carry, and takes the step again.
     """
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
     step, invariants = _hoist_invariants(body, init, row)
-    if pause is None:
+    if pause is None and steps is None:
         step = jax.checkpoint(step, prevent_cse=False) if recompute else step
         return lax.scan(partial(step, invariants), init, xs, length=length, reverse=reverse)
 
+    total = length if steps is None else steps
+
     def one(count: Array, state: Any) -> Any:
-        index = length - 1 - count if reverse else count
+        index = total - 1 - count if reverse else count
         carry, record = step(invariants, state[0], rows_at(xs, index))
         return carry, written(state[1], jax.tree.map(lambda x: jnp.asarray(x)[None], record), index)
+
+    zero = jnp.zeros((), jnp.int32)
+    first = (init, buffers(jax.eval_shape(step, invariants, init, row)[1], length))
+    if pause is None:
+        return lax.fori_loop(zero, total, one, first)
 
     def chunk(loop: Any) -> Any:
         done, stop, state = loop
         return stop, pause(stop, length), lax.fori_loop(done, stop, one, state)
 
-    records = buffers(jax.eval_shape(step, invariants, init, row)[1], length)
-    start = (zero := jnp.zeros((), jnp.int32), pause(zero, length), (init, records))
+    start = (zero, pause(zero, length), first)
     return lax.while_loop(lambda loop: loop[0] < loop[1], chunk, start)[2]
 
 

@@ -44,5 +44,5 @@ def _packed(*args: Any, fn: Any) -> dict[str, jax.Array]:
 
 
 def _by_type(arrays: list[Any]) -> dict[str, list[Any]]:
-    names = {x.dtype.name for x in arrays}
+    names = sorted({x.dtype.name for x in arrays})
     return {name: [x for x in arrays if x.dtype.name == name] for name in names}

@@ -48,6 +48,18 @@ def in_threads(fn: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def together(*calls: Callable[[], Any]) -> list[Any]:
+    """Make some calls at once, in the working precision. XLA compiles on one core for each."""
+
+    def in_precision(call: Callable[[], Any]) -> Any:
+        with working_precision():
+            return call()
+
+    with ThreadPoolExecutor(len(calls)) as pool:
+        others = pool.map(in_precision, calls[1:])
+        return [in_precision(calls[0]), *others]
+
+
 def _calls_on_one_device(each: list[Any], shared: list[Any], call: Any) -> Any:
     """One device's calls, one after another: vectorised, NUTS would wait for its slowest chain."""
     fn, tree, static = call

@@ -1,4 +1,4 @@
-"""Recognise JAX's random keys."""
+"""Recognise JAX's random keys, and get random numbers from them cheaply."""
 
 from typing import Any
 
@@ -20,3 +20,13 @@ def check_key(key: Any) -> None:
             "The first argument must be one random key, as in `flt.run(jax.random.key(0), y)`; "
             f"got {type(key).__name__}."
         )
+
+
+def fixed_key() -> jax.Array:
+    """`jax.random.key(0)`, made without compiling anything."""
+    return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
+
+
+def numpy_generator(key: Any) -> np.random.Generator:
+    """A generator that depends on the key alone. Its draws, unlike JAX's, compile nothing."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))

@@ -5,10 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax._src import dtypes
+from jax._src import compiler, dtypes
 
 from gbfilter.compat import jax_state, jaxprs
 from gbfilter.compat.buffers import as_writable
+from gbfilter.compat.xla_options import whole_loops
 
 
 def last_operation(fn, *args):
@@ -47,6 +48,17 @@ def test_overlapping_scopes_in_two_threads_leave_jax_as_it_was():
         assert dtypes.canonicalize_value is not original
         pool.submit(theirs.__exit__, None, None, None).result()
     assert dtypes.canonicalize_value is original
+
+
+def test_a_small_loop_is_compiled_whole_within_the_scope():
+    def turned(x):
+        return jax.lax.fori_loop(0, 100, lambda _, x: jnp.sin(x) + x.T, x)
+
+    original = compiler.get_compile_options
+    with whole_loops():
+        compiled = jax.jit(turned).lower(np.ones((20, 20), np.float32)).compile()
+    assert "xla_cpu_small_call" in compiled.as_text(), "XLA's setting for small loops has moved"
+    assert compiler.get_compile_options is original
 
 
 def test_each_output_has_memory_of_its_own():

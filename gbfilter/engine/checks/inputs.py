@@ -8,7 +8,8 @@ import numpy as np
 
 from gbfilter.engine.checks.nan_causes import raise_for_bad_input
 from gbfilter.engine.loop.job import Job
-from gbfilter.graph.flat import Var
+from gbfilter.graph.flat import Graph, Values, Var
+from gbfilter.graph.on_host import can_evaluate, evaluate_on_host
 from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.densities.families import GaussianFamily, MixtureFamily
 from gbfilter.program.sites import Kind
@@ -19,16 +20,26 @@ def check_inputs(job: Job) -> None:
     structure = job.model.structure
     values = dict(zip(structure.graph.inputs, job.model.inputs, strict=True))
     bounded = any(not (s.gaussian or s.heavy_tailed or s.is_factor) for s in structure.observations)
-    if bounded or any(
-        _is_suspect(role, np.asarray(values.get(var, literal)))
-        for role, var, literal in _sources(structure)
-    ):
+    doubted = {
+        (role, root)
+        for role, root, var, literal in _sources(structure)
+        if _is_suspect(role, np.asarray(values.get(var, literal)))
+    }
+    if bounded or not all(_is_cleared(structure.graph, values, *part) for part in doubted):
         raise_for_bad_input(job, job.model.length)
 
 
+def _is_cleared(graph: Graph, values: Values, role: str, root: Var) -> bool:
+    """Whether a part is fine though a number behind it is not, as in a scale of `abs(x)`."""
+    if role == "data" or not can_evaluate(graph, [root]):
+        return False
+    value = np.asarray(evaluate_on_host(graph, values, [root])[0])
+    return not (_is_suspect(role, value) or _is_suspect("input", value))
+
+
 @lru_cache(maxsize=256)
-def _sources(structure: Structure) -> list[tuple[str, Var, Any]]:
-    """The inputs and literals behind each part of each site, with the literals' values."""
+def _sources(structure: Structure) -> list[tuple[str, Var, Var, Any]]:
+    """Each part of each site, with each input or literal behind it and that literal's value."""
     graph = structure.graph
     sites = [s for s in structure.recording.sites if s.kind in (Kind.LATENT, Kind.OBSERVED)]
     stop = {site.value for site in sites}
@@ -50,10 +61,9 @@ def _sources(structure: Structure) -> list[tuple[str, Var, Any]]:
                 yield from zip(family.form, site.params[1:], strict=False)
 
     return [
-        (role, var, leaves[var])
-        for role, var in dict.fromkeys(
-            (role, var) for role, root in parts() for var in behind(root)
-        )
+        (role, root, var, leaves[var])
+        for role, root in dict.fromkeys(parts())
+        for var in behind(root)
         if var in leaves and graph.types[var].dtype.type in (np.float32, np.float64)
     ]
 

@@ -41,6 +41,8 @@ class Job:
     """The devices that share an ensemble's members."""
     filled: frozenset[str] = field(default=frozenset(), metadata={"static": True})
     """The observed sites whose missing readings the smoother estimates."""
+    steps: Any = None
+    """How many steps to take, if the model is padded to more."""
 
     @property
     def work(self) -> int:

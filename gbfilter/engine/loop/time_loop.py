@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -93,8 +94,8 @@ def forward(
     if settles or (long and steady_state.is_diffuse(first)):
         end, records = steady_state.in_blocks(body, first, model, pause, settles)
     else:
-        series, recompute = model.series(), solver.keeps_hypotheses
-        end, records = scan(body, first, series, model.length, pause=pause, recompute=recompute)
+        loop = partial(scan, pause=pause, recompute=solver.keeps_hypotheses, steps=job.steps)
+        end, records = loop(body, first, model.series(), model.length)
     return _Forward(end, link, records)
 
 
@@ -125,7 +126,7 @@ def one_sweep(
     run = forward(job, record)
     steps, recorded, diagnostics = run.records
     diagnostics |= more_diagnostics or {}
-    last_key = job.key_for(REPORT, model.length)
+    last_key = job.key_for(REPORT, run.end.time)
     if job.smoothing:
         message = solver.turn(job.key_for(TURN), run.end.carry.belief, num_paths)
         message, (steps, more) = scan(
@@ -133,11 +134,12 @@ def one_sweep(
             message,
             (steps, model.series(), diagnostics),
             model.length,
-            True,
-            pause_for(job.progress),
+            reverse=True,
+            pause=pause_for(job.progress),
+            steps=job.steps,
         )
         _, origin, _ = solver.backward(
-            job.key_for(BACKWARD, model.length), message, run.origin_link, model.origin()
+            job.key_for(BACKWARD, run.end.time), message, run.origin_link, model.origin()
         )
         static, diagnostics = report(last_key, origin, model.origin(), {}), diagnostics | more
     else:

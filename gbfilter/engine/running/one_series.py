@@ -9,7 +9,10 @@ import jax
 import numpy as np
 
 from gbfilter.compat.jax_state import inside_transformation
+from gbfilter.engine.loop import outputs, steady_state
 from gbfilter.engine.loop.job import Job
+from gbfilter.program.sites import Place
+from gbfilter.program.splitting.padding import padded
 from gbfilter.runtime.compiling import executable
 from gbfilter.runtime.devices import all_devices
 from gbfilter.runtime.precision import compute, in_float64, working_precision
@@ -18,6 +21,8 @@ from gbfilter.runtime.progress import paced
 # The work that takes up to a second: with the dearest noise rule, and with none.
 _SHORT = 200_000
 _SHORT_FOR_KALMAN = 20_000_000
+# Short series are padded to one of these lengths, which then share compiled code.
+_LENGTHS = (128, 512, steady_state.SHORTEST - 1)
 # Members times their entries. With fewer, devices would mostly wait for each other.
 _LARGE_ENSEMBLE = 100_000
 
@@ -37,8 +42,42 @@ def _is_large_ensemble(job: Job) -> bool:
     )
 
 
-def execute(fn: Any, job: Job, progress_bar: bool | None) -> tuple[Any, float]:
-    """`fn(job)`, and the seconds that it took once compiled."""
+def run_summary(job: Job, progress_bar: bool | None) -> tuple[outputs.Summary, float]:
+    """The job's moments, and the seconds that it took once compiled."""
+    if (longer := _padded(job, progress_bar)) is None:
+        return _execute(outputs.summary, job, progress_bar)
+    summary, seconds = _execute(outputs.summary, longer, progress_bar)
+    return _without_padding(summary, job), seconds
+
+
+def run_log_likelihood(job: Job, progress_bar: bool | None) -> Any:
+    """The job's log likelihood."""
+    return _execute(outputs.log_likelihood, _padded(job, progress_bar) or job, progress_bar)[0]
+
+
+def _padded(job: Job, progress_bar: bool | None) -> Job | None:
+    """The job at the next of a few lengths, if it is short and takes one pass over the steps."""
+    many_passes = job.solver.uses_whole_path or (job.smoothing and job.noise is not None)
+    length = next((n for n in _LENGTHS if n >= job.model.length), None)
+    if not length or many_passes or job.series or progress_bar or inside_transformation():
+        return None
+    with working_precision():
+        if (model := padded(job.model, length)) is None:
+            return None
+    longer = replace(job, model=model, steps=np.int32(job.model.length))
+    return longer if is_short(longer) else None
+
+
+def _without_padding(summary: outputs.Summary, job: Job) -> outputs.Summary:
+    recorded, length = job.model.structure.recording.sites, job.model.length
+    static = {site.name for site in recorded if site.place is not Place.STEP}
+    moments = [{k: x if k in static else x[:length] for k, x in by.items()} for by in summary[:3]]
+    by_step = ("predicted_mean", "predicted_std", "observed", "diagnostics")
+    rows = {name: jax.tree.map(lambda x: x[:length], getattr(summary, name)) for name in by_step}
+    return summary._replace(mean=moments[0], std=moments[1], cov=moments[2], **rows)
+
+
+def _execute(fn: Any, job: Job, progress_bar: bool | None) -> tuple[Any, float]:
     if inside_transformation():
         return compute(fn, job), math.nan
     if _is_large_ensemble(job) and (mesh := all_devices()):

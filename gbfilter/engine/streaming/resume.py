@@ -16,7 +16,7 @@ from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import Summary
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.running.job_reuse import relied_on
-from gbfilter.engine.running.one_series import execute, is_short
+from gbfilter.engine.running.one_series import is_short, run_summary
 from gbfilter.engine.state import Description, State
 from gbfilter.engine.streaming.first_gap import with_fed_back_in_belief
 from gbfilter.errors import DataError, ModelError
@@ -77,7 +77,7 @@ def resume_from(setup: Setup, state: State, arguments: Arguments) -> tuple[Job, 
         job = _job(setup, state, arguments, leaves)
         call = signature and _compiled_call(setup, state, job, leaves)
         if call is None:
-            return job, *execute(outputs.summary, job, setup.progress_bar)
+            return job, *run_summary(job, setup.progress_bar)
         if len(state._compiled_calls) >= _MOST_SHAPES:
             state._compiled_calls.clear()
         state._compiled_calls[signature] = call

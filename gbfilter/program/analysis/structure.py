@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -287,3 +287,9 @@ def structure_of(graph: Graph, recording: Recording) -> Structure:
     """The structure in which no fed-back observation is missing."""
     key = (graph.fingerprint, jax.tree.structure(recording))
     return Structure(key, graph, recording, gaps=False)
+
+
+@lru_cache(maxsize=256)
+def interned(structure: Structure) -> Structure:
+    """The first structure that was equal to this one, so that they share its cached analysis."""
+    return structure

@@ -59,7 +59,7 @@ def indefinite(x):
     ],
 )
 def test_bad_input_is_named_before_the_filter_compiles(model, args, error, message, monkeypatch):
-    monkeypatch.delattr("gbfilter.filter.execute")
+    monkeypatch.delattr("gbfilter.engine.running.one_series._execute")
     with pytest.raises(error, match=message):
         gb.Filter(model).run(KEY, *args)
 

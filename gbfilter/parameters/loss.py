@@ -1,0 +1,80 @@
+"""What `MAP` minimises, compiled once with its gradient and called from NumPy."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gbfilter.parameters.posterior import LogPosterior
+from gbfilter.runtime.compiling import executable
+from gbfilter.runtime.parallel import in_threads
+
+# For up to this many parameters, forward differentiation both compiles and runs faster.
+_FEW_PARAMETERS = 5
+# With less work in one filter, threads would mostly wait for Python's lock.
+_WORTH_THREADS = 20_000
+
+
+class Evaluation(NamedTuple):
+    """The loss at one position. Where it cannot be computed it is infinite, with no slope."""
+
+    value: float
+    gradient: np.ndarray
+    log_likelihood: float
+
+
+class Loss:
+    """The negative log posterior density, or log likelihood, in the parameters' own units."""
+
+    def __init__(self, terms: LogPosterior, size: int, seed: Any, use_prior: bool) -> None:
+        self._fixed = jax.device_put((terms, seed, np.bool_(use_prior)))
+        self._is_heavy, self._known = terms.work >= _WORTH_THREADS, dict[bytes, Evaluation]()
+        compiled = partial(executable, _value_and_gradient, *self._fixed, np.zeros(size))
+        try:
+            self._compiled = compiled(forwards=size <= _FEW_PARAMETERS)
+        except TypeError:  # a `custom_vjp`, as in `odeint`, has no forward derivative
+            self._compiled = compiled(forwards=False)
+
+    def __call__(self, position: np.ndarray) -> Evaluation:
+        if (key := position.tobytes()) not in self._known:
+            with jax.enable_x64(True):
+                found = np.array(self._compiled(*self._fixed, position))
+            if not np.isfinite(found).all():
+                found = np.r_[np.inf, -np.inf, np.zeros_like(position)]
+            self._known[key] = Evaluation(float(found[0]), found[2:], float(found[1]))
+        return self._known[key]
+
+    def values(self, positions: Iterable[np.ndarray]) -> np.ndarray:
+        """The loss at each position."""
+        return np.array([found.value for found in self.each(self, positions)])
+
+    def each(self, fn: Callable[[np.ndarray], Any], positions: Iterable[np.ndarray]) -> list[Any]:
+        """Map a function that evaluates this loss, on all cores if that pays."""
+        return list((in_threads if self._is_heavy else map)(fn, positions))
+
+    def hessian(self, position: np.ndarray) -> np.ndarray:
+        """By central differences of the gradient."""
+        steps = 1e-5 * (1 + np.abs(position))
+        ends = self.each(self, position + np.vstack([np.diag(steps), -np.diag(steps)]))
+        above, below = np.split(np.array([found.gradient for found in ends]), 2)
+        hessian = (above - below) / (2 * steps[:, None])
+        return (hessian + hessian.T) / 2
+
+
+@partial(jax.jit, static_argnames="forwards")
+def _value_and_gradient(
+    terms: LogPosterior, seed: Array, use_prior: Array, position: Array, *, forwards: bool
+) -> Array:
+    """The loss, the log likelihood and the gradient as one vector, as each fetch has a cost."""
+
+    def loss(position: Array) -> tuple[Array, Array]:
+        prior, _, likelihood = terms(position, seed)
+        value = -likelihood - jax.lax.cond(use_prior, lambda: prior, lambda: jnp.zeros_like(prior))
+        return value, jnp.stack([value, likelihood])
+
+    gradient, values = (jax.jacfwd if forwards else jax.grad)(loss, has_aux=True)(position)
+    return jnp.concatenate([values, gradient])

@@ -1,0 +1,126 @@
+"""Give a model more steps than its data has, so that series of many lengths share compiled code.
+
+The program is not run again on longer data, which could change what it means. Whatever it computes
+from a whole series, such as `y[0]` or `y.mean()`, is computed here from the true one and becomes an
+input. Only the arrays of which each step reads its own row get more rows, and the time loop stops
+before it reaches those.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gbfilter.graph.flat import Graph, Var
+from gbfilter.graph.on_host import can_evaluate, evaluate_on_host
+from gbfilter.program.analysis.step_counters import row_reads, with_local_reads
+from gbfilter.program.analysis.structure import Structure, interned, structure_of
+from gbfilter.program.model import StateSpaceModel
+from gbfilter.program.sites import Loop, Recording
+
+
+class _Series(NamedTuple):
+    """An array with a row for each step, and the axis of those rows."""
+
+    var: Var
+    axis: int
+
+
+class _Plan(NamedTuple):
+    """A padded structure, whose inputs are the values in `whole` and then the padded `series`."""
+
+    structure: Structure
+    whole: list[Var]
+    series: list[_Series]
+
+
+def padded(model: StateSpaceModel, length: int) -> StateSpaceModel | None:
+    """A model of this `length` whose first steps are those of `model`, if one can be made."""
+    if (plan := _plan(model.structure, length)) is None:
+        return None
+    graph = model.structure.traced
+    given = dict(zip(graph.inputs, model.inputs, strict=True))
+    values = evaluate_on_host(graph, given, plan.whole + [var for var, _ in plan.series])
+    for position, (_, axis) in enumerate(plan.series, len(plan.whole)):
+        array = np.asarray(values[position])
+        values[position] = np.zeros(_with_rows(array.shape, axis, length), array.dtype)
+        values[position][tuple(map(slice, array.shape))] = array
+    return StateSpaceModel(tuple(values), plan.structure, model.keep)
+
+
+@lru_cache(maxsize=256)
+def _plan(structure: Structure, length: int) -> _Plan | None:
+    if structure.resumed:  # it tells its own rows from fixed tables by their length
+        return None
+    old, loop = structure.traced, structure.recording.loop
+    reads = _row_reads(old, loop)
+    series = sorted({*reads.values(), *(_Series(row.series, 0) for row in loop.rows)})
+    graph, longer = _with_longer(with_local_reads(old, loop), series, reads, length)
+    recording = _as_the_loop_needs(structure, longer, length)
+
+    outputs, behind = jax.tree.leaves(recording), old.ancestors(var for var, _ in series)
+    unknown = old.descendants(op.outputs[0] for op in old.ops if op.name == "placeholder")
+    long = [var for var in behind if max(old.types[var].shape, default=0) >= loop.length]
+    from_series = old.descendants(long) - unknown
+    used = graph.ancestors(outputs, stop=from_series)
+    whole = sorted(used & from_series.union(old.inputs))
+    if not can_evaluate(old, [*whole, *behind]):
+        return None
+    if not all(isinstance(old.types[var].dtype, np.dtype) for var, _ in series):  # random keys
+        return None
+
+    ops = tuple(op for op in graph.ops if not (used - from_series).isdisjoint(op.outputs))
+    live = used.union(longer.values(), *(op.outputs for op in ops))
+    types = tuple(like if var in live else None for var, like in enumerate(graph.types))
+    graph = Graph(ops, types, (*whole, *longer.values()), tuple(outputs))
+    structure = replace(structure_of(graph, recording), gaps=structure.gaps)
+    return _Plan(interned(structure), whole, series)
+
+
+def _row_reads(graph: Graph, loop: Loop) -> dict[Var, _Series]:
+    """For the result of each operation that takes this step's row, the series that it reads."""
+    reads = {op.outputs[0]: _Series(op.inputs[0], axis) for op, _, axis in row_reads(graph, loop)}
+    scanned = {(row.series, loop.time) for row in loop.rows}
+    return reads | {
+        op.outputs[0]: _Series(op.inputs[0], 0)
+        for op in graph.ops
+        if op.name == "dynamic_slice"
+        and op.inputs[:2] in scanned
+        and op.params["slice_sizes"][0] == 1
+    }
+
+
+def _with_longer(
+    graph: Graph, series: list[_Series], reads: dict[Var, _Series], length: int
+) -> tuple[Graph, dict[_Series, Var]]:
+    """The graph with a new, longer value for each series, from which the `reads` take rows."""
+    longer = {each: var for var, each in enumerate(series, len(graph.types))}
+    types = [
+        jax.core.ShapedArray(_with_rows(like.shape, axis, length), like.dtype)
+        for like, axis in ((graph.types[var], axis) for var, axis in series)
+    ]
+    ops = [
+        replace(op, inputs=(longer[reads[op.outputs[0]]], *op.inputs[1:]))
+        if op.outputs and op.outputs[0] in reads
+        else op
+        for op in graph.ops
+    ]
+    return replace(graph, ops=tuple(ops), types=(*graph.types, *types)), longer
+
+
+def _as_the_loop_needs(structure: Structure, longer: dict[_Series, Var], length: int) -> Recording:
+    """The recording without what the program does after the loop, or what only labels a result."""
+    recording, loop = structure.recording, structure.recording.loop
+    rows = tuple(row._replace(series=longer[_Series(row.series, 0)]) for row in loop.rows)
+    return Recording(
+        tuple(site for site in recording.sites if site.name not in structure.unreported),
+        (replace(loop, rows=rows, length=length, last=(), outputs=()),),
+        recording.incomplete,
+        masked_draws=recording.masked_draws,
+    )
+
+
+def _with_rows(shape: tuple[int, ...], axis: int, length: int) -> tuple[Any, ...]:
+    return (*shape[:axis], length, *shape[axis + 1 :])
