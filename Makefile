@@ -23,6 +23,8 @@ notebooks: $(VENV)/.notebooks
 bench: $(VENV)/.bench $(PEERS)/.installed
 	PEER_PYTHON=$(PEERS)/bin/python $(VENV)/bin/python examples/benchmarks/peers.py $(JOBS)
 	$(if $(JOBS),,$(VENV)/bin/python examples/benchmarks/scaling.py)
+	$(if $(JOBS),,for job in 0.3 0.1 poisson; do \
+	  $(VENV)/bin/python examples/benchmarks/marginal_nuts.py $$job || exit; done)
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .

@@ -8,6 +8,7 @@ import sys
 import time
 from functools import partial
 
+import arviz  # noqa: F401  # imports are not timed
 import jax
 import numpy as np
 import numpyro.distributions as dist

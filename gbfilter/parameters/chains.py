@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gbfilter.numerics.gradients import with_fast_gradient
 from gbfilter.parameters.posterior import LogPosterior, seed_of
 from gbfilter.runtime.progress import count_one
+from gbfilter.runtime.random_keys import as_keys
 
 # A dense mass matrix needs many more warm-up draws than it has rows.
 _DENSE = 10
@@ -64,10 +66,11 @@ def nuts(
 ) -> tuple[Point, dict[str, Array]]:
     """The draws and their statistics. The seed stays as it is, so the likelihood is smooth."""
 
+    @with_fast_gradient
     def density(position: Array) -> Array:
         return log_density(terms, Point(position, start.seed))
 
-    warmup_key, sample_key = jax.random.split(key)
+    warmup_key, sample_key = jax.random.split(as_keys(key))
     adaptation = blackjax().window_adaptation(
         blackjax().nuts,
         density,
@@ -126,5 +129,5 @@ def metropolis(
         0.1 * jnp.eye(size),
         jnp.zeros(()),
     )
-    rows = (jnp.arange(warmup + samples), jax.random.split(key, warmup + samples))
+    rows = (jnp.arange(warmup + samples), jax.random.split(as_keys(key), warmup + samples))
     return jax.tree.map(lambda x: x[warmup:], lax.scan(draw, first, rows)[1])

@@ -1,7 +1,6 @@
 """What `MAP` minimises, compiled once with its gradient and called from NumPy."""
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gbfilter.numerics.gradients import gradient_and_extras
 from gbfilter.parameters.posterior import LogPosterior
 from gbfilter.runtime.compiling import executable
 from gbfilter.runtime.parallel import in_threads
 
-# For up to this many parameters, forward differentiation both compiles and runs faster.
-_FEW_PARAMETERS = 5
 # With less work in one filter, threads would mostly wait for Python's lock.
 _WORTH_THREADS = 20_000
 
@@ -33,11 +31,7 @@ class Loss:
     def __init__(self, terms: LogPosterior, size: int, seed: Any, use_prior: bool) -> None:
         self._fixed = jax.device_put((terms, seed, np.bool_(use_prior)))
         self._is_heavy, self._known = terms.work >= _WORTH_THREADS, dict[bytes, Evaluation]()
-        compiled = partial(executable, _value_and_gradient, *self._fixed, np.zeros(size))
-        try:
-            self._compiled = compiled(forwards=size <= _FEW_PARAMETERS)
-        except TypeError:  # a `custom_vjp`, as in `odeint`, has no forward derivative
-            self._compiled = compiled(forwards=False)
+        self._compiled = executable(_value_and_gradient, *self._fixed, np.zeros(size))
 
     def __call__(self, position: np.ndarray) -> Evaluation:
         if (key := position.tobytes()) not in self._known:
@@ -65,9 +59,9 @@ class Loss:
         return (hessian + hessian.T) / 2
 
 
-@partial(jax.jit, static_argnames="forwards")
+@jax.jit
 def _value_and_gradient(
-    terms: LogPosterior, seed: Array, use_prior: Array, position: Array, *, forwards: bool
+    terms: LogPosterior, seed: Array, use_prior: Array, position: Array
 ) -> Array:
     """The loss, the log likelihood and the gradient as one vector, as each fetch has a cost."""
 
@@ -76,5 +70,5 @@ def _value_and_gradient(
         value = -likelihood - jax.lax.cond(use_prior, lambda: prior, lambda: jnp.zeros_like(prior))
         return value, jnp.stack([value, likelihood])
 
-    gradient, values = (jax.jacfwd if forwards else jax.grad)(loss, has_aux=True)(position)
+    gradient, values = gradient_and_extras(loss, position)
     return jnp.concatenate([values, gradient])

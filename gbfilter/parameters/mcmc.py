@@ -15,11 +15,12 @@ from gbfilter.parameters import chains
 from gbfilter.parameters.independence import independence_chains
 from gbfilter.parameters.particle_count import at_each, check_noise, with_enough_particles
 from gbfilter.parameters.posterior import CANDIDATES, Posterior, host_seed
-from gbfilter.parameters.sampler import Sampler, report
-from gbfilter.runtime.parallel import calls_made, in_parallel, in_threads
+from gbfilter.parameters.reporting import Completion, report
+from gbfilter.parameters.sampler import Sampler
+from gbfilter.runtime.parallel import calls_made, in_parallel, in_threads, together
 from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.progress import progress_bar
-from gbfilter.runtime.random_keys import check_key
+from gbfilter.runtime.random_keys import as_keys, check_key, split_on_host
 
 _WORST_R_HAT, _MOST_DIVERGENT = 1.1, 0.01
 
@@ -64,30 +65,30 @@ class MCMC(Sampler):
         """ArviZ data for all the program's sites. The arguments are the model's."""
         check_key(rng_key)
         with working_precision():
-            start_key, chain_key, path_key = jax.random.split(rng_key, 3)
-            posterior = self._posterior(start_key, args, kwargs)
-            posterior = with_enough_particles(posterior, start_key)
-            candidates = posterior.candidates(start_key)
-            scores = at_each(posterior.terms, candidates, start_key)
-            starts = posterior.best(candidates, scores, self._chains)
-            solver = posterior.example.solver
-            smooth = solver.differentiable and not solver.noisy_likelihood
-            if (
-                smooth
-                and solver.uses_whole_path
-                and (found := self._independent(posterior, chain_key, starts[0]))
-            ):
-                sampler = "independence Metropolis"
-            else:
-                found = self._sample(posterior, chain_key, starts, smooth)
-                sampler = "NUTS" if smooth else "particle-marginal Metropolis"
-            points, statistics = found
+            start_key, chain_key, path_key = map(as_keys, split_on_host(rng_key, (3,)))
+            posterior = with_enough_particles(self._posterior(start_key, args, kwargs), start_key)
+            completion = Completion(posterior, (self._chains, self._samples))
+            (sampler, points, statistics), _ = together(
+                partial(self._draws, posterior, start_key, chain_key), completion.compile
+            )
             attrs: dict[str, Any] = {"sampler": sampler}
-            if not smooth:
+            if not _is_smooth(posterior):
                 middle = np.median(points.position, axis=(0, 1))
                 attrs["log_likelihood_std"] = check_noise(posterior, middle, path_key)
             _check_chains(points.position, statistics)
-            return report(posterior, path_key, points, statistics, attrs)
+            return report(completion, path_key, points, statistics, attrs)
+
+    def _draws(self, posterior: Posterior, start_key: Array, key: Array) -> tuple[Any, ...]:
+        """The name of the sampler that suits, its points and their statistics."""
+        candidates = posterior.candidates(start_key)
+        scores = at_each(posterior.terms, candidates, start_key)
+        starts, smooth = posterior.best(candidates, scores, self._chains), _is_smooth(posterior)
+        if smooth and posterior.example.solver.uses_whole_path:
+            found = self._independent(posterior, key, starts[0])
+            if found:
+                return "independence Metropolis", *found
+        sampler = "NUTS" if smooth else "particle-marginal Metropolis"
+        return sampler, *self._sample(posterior, key, starts, smooth)
 
     def _independent(self, posterior: Posterior, key: Array, start: np.ndarray) -> Any:
         in_one_batch = partial(at_each, posterior.terms, key=key)
@@ -104,17 +105,23 @@ class MCMC(Sampler):
         return found and (chains.Point(found[0], np.full(found[0].shape[:2], seed)), found[1])
 
     def _sample(self, posterior: Posterior, key: Array, starts: np.ndarray, smooth: bool) -> Any:
-        keys, seed = jax.random.split(key, self._chains), host_seed(key)
+        keys, seed = split_on_host(key, (self._chains + 1,))[1:], host_seed(key)
         sampler, settings = (chains.nuts, [self._target]) if smooth else (chains.metropolis, [])
         with progress_bar(
             calls_made(self._chains) * (self._warmup + self._samples), self._show, "draw"
         ) as ticket:
+            terms = posterior.terms
             calls = [
-                (posterior.terms, key, chains.Point(start, seed), *settings, ticket)
+                (terms, key, chains.Point(start, seed), *settings, ticket)
                 for key, start in zip(keys, starts, strict=True)
             ]
             found = in_parallel(sampler, calls, warmup=self._warmup, samples=self._samples)
         return jax.tree.map(lambda *x: np.stack(x), *found)
+
+
+def _is_smooth(posterior: Posterior) -> bool:
+    solver = posterior.example.solver
+    return solver.differentiable and not solver.noisy_likelihood
 
 
 def _check_chains(positions: np.ndarray, statistics: dict[str, np.ndarray]) -> None:

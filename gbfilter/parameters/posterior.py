@@ -27,7 +27,7 @@ from gbfilter.program.priors import Chosen, Priors
 from gbfilter.program.sites import Site
 from gbfilter.runtime.compiling import executable
 from gbfilter.runtime.precision import compute
-from gbfilter.runtime.random_keys import fixed_key, numpy_generator
+from gbfilter.runtime.random_keys import as_keys, fixed_key, numpy_generator, split_on_host
 
 CANDIDATES = 64
 # A robust fit is doubted if over this share of the data lies this many sds from its forecasts.
@@ -169,9 +169,9 @@ class Posterior:
 
     def candidates(self, key: Array) -> np.ndarray:
         """Draws from the prior, and as many scattered far wider in case the data is not there."""
-        rng = numpy_generator(key)
-        keys = rng.integers(2**32, size=(CANDIDATES, 2), dtype=np.uint32)
-        drawn = compute(_drawn, _Draw(self._traced_draw), keys)
+        keys = split_on_host(key, (CANDIDATES + 1,))
+        drawn = compute(_drawn, _Draw(self._traced_draw), keys[1:])
+        rng = np.random.default_rng(keys[0])
         widths = np.maximum(np.linspace(-6, 6, CANDIDATES), 0)[:, None]
         own, shared = rng.normal(size=drawn.shape), rng.normal(size=(CANDIDATES, 1))
         # Wrong units move all scales together.
@@ -221,7 +221,7 @@ class Posterior:
             chosen, prior, jacobian = self.unpack(position)
             setup = self.setup.fixing(chosen.values)
             jobs.append(setup.job(fixed_key(), self.arguments, record=False))
-            return _AtPosition(chosen, prior, jacobian, replace(jobs[0], key=np.zeros(0)))
+            return _AtPosition(chosen, prior, jacobian, replace(jobs[0], key=jnp.zeros(0)))
 
         return trace_function(at, np.zeros(self.size)), jobs[0]
 
@@ -277,4 +277,4 @@ class _Draw(NamedTuple):
 
 @jax.jit
 def _drawn(prior: _Draw, keys: Array) -> Array:
-    return jax.lax.map(prior.draw, jax.random.wrap_key_data(keys, impl="threefry2x32"))
+    return jax.lax.map(prior.draw, as_keys(keys))

@@ -16,7 +16,8 @@ from gbfilter.numerics.roots import compress
 from gbfilter.parameters.chains import Point, blackjax, random_walk_step
 from gbfilter.parameters.particle_count import check_noise, with_enough_particles
 from gbfilter.parameters.posterior import LogPosterior, Posterior, host_seed, seed_of
-from gbfilter.parameters.sampler import Sampler, report
+from gbfilter.parameters.reporting import Completion, report
+from gbfilter.parameters.sampler import Sampler
 from gbfilter.runtime.precision import compute, working_precision
 from gbfilter.runtime.progress import counted
 from gbfilter.runtime.random_keys import check_key
@@ -67,7 +68,8 @@ class SMC(Sampler):
                     f"Only {distinct} of SMC's {self._count} draws differ, so the posterior and "
                     "the evidence are unreliable. Raise `num_moves` or `num_particles`."
                 )
-            return report(posterior, path_key, jax.tree.map(lambda x: x[None], points), {}, attrs)
+            completion = Completion(posterior, (1, self._count))
+            return report(completion, path_key, jax.tree.map(lambda x: x[None], points), {}, attrs)
 
     def _temper(self, posterior: Posterior, key: Array, points: Point) -> tuple[Point, float]:
         moves, state, evidence = (

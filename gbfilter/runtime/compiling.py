@@ -1,5 +1,6 @@
 """Compile a jitted function ahead of its call, once for each shape, if it fits in memory."""
 
+import threading
 from functools import lru_cache
 from typing import Any
 
@@ -10,6 +11,9 @@ from gbfilter.compat.xla_options import whole_loops
 from gbfilter.runtime.memory import check_compiled, check_traced
 
 Options = tuple[tuple[str, Any], ...]
+
+# Threads take turns to trace, which holds Python's lock anyway. XLA then compiles for all at once.
+_tracing = threading.RLock()
 
 
 def executable(fn: Any, /, *args: Any, **static: Any) -> Any:
@@ -28,12 +32,15 @@ def _compile(
     fn: Any, tree: Any, types: tuple[Any, ...], static: tuple[Any, ...], options: Options
 ) -> Any:
     abstract = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
-    # Through a function of its own, so that JAX's caches let go of the code when this one does.
-    traced = jax.jit(lambda *args: fn(*args, **dict(static))).trace(*tree.unflatten(abstract))
-    if jax.default_backend() != "cpu":
-        return traced.lower().compile()
-    check_traced(jaxpr_of(traced))
-    lowered = traced.lower()
+    on_cpu = jax.default_backend() == "cpu"
+    with _tracing:
+        # Through a function of its own, so that JAX's caches let go of the code when this one does.
+        traced = jax.jit(lambda *args: fn(*args, **dict(static))).trace(*tree.unflatten(abstract))
+        if on_cpu:
+            check_traced(jaxpr_of(traced))
+        lowered = traced.lower()
+    if not on_cpu:
+        return lowered.compile()
     with whole_loops():
         try:
             compiled = lowered.compile(dict(options))

@@ -25,8 +25,8 @@ def sharded(
     leaves: Sequence[Any],
     mapped: tuple[bool, ...],
     **static: Any,
-) -> Any:
-    """Call `fn` on a tree of arguments, with a share of the `mapped` leaves on each device.
+) -> Callable[[], Any]:
+    """A compiled call of `fn` on a tree of arguments, the `mapped` leaves shared among devices.
 
     Those are split along their first axis, and the results are joined along theirs. The devices
     never wait for each other, so one may take much longer than the rest.
@@ -34,7 +34,7 @@ def sharded(
     generators = tuple(jax.random.key_impl(x) if is_key(x) else None for x in leaves)
     plain = [np.asarray(jax.random.key_data(x) if is_key(x) else x) for x in leaves]
     settings = (fn, mesh, tree, mapped, generators, tuple(static.items()))
-    return executable(_sharded, plain, settings=settings)(plain)
+    return partial(executable(_sharded, plain, settings=settings), plain)
 
 
 @partial(jax.jit, static_argnames="settings")

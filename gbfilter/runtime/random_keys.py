@@ -24,9 +24,19 @@ def check_key(key: Any) -> None:
 
 def fixed_key() -> jax.Array:
     """`jax.random.key(0)`, made without compiling anything."""
-    return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
+    return as_keys(np.zeros(2, np.uint32))
 
 
 def numpy_generator(key: Any) -> np.random.Generator:
     """A generator that depends on the key alone. Its draws, unlike JAX's, compile nothing."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
+def split_on_host(key: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The data of some new keys, for `as_keys`. This compiles nothing."""
+    return numpy_generator(key).integers(2**32, size=(*shape, 2), dtype=np.uint32)
+
+
+def as_keys(data: Any) -> jax.Array:
+    """The keys that `split_on_host` stands for."""
+    return jax.random.wrap_key_data(data, impl="threefry2x32")

@@ -84,7 +84,7 @@ def _on_devices(mesh: Mesh, job: Job, keys: Any, inputs: dict[int, Any]) -> Summ
     leaves, tree = jax.tree.flatten((job, keys, inputs))
     shared = len(jax.tree.leaves(job))
     mapped = tuple(index >= shared for index in range(len(leaves)))
-    return sharded(_side_by_side, mesh, tree, leaves, mapped)
+    return sharded(_side_by_side, mesh, tree, leaves, mapped)()
 
 
 def with_inputs(job: Job, key: Array, own: dict[int, Any]) -> Job:

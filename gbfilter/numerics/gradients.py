@@ -1,0 +1,31 @@
+"""The gradient of a scalar function, by whichever way of differentiating is the faster."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import jax
+from jax import Array
+
+# For up to this many parameters, a filter's forward derivative both compiles and runs faster.
+_FEW = 5
+
+
+def gradient_and_extras(fn: Callable[[Array], tuple[Array, Any]], x: Array) -> tuple[Array, Any]:
+    """`jax.grad(fn, has_aux=True)(x)`."""
+    if x.size <= _FEW:
+        with suppress(TypeError):  # a `custom_vjp`, as in `odeint`, has no forward derivative
+            return jax.jacfwd(fn, has_aux=True)(x)
+    return jax.grad(fn, has_aux=True)(x)
+
+
+def with_fast_gradient(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`fn` of a vector, for a caller that will take `jax.grad` of it."""
+    wrapped = jax.custom_jvp(fn)
+
+    @wrapped.defjvp
+    def slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        gradient, value = gradient_and_extras(lambda x: (fn(x),) * 2, *primals)
+        return value, gradient @ tangents[0]
+
+    return wrapped
