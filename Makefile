@@ -4,7 +4,7 @@ VENV ?= .venv
 PEERS = $(VENV)-peers
 PYTEST = $(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow notebooks lint bench
+.PHONY: demo test test-slow notebooks docs pictures lint bench
 
 demo: $(VENV)/.examples
 	$(VENV)/bin/python examples/quickstart.py
@@ -19,6 +19,12 @@ notebooks: $(VENV)/.notebooks
 	for notebook in examples/notebooks/*.ipynb; do \
 	  PATH="$(abspath $(VENV))/bin:$$PATH" jupyter-execute --timeout 120 $$notebook || exit; \
 	done
+
+docs: $(VENV)/.docs
+	$(VENV)/bin/mkdocs build
+
+pictures: $(VENV)/.notebooks
+	PATH="$(abspath $(VENV))/bin:$$PATH" python docs/tools/pictures.py
 
 bench: $(VENV)/.bench $(PEERS)/.installed
 	PEER_PYTHON=$(PEERS)/bin/python $(VENV)/bin/python examples/benchmarks/peers.py $(JOBS)

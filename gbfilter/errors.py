@@ -10,15 +10,39 @@ from types import FrameType
 
 
 class ModelError(ValueError):
-    """The program cannot be read, or the chosen method cannot work on it."""
+    """The program cannot be read, or the chosen method cannot work on it.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> try:
+        ...     gb.Filter(gb.models.growth, solver=gb.Kalman()).run(jax.random.key(0), [1.0])
+        ... except gb.ModelError:
+        ...     print("The Kalman filter needs a linear model.")
+        The Kalman filter needs a linear model.
+    """
 
 
 class DataError(ValueError):
-    """The arguments given to the program cannot be used."""
+    """The arguments given to the program cannot be used.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> try:
+        ...     gb.Filter(gb.models.local_level).run(jax.random.key(0), [1.0, float("inf")])
+        ... except gb.DataError:
+        ...     print("Write NaN for a missing value.")
+        Write NaN for a missing value.
+    """
 
 
 class FilterWarning(UserWarning):
-    """A result was computed, and there is a reason to doubt it."""
+    """A result was computed, and there is a reason to doubt it.
+
+    Examples:
+        >>> import warnings, gbfilter as gb
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", gb.FilterWarning)  # stop at any doubtful result
+    """
 
 
 def warn(message: str) -> None:

@@ -43,17 +43,34 @@ from gbfilter.solvers.mean_field.solver import MeanField
 
 
 class Filter:
-    """Filter or smooth a NumPyro state-space model.
+    """Estimate the hidden states of a state-space model that is written in NumPyro.
+
+    Build one from a model, and then call `run` to filter, `smooth` to use all the data, or
+    `forecast` to look ahead. Each takes a random key and then the model's own arguments.
 
     Args:
-        model: A NumPyro program that scans one step over time.
-        solver: How the belief is held and moved. By default, the cheapest that is right.
-        divergence: How an observation is scored: an object, or one of `"kl"`, `"robust"`, `"dsm"`,
-            `"wolf"` and `"beta"`. `"l2"` is short for `solver=MeanField("l2")`.
-        noise: A rule that learns the observation noise. With `None` the model's own is used.
-        params: Values for static sites, by name.
-        keep: The sites to record; by default all.
-        progress_bar: Whether to show one. By default a long run does, in a terminal or a notebook.
+        model: A NumPyro program with an order in time, such as a `scan` over the observations.
+        solver: The algorithm, such as `Kalman()` or `ParticleFilter()`. By default it is chosen
+            from the model's structure, and `explain` says why.
+        divergence: How far one observation may move the estimate: `"kl"` for Bayes' rule,
+            `"robust"`, `"dsm"`, `"wolf"`, `"beta"`, or an object such as `DSM(q=3)`. `"l2"` is
+            short for `solver=MeanField("l2")`.
+        noise: A rule that learns about the observation errors, such as `Anomalies()`. By default
+            the model's own noise is used.
+        params: Values for the model's parameters, by site name, such as the result of `MAP`.
+        keep: The names of the sites to record. By default all are recorded.
+        progress_bar: Whether to show a progress bar. By default a long run shows one in a terminal
+            or a notebook.
+
+    Raises:
+        TypeError: If `model`, `solver` or `noise` is not an object of the right kind.
+        ValueError: If `divergence` is not a known name.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, divergence="robust")
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3, 90.0]).mean["level"].round()
+        array([5., 5., 5., 5.])
     """
 
     def __init__(
@@ -92,26 +109,101 @@ class Filter:
         )
 
     def explain(self, *args: Any, **kwargs: Any) -> Plan:
-        """Print what was found in the model and why its solver was chosen, and return that plan."""
+        """Print what was found in the model, which solver will run, and why.
+
+        Args:
+            *args: The model's arguments, such as the data.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            The `Plan` that was printed.
+
+        Raises:
+            ModelError: If the program cannot be read, or the chosen method cannot work on it.
+            DataError: If the data cannot be used, as with an infinite value or a gap in a
+                covariate.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> plan = gb.Filter(gb.models.local_level).explain([5.1, 4.8])  # doctest: +ELLIPSIS
+            Found...Kalman()...
+        """
         with working_precision():
             plan = self._setup.plan(prepare(self._setup, args, kwargs))[2]
         print(plan)
         return plan
 
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Result:
-        """Each step given the data up to and including that step. The arguments are the model's."""
+        """Filter: estimate the state at each step from the data up to and including that step.
+
+        Args:
+            rng_key: A JAX random key. It matters only to a solver that draws random numbers.
+            *args: The model's arguments, such as the data.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            A `Result` with the mean and standard deviation of each site.
+
+        Raises:
+            ModelError: If the program cannot be read, or the chosen method cannot work on it.
+            DataError: If the data cannot be used, as with an infinite value or a gap in a
+                covariate.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> flt = gb.Filter(gb.models.local_level)
+            >>> flt.run(jax.random.key(0), [2.0, None, 8.0]).mean["level"].round(1)
+            array([2. , 2. , 5.2])
+        """
         arguments = prepare(self._setup, args, kwargs)
         return self._result(self._job(rng_key, arguments), arguments)
 
     def smooth(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Result:
-        """Each step given all the data. The arguments are the model's."""
+        """Smooth: estimate the state at each step from all the data, past and future.
+
+        Args:
+            rng_key: A JAX random key. It matters only to a solver that draws random numbers.
+            *args: The model's arguments, such as the data.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            A `Result`. It also holds estimates of any missing observations.
+
+        Raises:
+            ModelError: If the program cannot be read, or the chosen method cannot work on it.
+            DataError: If the data cannot be used, as with an infinite value or a gap in a
+                covariate.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> flt = gb.Filter(gb.models.local_level)
+            >>> flt.smooth(jax.random.key(0), [2.0, None, 8.0]).mean["level"].round(1)
+            array([4.7, 5. , 5.2])
+        """
         arguments = prepare(self._setup, args, kwargs)
         return self._result(self._job(rng_key, arguments, smoothing=True), arguments)
 
     def resume(self, state: State, /, *args: Any, **kwargs: Any) -> Result:
-        """`run` the steps that follow an earlier `result.state`, as if they had been part of it.
+        """Continue an earlier run with new rows of data, as if they had been part of it.
 
-        The other arguments are the model's, with the new rows alone.
+        Args:
+            state: The `state` of the earlier result, or one read by `load`.
+            *args: The model's arguments, with the new rows alone.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            A `Result` for the new rows, whose `state` can be resumed in turn.
+
+        Raises:
+            ModelError: If the state is another filter's, or a step uses other rows than its own.
+            DataError: If the new rows' times do not follow the earlier ones.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> flt = gb.Filter(gb.models.local_level)
+            >>> first = flt.run(jax.random.key(0), [2.0, None])
+            >>> flt.resume(first.state, [8.0]).mean["level"].round(1)
+            array([5.2])
         """
         check_state(state)
         arguments = prepare(self._setup, args, kwargs, state._history)
@@ -119,11 +211,31 @@ class Filter:
         return finished(PooledRuns((job,)), arguments, [summary], seconds, after=state)
 
     def run_many(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Result:
-        """`run` each series on the positional arguments' first axis, on all devices or cores.
+        """Filter many series with one model, on all devices or cores.
 
-        A table whose `MultiIndex` holds the series' labels and the times may stand for that axis.
-        Keyword arguments are shared. So are `params`, unless one has that first axis too. Every
-        array of the result has it, and `result[i]` is the result of one series.
+        Each of `params` is shared by the series, unless it has a first axis over them too.
+
+        Args:
+            rng_key: A JAX random key. It matters only to a solver that draws random numbers.
+            *args: The model's arguments, each with a first axis over the series. A table whose
+                `MultiIndex` holds the series' labels and the times may stand for that axis.
+            **kwargs: The model's keyword arguments, which all series share.
+
+        Returns:
+            A `Result` in which every array has that first axis. Index it, by position or by label,
+            for the `Result` of one series.
+
+        Raises:
+            ModelError: If the program cannot be read, or the chosen method cannot work on it.
+            DataError: If the data cannot be used, as with an infinite value or a gap in a
+                covariate.
+
+        Examples:
+            >>> import jax, numpy as np, gbfilter as gb
+            >>> flt = gb.Filter(gb.models.local_level)
+            >>> results = flt.run_many(jax.random.key(0), np.ones((4, 10)))
+            >>> results.mean["level"].shape, results[0].mean["level"].shape
+            ((4, 10), (10,))
         """
         check_key(rng_key)
         args = tuple(panels.stacked(arg, f"argument {i + 1}") for i, arg in enumerate(args))
@@ -137,7 +249,29 @@ class Filter:
         return finished_many(batch, first, labels, batch.summary(self._setup.progress_bar))
 
     def forecast(self, rng_key: Array, steps: int, /, *args: Any, **kwargs: Any) -> Result:
-        """The `steps` steps after the data. Covariates need rows for those steps too."""
+        """Forecast the steps that follow the data.
+
+        Args:
+            rng_key: A JAX random key. It matters only to a solver that draws random numbers.
+            steps: How many steps to forecast.
+            *args: The model's arguments. Covariates need `steps` more rows than the observations
+                have.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            A `Result` for those steps, whose `mean` and `std` hold the observed sites too.
+
+        Raises:
+            ModelError: If the program cannot be read, or the chosen method cannot work on it.
+            DataError: If the data cannot be used, as with an infinite value or a gap in a
+                covariate.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> flt = gb.Filter(gb.models.local_level)
+            >>> flt.forecast(jax.random.key(0), 2, [5.1, 4.8, 5.3]).mean["y"].round()
+            array([5., 5.])
+        """
         with working_precision():
             arguments = padded_for_forecast(self._setup, convert_call(args, kwargs), steps)
             job = self._setup.job(rng_key, arguments)
@@ -148,41 +282,51 @@ class Filter:
         """The forecasts from every step of the data, in one pass, with the parameters held fixed.
 
         Args:
-            rng_key: For a solver that draws.
+            rng_key: A JAX random key. It matters only to a solver that draws random numbers.
             steps: How far ahead to forecast.
-            args: The model's own, as are `kwargs`. Covariates are taken to be known in advance.
+            *args: The model's arguments. Covariates are taken to be known in advance.
+            **kwargs: The model's keyword arguments.
 
         Returns:
-            An object with `mean`, `std` and `observed` by site, `scores()` and `plot()`.
+            A `Backtest`, with `mean`, `std` and `observed` by site, `scores()` and `plot()`.
 
-        >>> import jax, gbfilter as gb
-        >>> flt = gb.Filter(gb.models.local_level)
-        >>> flt.backtest(jax.random.key(0), 3, [1.0, 2.0, 1.5, 2.5]).mean["y"].shape
-        (4, 3)
+        Raises:
+            ModelError: If the model reads its own past data as an input, as in `y[t - 1]`.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> flt = gb.Filter(gb.models.local_level)
+            >>> flt.backtest(jax.random.key(0), 3, [1.0, 2.0, 1.5, 2.5]).mean["y"].shape
+            (4, 3)
         """
         steps = require_count("backtest", "steps", steps)
         return backtest(self._setup, rng_key, steps, prepare(self._setup, args, kwargs))
 
     def most_likely(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """The likeliest joint path of a hidden Markov model, by Viterbi's algorithm.
+        """Find the most likely path of a hidden Markov model, by Viterbi's algorithm.
 
         Args:
-            rng_key: For a divergence that draws.
-            args: The model's own, as are `kwargs`.
+            rng_key: A JAX random key. It matters only to a solver that draws random numbers.
+            *args: The model's arguments, such as the data.
+            **kwargs: The model's keyword arguments.
 
         Returns:
             Each latent and deterministic site's values along that path.
 
-        >>> import jax, numpyro, numpyro.distributions as dist, gbfilter as gb
-        >>> from numpyro.contrib.control_flow import scan
-        >>> def model(y):
-        ...     def step(on, y_t):
-        ...         on = numpyro.sample("on", dist.Bernoulli(0.1 + 0.8 * on))
-        ...         numpyro.sample("y", dist.Normal(3.0 * on), obs=y_t)
-        ...         return on, None
-        ...     scan(step, 0, y)
-        >>> gb.Filter(model).most_likely(jax.random.key(0), [0.0, 3.0, 1.0, 3.0])["on"].tolist()
-        [0, 1, 1, 1]
+        Raises:
+            ModelError: If `Forward` does not solve the model.
+
+        Examples:
+            >>> import jax, numpyro, numpyro.distributions as dist, gbfilter as gb
+            >>> from numpyro.contrib.control_flow import scan
+            >>> def model(y):
+            ...     def step(on, y_t):
+            ...         on = numpyro.sample("on", dist.Bernoulli(0.1 + 0.8 * on))
+            ...         numpyro.sample("y", dist.Normal(3.0 * on), obs=y_t)
+            ...         return on, None
+            ...     scan(step, 0, y)
+            >>> gb.Filter(model).most_likely(jax.random.key(0), [0.0, 3.0, 1.0, 3.0])["on"].tolist()
+            [0, 1, 1, 1]
         """
         arguments = prepare(self._setup, args, kwargs)
         return likeliest_path(self._job(rng_key, arguments, smoothing=True), arguments)
@@ -197,10 +341,29 @@ class Filter:
         smooth: bool = False,
         **kwargs: Any,
     ) -> Reference:
-        """Independent particle filters for the same posterior, as a yardstick for `gb.compare`.
+        """Run large particle filters on the same problem, as a yardstick for `compare`.
 
-        Particles are added until the chains agree, or each has `max_particles`. With `smooth` they
-        are smoothers. The other arguments are the model's.
+        Particles are added until several independent filters, called chains, agree.
+
+        Args:
+            rng_key: A JAX random key.
+            *args: The model's arguments, such as the data.
+            max_particles: The most particles in each chain.
+            num_chains: The number of independent filters.
+            smooth: Whether to smooth instead of filtering.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            A `Reference`, which is a `Result` with estimates of its own error.
+
+        Raises:
+            ModelError: If the noise rule has no probability model for particles to sample.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> flt = gb.Filter(gb.models.local_level)
+            >>> flt.reference(jax.random.key(0), [5.1, 4.8, 5.3]).trusted
+            True
         """
         require_count("reference", "max_particles", max_particles, 2)
         require_count("reference", "num_chains", num_chains, 2)
@@ -208,7 +371,29 @@ class Filter:
         return reference(self._setup, rng_key, arguments, max_particles, num_chains, smooth)
 
     def log_likelihood(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
-        """The sum of the one-step log predictive densities, in memory that does not grow."""
+        """Compute the log likelihood of the data, with the states integrated out.
+
+        It stores nothing along the way, and works inside `jax.jit` and `jax.grad`.
+
+        Args:
+            rng_key: A JAX random key. It matters only to a solver that draws random numbers.
+            *args: The model's arguments, such as the data.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            The sum of the log densities of each observation given the earlier ones.
+
+        Raises:
+            ModelError: If the program cannot be read, or the chosen method cannot work on it.
+            DataError: If the data cannot be used, as with an infinite value or a gap in a
+                covariate.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> flt = gb.Filter(gb.models.local_level)
+            >>> print(flt.log_likelihood(jax.random.key(0), [5.1]).round(2))
+            -3.36
+        """
         arguments = prepare(self._setup, args, kwargs)
         job = self._job(rng_key, arguments, record=False)
         total = run_log_likelihood(job, self._setup.progress_bar)
@@ -218,7 +403,27 @@ class Filter:
         return total
 
     def choose_memory(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> AdaptiveCovariance:
-        """This filter's `AdaptiveCovariance`, with the memory that predicts the data best."""
+        """Choose the `memory` of this filter's `AdaptiveCovariance` that predicts the data best.
+
+        Args:
+            rng_key: A JAX random key. It matters only to a solver that draws random numbers.
+            *args: The model's arguments, such as the data.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            The rule with that memory, to pass as `noise=` to a new `Filter`.
+
+        Raises:
+            TypeError: If this filter has another noise rule, or none.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> key, model = jax.random.key(0), gb.models.local_level
+            >>> y = gb.models.simulate(model, key, 100)["y"]
+            >>> rule = gb.Filter(model, noise=gb.AdaptiveCovariance()).choose_memory(key, y)
+            >>> rule.memory > 6
+            True
+        """
         if not isinstance(rule := self._setup.scoring.noise, AdaptiveCovariance):
             raise TypeError("`choose_memory` needs a Filter with `noise=gb.AdaptiveCovariance()`.")
         return noise_tuning.choose_memory(
@@ -226,9 +431,26 @@ class Filter:
         )
 
     def train(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> RKFNet:
-        """This filter's `RKFNet`, trained on many series and ready to be passed as `noise=`.
+        """Train this filter's `RKFNet` on many series.
 
-        The positional arguments are the model's, each with a leading axis over the series.
+        Args:
+            rng_key: A JAX random key.
+            *args: The model's arguments, each with a first axis over the series.
+            **kwargs: The model's keyword arguments, which all series share.
+
+        Returns:
+            The trained network, to pass as `noise=` to a new `Filter`.
+
+        Raises:
+            TypeError: If this filter has another noise rule, or none.
+
+        Examples:
+            >>> import jax, numpy as np, gbfilter as gb
+            >>> ys = np.random.default_rng(0).standard_t(2, size=(8, 20))
+            >>> untrained = gb.RKFNet(hidden=(4,), num_steps=5, batch_size=4)
+            >>> net = gb.Filter(gb.models.local_level, noise=untrained).train(jax.random.key(0), ys)
+            >>> gb.Filter(gb.models.local_level, noise=net).run(jax.random.key(0), ys[0]).time.size
+            20
         """
         setup = self._setup
         if not isinstance(net := setup.scoring.noise, RKFNet):

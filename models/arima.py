@@ -38,10 +38,11 @@ def sarimax(
         order: The numbers of autoregressive lags, of differences and of moving-average lags.
         seasonal_order: The same for the season, and then its period.
 
-    >>> import jax, gbfilter as gb
-    >>> flt = gb.Filter(gb.models.sarimax, params={"ar": [0.5], "noise": 1.0})
-    >>> flt.forecast(jax.random.key(0), 2, [1.0, 3.0, 4.0], order=(1, 0, 0)).mean["y"].round(3)
-    array([2., 1.])
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.sarimax, params={"ar": [0.5], "noise": 1.0})
+        >>> flt.forecast(jax.random.key(0), 2, [1.0, 3.0, 4.0], order=(1, 0, 0)).mean["y"].round(3)
+        array([2., 1.])
     """
     (p, d, q), (seasonal_p, seasonal_d, seasonal_q, period) = order, seasonal_order or (0, 0, 0, 1)
     ar = jnp.convolve(
@@ -117,11 +118,12 @@ def varmax(
         ma: The same for the moving average.
         mean: Each series' mean, or a prior for it.
 
-    >>> import jax, numpy as np, gbfilter as gb
-    >>> flt = gb.Filter(gb.models.varmax, params={"noise": [1.0, 1.0], "correlation": np.eye(2)})
-    >>> y, ar = np.array([[1.0, 2.0], [4.0, 2.0]]), np.array([[[0.5, 0.0], [0.25, 0.5]]])
-    >>> flt.forecast(jax.random.key(0), 1, y, ar=ar, mean=0.0).mean["y"].round(3)
-    array([[2., 2.]])
+    Examples:
+        >>> import jax, numpy as np, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.varmax, params={"noise": [1.0, 1.0], "correlation": np.eye(2)})
+        >>> y, ar = np.array([[1.0, 2.0], [4.0, 2.0]]), np.array([[[0.5, 0.0], [0.25, 0.5]]])
+        >>> flt.forecast(jax.random.key(0), 1, y, ar=ar, mean=0.0).mean["y"].round(3)
+        array([[2., 2.]])
     """
     size, spread, lags = jnp.shape(y)[1], spread_of(y), max(*order, 1)
     noise = numpyro.sample("noise", dist.HalfNormal(2 * spread).to_event(1))

@@ -24,7 +24,25 @@ def lorenz63(
     start: Any = (1.509, -1.531, 25.46),
     start_scale: float = 2**0.5,
 ) -> None:
-    """Lorenz (1963), with all three variables read after every `substeps` Runge-Kutta steps."""
+    """Lorenz's chaotic system of 1963, with all three entries of `x` observed as `y`.
+
+    Args:
+        y: The observations, with NaN at any gap.
+        steps: The number of steps, if there is no data.
+        dt: The length of one Runge–Kutta step.
+        substeps: The number of those between two observations.
+        process_noise: The standard deviation of the process noise, or a prior for it. `None` is a
+            perfect model.
+        noise: The standard deviation of the observation noise, or a prior for it.
+        start: The prior mean of the initial state.
+        start_scale: The prior standard deviation of the initial state.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> truth = gb.models.simulate(gb.models.lorenz63, jax.random.key(0), 5)
+        >>> truth["x"].shape
+        (5, 3)
+    """
 
     def tendency(state: Array) -> Array:
         x, y, z = state
@@ -48,9 +66,27 @@ def lorenz96(
     start: Any = None,
     start_scale: float = 0.001**0.5,
 ) -> None:
-    """Lorenz (1996) on a ring of `size` variables, of which every `stride`-th is read.
+    """Lorenz's chaotic system of 1996: a state `x` on a ring, observed as `y`.
 
-    By default it starts near the first unit vector.
+    Args:
+        y: The observations, with NaN at any gap.
+        steps: The number of steps, if there is no data.
+        size: The number of variables on the ring.
+        forcing: The constant forcing, or a prior for it.
+        dt: The length of one Runge–Kutta step.
+        substeps: The number of those between two observations.
+        stride: Observe every variable, every second one, and so on.
+        process_noise: The standard deviation of the process noise, or a prior for it. `None` is a
+            perfect model.
+        noise: The standard deviation of the observation noise, or a prior for it.
+        start: The prior mean of the initial state. By default it is the first unit vector.
+        start_scale: The prior standard deviation of the initial state.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> truth = gb.models.simulate(gb.models.lorenz96, jax.random.key(0), 5, stride=2)
+        >>> truth["y"].shape
+        (5, 20)
     """
     (forcing,) = settings(forcing=forcing)
 
@@ -73,10 +109,31 @@ def forced_lorenz96(
     noise: float = 0.02**0.5,
     start: Any = 8.0,
 ) -> None:
-    """Lorenz-96 with the forcing `8 θ₀ + 4 θ₁ sin(2π j / (size · θ₂))` (Satoh, 2025, §3.3.2).
+    """Lorenz-96 with three parameters, `theta`, that drift over time.
 
-    `theta` is a random walk from near 1, unless it is given with one row a step. If `correlated`,
-    each step draws it before moving `x`; if not, after, which is plain state augmentation.
+    The forcing at point `j` is `8 θ₀ + 4 θ₁ sin(2π j / (size · θ₂))`.
+
+    Args:
+        y: The observations, with NaN at any gap.
+        steps: The number of steps, if there is no data.
+        size: The number of variables on the ring.
+        theta: The parameters, with a row for each step. By default they are a random walk from near
+            1.
+        theta_drift: The standard deviation of that walk's steps.
+        correlated: Whether each step draws `theta` before it moves `x`. Drawing it afterwards is
+            plain state augmentation.
+        noise: The standard deviation of the observation noise.
+        start: The prior mean of the initial state.
+
+    References:
+        Satoh (2025), *Resilient estimation of state and time-varying parameters by particle filter
+        for nonlinear high-dimensional systems*, thesis, SOKENDAI, section 3.3.2.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> truth = gb.models.simulate(gb.models.forced_lorenz96, jax.random.key(0), 5, size=40)
+        >>> truth["theta"].shape
+        (5, 3)
     """
     angles = 2 * jnp.pi * jnp.arange(1, size + 1) / size
     # A root of the thesis's covariance, 0.1 with 0.025 between neighbours, here around the ring.
@@ -110,7 +167,25 @@ def mackey_glass(
     start: Any = 1.2,
     start_scale: float = 0.1,
 ) -> None:
-    """Mackey and Glass (1977). `x` is the last `delay` values; `y` reads `10 x[0]`."""
+    """Mackey and Glass's chaotic delay equation of 1977.
+
+    The state `x` holds the last `delay` values, and `y` observes `10 x[0]`.
+
+    Args:
+        y: The observations, with NaN at any gap.
+        steps: The number of steps, if there is no data.
+        delay: The delay, in steps.
+        process_noise: The standard deviation of the process noise, or a prior for it.
+        noise: The standard deviation of the observation noise, or a prior for it.
+        start: The prior mean of the initial state.
+        start_scale: The prior standard deviation of the initial state.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> truth = gb.models.simulate(gb.models.mackey_glass, jax.random.key(0), 5)
+        >>> truth["x"].shape
+        (5, 17)
+    """
     process_noise, noise = settings(process_noise=process_noise, noise=noise)
 
     def step(x: Array, y_t: Any) -> tuple[Array, None]:

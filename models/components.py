@@ -44,12 +44,13 @@ def structural(
         cycle: Whether there is a damped cycle, whose period is fitted.
         autoregression: Its order, or 0 for none.
 
-    >>> import jax, gbfilter as gb
-    >>> params = {"noise": 0.1, "level_drift": 0.0, "season_2_drift": 0.0}
-    >>> flt = gb.Filter(gb.models.structural, params=params)
-    >>> result = flt.smooth(jax.random.key(0), [4.0, 6.0, 4.0, 6.0], slope=False, seasons=[2])
-    >>> result.mean["season_2"].round(2)
-    array([-1.,  1., -1.,  1.])
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> params = {"noise": 0.1, "level_drift": 0.0, "season_2_drift": 0.0}
+        >>> flt = gb.Filter(gb.models.structural, params=params)
+        >>> result = flt.smooth(jax.random.key(0), [4.0, 6.0, 4.0, 6.0], slope=False, seasons=[2])
+        >>> result.mean["season_2"].round(2)
+        array([-1.,  1., -1.,  1.])
     """
     unit = spread_of(jnp.diff(jnp.asarray(y, float)))
     unit = jnp.where(jnp.isnan(jnp.diff(y)).all(), spread_of(y), unit)

@@ -28,9 +28,10 @@ def poisson_level(
         start: The prior mean of the log rate before the first step.
         start_scale: Its prior standard deviation.
 
-    >>> import jax, gbfilter as gb
-    >>> gb.models.simulate(gb.models.poisson_level, jax.random.key(0), 5)["y"].shape
-    (5,)
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> gb.models.simulate(gb.models.poisson_level, jax.random.key(0), 5)["y"].shape
+        (5,)
     """
     (drift,) = settings(drift=drift)
 

@@ -35,12 +35,13 @@ def dynamic_factor(
         ar: Fixed matrices, one for each lag, in place of fitted ones.
         mean: Each series' mean, or a prior for it.
 
-    >>> import jax, numpy as np, gbfilter as gb
-    >>> y = np.array([[1.0, 2.0], [3.0, np.nan]])
-    >>> flt = gb.Filter(gb.models.dynamic_factor, params={"noise": [0.01, 0.01]})
-    >>> known = {"loadings": [[1.0], [2.0]], "ar": 0.5, "mean": 0.0}
-    >>> flt.smooth(jax.random.key(0), y, **known).mean["y"][-1].round(2)
-    array([3., 6.])
+    Examples:
+        >>> import jax, numpy as np, gbfilter as gb
+        >>> y = np.array([[1.0, 2.0], [3.0, np.nan]])
+        >>> flt = gb.Filter(gb.models.dynamic_factor, params={"noise": [0.01, 0.01]})
+        >>> known = {"loadings": [[1.0], [2.0]], "ar": 0.5, "mean": 0.0}
+        >>> flt.smooth(jax.random.key(0), y, **known).mean["y"][-1].round(2)
+        array([3., 6.])
     """
     size, spread = jnp.shape(y)[1], spread_of(y)
     noise = numpyro.sample("noise", dist.HalfNormal(spread).to_event(1))

@@ -19,7 +19,22 @@ def local_level(
     noise: Setting = 1.0,
     start_scale: float = 10.0,
 ) -> None:
-    """A random walk `level` with steps of sd `drift`, read as `y` with errors of sd `noise`."""
+    """A random walk, `level`, that is observed with noise as `y`.
+
+    Args:
+        y: The observations, with NaN at any gap.
+        steps: The number of steps, if there is no data.
+        drift: The standard deviation of the level's steps, or a prior for it.
+        noise: The standard deviation of the observation noise, or a prior for it.
+        start_scale: The prior standard deviation of the initial level, whose mean is 0. Raise it
+            for data that is far from 0.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> truth = gb.models.simulate(gb.models.local_level, jax.random.key(0), 5)
+        >>> truth["level"].shape
+        (5,)
+    """
     drift, noise = settings(drift=drift, noise=noise)
 
     def step(level: Array, y_t: Any) -> tuple[Array, None]:
@@ -41,7 +56,24 @@ def trend_seasonal(
     noise: Setting = 0.5,
     start_scale: float = 10.0,
 ) -> None:
-    """`y` is a `level` with a drifting `slope`, plus a `season` that sums to 0 over each period."""
+    """A `level` with a drifting `slope`, plus a `season` that sums to about 0 over each period.
+
+    Args:
+        y: The observations, with NaN at any gap.
+        steps: The number of steps, if there is no data.
+        period: The number of steps in a season's cycle.
+        level_drift: The standard deviation of the level's shocks, or a prior for it.
+        slope_drift: The same for the slope.
+        season_drift: The same for the season.
+        noise: The standard deviation of the observation noise, or a prior for it.
+        start_scale: The prior standard deviation of the initial state, whose mean is 0.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> truth = gb.models.simulate(gb.models.trend_seasonal, jax.random.key(0), 5)
+        >>> truth["season"].shape
+        (5,)
+    """
     level_drift, slope_drift, season_drift, noise = settings(
         level_drift=level_drift, slope_drift=slope_drift, season_drift=season_drift, noise=noise
     )

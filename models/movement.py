@@ -23,12 +23,13 @@ def correlated_walk(y: Any, dt: Any, *, sd: Any = None) -> None:
         dt: The time before each fix. It may be 0, and the first makes no difference.
         sd: A factor on `noise` for each fix, or for each of its entries.
 
-    >>> import jax, gbfilter as gb
-    >>> params = {"timescale": 1e6, "speed": 10.0, "noise": 0.001}
-    >>> flt = gb.Filter(gb.models.correlated_walk, params=params)
-    >>> result = flt.smooth(jax.random.key(0), [[0.0], [2.0], [8.0]], [0.0, 1.0, 3.0])
-    >>> result.mean["velocity"][1].round(2)
-    array([2.])
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> params = {"timescale": 1e6, "speed": 10.0, "noise": 0.001}
+        >>> flt = gb.Filter(gb.models.correlated_walk, params=params)
+        >>> result = flt.smooth(jax.random.key(0), [[0.0], [2.0], [8.0]], [0.0, 1.0, 3.0])
+        >>> result.mean["velocity"][1].round(2)
+        array([2.])
     """
     moves = jnp.sqrt(jnp.nanmean(jnp.diff(y, axis=0) ** 2))
     moves, interval = (jnp.where(x > 0, x, 1.0) for x in (moves, jnp.mean(dt[1:])))

@@ -20,16 +20,24 @@ def simulate(
     per_entry: bool = False,
     **settings: Any,
 ) -> dict[str, np.ndarray]:
-    """Every site of `model(steps=steps, **settings)`, in float64.
+    """Draw a series from a model, with outliers if you ask for them.
 
     Args:
-        model: A program that samples its observation as `"y"`.
+        model: A program that takes `steps`, and samples its observation as `"y"`.
         rng_key: The same key gives the same path and clean readings, whatever the contamination.
         steps: The length of the series.
         outliers: The share of readings whose error is replaced. `"outlier"` marks them.
         outlier_scale: The standard deviation of those errors, in the data's units.
         per_entry: Whether entries are replaced one by one, and not a whole step at a time.
-        settings: Passed to the model.
+        **settings: The model's other keyword arguments.
+
+    Returns:
+        The value of every site by name, in float64, and `"outlier"`.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> sorted(gb.models.simulate(gb.models.local_level, jax.random.key(0), 5, outliers=0.1))
+        ['level', 'level0', 'outlier', 'y']
     """
     if not 0 <= outliers <= 1:
         raise ValueError(f"`outliers` is a share, between 0 and 1; got {outliers!r}.")

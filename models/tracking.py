@@ -21,7 +21,25 @@ def constant_velocity(
     start: Any = (0.0, 0.0, 1.0, 1.0),
     start_scale: Any = 1.0,
 ) -> None:
-    """`x` is two positions and two velocities, under white acceleration; `y` reads position."""
+    """A target in a plane, under random acceleration, whose position is observed as `y`.
+
+    The state `x` holds two positions and then two velocities.
+
+    Args:
+        y: The observations, with NaN at any gap.
+        steps: The number of steps, if there is no data.
+        dt: The time between two observations.
+        intensity: The spectral density of the acceleration, or a prior for it.
+        noise: The standard deviation of the observation noise, or a prior for it.
+        start: The prior mean of the initial state.
+        start_scale: The prior standard deviation of the initial state.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> truth = gb.models.simulate(gb.models.constant_velocity, jax.random.key(0), 5)
+        >>> truth["x"].shape
+        (5, 4)
+    """
     intensity, noise = settings(intensity=intensity, noise=noise)
     motion = jnp.kron(jnp.array([[1, dt], [0, 1]]), jnp.eye(2))
     jolts = intensity * jnp.kron(jnp.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]), jnp.eye(2))
@@ -37,7 +55,26 @@ def constant_velocity(
 def turning_target(
     y: Any = None, *, steps: int | None = None, manoeuvres: float = 0.15, noise: Setting = 3.0
 ) -> None:
-    """`x` is east, north, speed and heading, with now and then a far larger jolt (Hao, 2023)."""
+    """A target that now and then makes a sharp manoeuvre, with its position observed as `y`.
+
+    The state `x` holds the east and north positions, the speed and the heading.
+
+    Args:
+        y: The observations, with NaN at any gap.
+        steps: The number of steps, if there is no data.
+        manoeuvres: The probability of a manoeuvre at each step.
+        noise: The standard deviation of the observation noise, or a prior for it.
+
+    References:
+        Hao (2023), *Novel Computational Methods for State Space Filtering*, thesis, University of
+        Bristol, chapter 3.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> truth = gb.models.simulate(gb.models.turning_target, jax.random.key(0), 5)
+        >>> truth["x"].shape
+        (5, 4)
+    """
     (noise,) = settings(noise=noise)
     calm = jnp.array([0.1, 0.1, 0.1, jnp.pi / 90])
     scales = jnp.stack([calm, calm * jnp.array([10, 10, 10, 30])])

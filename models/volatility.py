@@ -19,7 +19,21 @@ def stochastic_volatility(
     persistence: Setting = 0.95,
     drift: Setting = 0.2,
 ) -> None:
-    """`y` has mean 0 and a `log_variance` that is a stationary first-order autoregression."""
+    """Returns `y` with mean 0, whose `log_variance` is a stationary autoregression.
+
+    Args:
+        y: The observations, with NaN at any gap.
+        steps: The number of steps, if there is no data.
+        mean: The long-run mean of the log variance, or a prior for it.
+        persistence: Its autoregressive coefficient, between −1 and 1, or a prior for it.
+        drift: The standard deviation of its shocks, or a prior for it.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> truth = gb.models.simulate(gb.models.stochastic_volatility, jax.random.key(0), 5)
+        >>> truth["log_variance"].shape
+        (5,)
+    """
     mean, persistence, drift = settings(mean=mean, persistence=persistence, drift=drift)
 
     def step(h: Array, y_t: Any) -> tuple[Array, None]:

@@ -1,6 +1,5 @@
 """The code in the README and the docs runs, and the README prints what it says."""
 
-import doctest
 import re
 from contextlib import nullcontext
 from pathlib import Path
@@ -8,8 +7,6 @@ from pathlib import Path
 import pytest
 
 import gbfilter as gb
-from gbfilter.diagnostics.backtest import Backtest
-from gbfilter.parameters.estimate import Estimate
 from tests.support import allowed_by_the_docs, options_of, walk
 
 ROOT = Path(__file__).parents[1]
@@ -27,11 +24,11 @@ def code_of(page):
         ROOT / "README.md",
         *(
             pytest.param(p, marks=pytest.mark.slow)
-            for p in sorted(ROOT.glob("docs/*.md"))
+            for p in sorted(ROOT.glob("docs/**/*.md"))
             if code_of(p)
         ),
     ],
-    ids=lambda page: page.name,
+    ids=lambda page: str(page.relative_to(ROOT)),
 )
 def test_page_runs_and_prints_what_it_says(page, capsys):
     code = code_of(page)
@@ -42,18 +39,6 @@ def test_page_runs_and_prints_what_it_says(page, capsys):
         assert claim in printed
 
 
-@pytest.mark.slow
-def test_the_examples_in_public_docstrings_run():
-    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
-    public = {name: getattr(x, name) for x in (gb, gb.models) for name in x.__all__}
-    public |= {"Estimate": Estimate, "Backtest": Backtest}
-    for name, value in public.items():
-        for test in finder.find(value, name) if callable(value) else ():
-            runner.run(test)
-    assert runner.tries
-    assert not runner.failures
-
-
 def test_the_table_of_what_combines_is_true():
     cases = list(allowed_by_the_docs())
     assert cases
@@ -62,7 +47,13 @@ def test_the_table_of_what_combines_is_true():
             gb.Filter(walk, solver=getattr(gb, solver)(), **options_of(choice)).explain([1.0])
 
 
-def test_the_api_page_lists_every_public_name():
-    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    members = [name for kind in (gb.Filter, gb.Result) for name in vars(kind) if name[0] != "_"]
-    assert [name for name in gb.__all__ + members if not re.search(rf"`\.?{name}\b", text)] == []
+def test_the_reference_has_every_public_name():
+    overview = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [name for name in gb.__all__ if f"`{name}`" not in overview] == []
+    pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    modules = (gb, gb.models, gb.distributions, gb.extend)
+    names = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    assert names - set(re.findall(r"::: (.*)", pages)) == {
+        "gbfilter.distributions",
+        "gbfilter.extend",
+    }

@@ -26,10 +26,18 @@ class Backtest:
     """What `Filter.backtest` returns. Each array has an axis for the origin, then the horizon.
 
     Attributes:
-        mean, std: By observed site. `mean["y"][t, h]` is for step `t + 1 + h`, given steps 0 to
-            `t`. Beyond the data it is NaN if the model has covariates.
-        observed: The reading that each forecast is of, or NaN.
+        observed: The observation that each forecast is of, or NaN.
         time: The origins' labels.
+        mean: The forecasts' means, by observed site. `mean["y"][t, h]` is for step `t + 1 + h`,
+            given steps 0 to `t`. Beyond the data it is NaN if the model has covariates.
+        std: Their standard deviations.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level)
+        >>> backtest = flt.backtest(jax.random.key(0), 3, [1.0, 2.0, 1.5, 2.5])
+        >>> backtest.observed["y"][0]
+        array([2. , 1.5, 2.5])
     """
 
     mean: Named
@@ -49,10 +57,11 @@ class Backtest:
             `rmse`, `mae` and `crps`, for which less is better; `log_score`, the mean log density;
             `cover`; and the `count` of forecasts that have a reading and a finite spread.
 
-        >>> import jax, gbfilter as gb
-        >>> backtest = gb.Filter(gb.models.local_level).backtest(jax.random.key(0), 2, [0.0] * 9)
-        >>> backtest.scores()["count"].to_dict()
-        {1: 8, 2: 7}
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> backtest = gb.Filter(gb.models.local_level).backtest(jax.random.key(0), 2, [0.0] * 9)
+            >>> backtest.scores()["count"].to_dict()
+            {1: 8, 2: 7}
         """
         mean, std, data = (x[skip:] for x in self._of(site))
         rows = []
@@ -73,6 +82,16 @@ class Backtest:
             entry: The entry of the flattened site whose forecasts are drawn.
             skip: Leave out this many first origins.
             ax: Two axes to draw on.
+
+        Returns:
+            The two axes.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> flt = gb.Filter(gb.models.local_level)
+            >>> backtest = flt.backtest(jax.random.key(0), 3, [1.0, 2.0, 1.5, 2.5])
+            >>> len(backtest.plot())
+            2
         """
         mean, std, data = (x[:, :, entry] for x in self._of(site))
         (paths, errors), time, steps = _two_panels(ax), plots.plottable(self.time), mean.shape[1]

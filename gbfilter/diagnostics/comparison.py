@@ -28,13 +28,31 @@ def compare(
     *,
     sites: Iterable[str] | str | None = None,
 ) -> pd.DataFrame:
-    """A table with one row for each result. The page on diagnostics explains the columns.
+    """Score several results against a reference filter, the true states and the data.
 
     Args:
-        results: Results on the same data, by name.
-        reference: What they should equal: `Filter.reference`, or any other result.
+        results: A dict of results on the same data, by name.
+        reference: The result that they should equal, usually from `Filter.reference`.
         truth: The true values by site name, or one array if there is only one site.
         sites: The latent sites to score; by default all that the results share.
+
+    Returns:
+        A table with a row for each result. The manual's page on checking an approximate filter
+        explains the columns.
+
+    Raises:
+        DataError: If the results come from different data, or `truth` does not fit them.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> key, model = jax.random.key(0), gb.models.local_level
+        >>> truth = gb.models.simulate(model, key, 100, outliers=0.1, outlier_scale=30)
+        >>> results = {
+        ...     name: gb.Filter(model, divergence=name).run(key, truth["y"])
+        ...     for name in ("kl", "robust")
+        ... }
+        >>> gb.compare(results, truth=truth)["rmse"].idxmin()
+        'robust'
     """
     results = checked(results, reference)
     names = shared_sites([*results.values(), *([reference] if reference else [])], sites)

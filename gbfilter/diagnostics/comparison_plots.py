@@ -35,7 +35,10 @@ def plot_compare(
     """Draw the results' bands, their errors and their observation weights, one panel each.
 
     Args:
-        results, reference, truth: As for `compare`. With neither, the errors are left out.
+        results: A dict of results on the same data, by name.
+        reference: The result that they should equal.
+        truth: The true values, by site. Without these or a reference, the panel of errors is left
+            out.
         site: A latent site of the step; by default the one that follows the data.
         entry: Which entry of the flattened site.
         prob: The probability of the bands.
@@ -43,6 +46,17 @@ def plot_compare(
 
     Returns:
         The axes.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> key, model = jax.random.key(0), gb.models.local_level
+        >>> truth = gb.models.simulate(model, key, 100, outliers=0.1, outlier_scale=30)
+        >>> results = {
+        ...     name: gb.Filter(model, divergence=name).run(key, truth["y"])
+        ...     for name in ("kl", "robust")
+        ... }
+        >>> len(gb.plot_compare(results, truth=truth))
+        3
     """
     results, width = comparison.checked(results, reference), plots.gaussian_width(prob)
     first, everyone = next(iter(results.values())), [*results.values(), *filter(None, [reference])]
@@ -91,17 +105,28 @@ def plot_compare(
 def plot_calibration(
     results: Results, truth: Any = None, *, sites: Any = None, bins: int = 10, ax: Any = None
 ) -> Any:
-    """Draw a histogram of each result's probability transforms, which is flat if it is calibrated.
+    """Draw a rank histogram for each result, which is flat if its intervals are right.
 
     Args:
-        results, sites: As for `compare`.
+        results: A dict of results on the same data, by name.
         truth: With it, the ranks of the truth in the posterior; without it, those of the data in
             Gaussians with the one-step forecasts' moments.
+        sites: The latent sites to use. By default, all that the results share.
         bins: The number of bins.
         ax: The axes to draw on.
 
     Returns:
         The axes.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> key, model = jax.random.key(0), gb.models.local_level
+        >>> truth = gb.models.simulate(model, key, 100, outliers=0.1, outlier_scale=30)
+        >>> results = {
+        ...     name: gb.Filter(model, divergence=name).run(key, truth["y"])
+        ...     for name in ("kl", "robust")
+        ... }
+        >>> ax = gb.plot_calibration(results, truth)
     """
     results = comparison.checked(results, None)
     first, (panel,) = next(iter(results.values())), plots.panels(ax, 1)
@@ -137,6 +162,10 @@ def plot_influence(
 
     Returns:
         The axes.
+
+    Examples:
+        >>> import gbfilter as gb
+        >>> ax = gb.plot_influence(["kl", "robust"])
     """
     if not isinstance(choices, Mapping):
         several = isinstance(choices, Iterable) and not isinstance(choices, str)

@@ -32,13 +32,21 @@ _FEWEST_EFFECTIVE = 20
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reference(Result):
-    """The pooled result of independent particle filters, each of which is a chain for ArviZ.
+    """What `Filter.reference` returns: the pooled `Result` of independent particle filters.
 
     Attributes:
-        mean_error, std_error: The Monte Carlo standard errors of `mean` and `std`, by site.
         r_hat: `√(1 + variance between the chains' means / variance within them)`, by site.
-        num_particles: The number in each chain.
+        num_particles: The number of particles in each chain.
         trusted: Whether every R-hat is below 1.05, and no chain's weights collapsed.
+        mean_error: The Monte Carlo standard error of `mean`, by site.
+        std_error: That of `std`.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level)
+        >>> reference = flt.reference(jax.random.key(0), [5.1, 4.8, 5.3])
+        >>> bool(reference.mean_error["level"].max() < 0.05)
+        True
     """
 
     mean_error: Named = field(default_factory=Named)

@@ -24,16 +24,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Record):
-    """The posterior of every site, by the model's own names and in its own shapes.
+    """The posterior of each site, under the model's own names and in its own shapes.
 
     Attributes:
-        mean, std: The latent and deterministic sites, filtered or smoothed. `smooth` adds each
-            observed site that has a gap, or that `keep` names.
-        predicted_mean, predicted_std: The step's sites, observed ones too, one step ahead.
         observed: The data of each observed site, with NaN where it is missing.
         log_likelihood: The sum of the one-step log predictive densities.
         diagnostics: Arrays over time: `"log_predictive"`, `"weight"`, and the solver's own.
         time: The data's index, or the step numbers.
+        mean: The posterior mean of each latent and deterministic site, by name. `smooth` adds each
+            observed site that has a gap, or that `keep` names.
+        std: The posterior standard deviations of the same sites.
+        predicted_mean: The mean of each site of the step, observed ones too, given only the earlier
+            steps.
+        predicted_std: The standard deviations of those predictions.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [5.1, None, 5.3])
+        >>> result.mean["level"].round(1), result.std["level"].round(1)
+        (array([5. , 5. , 5.2]), array([1. , 1. , 0.7]))
     """
 
     _covariances: dict[str, Any] = field(default_factory=dict)
@@ -45,7 +54,17 @@ class Result(Record):
 
     @property
     def state(self) -> State:
-        """Where the run stopped, for `Filter.resume` and `gb.save`."""
+        """Where the run stopped, for `Filter.resume` and `save`.
+
+        Raises:
+            AttributeError: If this is a forecast or a reference, which has no state.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [5.1, None, 5.3])
+            >>> result.state.steps
+            3
+        """
         if self._state is None:
             raise AttributeError(
                 "A forecast or a reference has no state. Use that of `Filter.run`."
@@ -53,10 +72,24 @@ class Result(Record):
         return self._state
 
     def cov(self, site: str) -> Any:
-        """The covariance of a site's entries, with shape `(steps, *shape, *shape)`.
+        """The posterior covariance of a site's entries at each step.
 
-        A static site has no leading axis. For a site of more than 16 entries, or a very long
-        series, this runs the filter again.
+        For a site of more than 16 entries, or a very long series, this runs the filter again.
+
+        Args:
+            site: The name of a site in `mean`.
+
+        Returns:
+            An array of shape `(steps, *shape, *shape)`. A static site has no axis for the steps.
+
+        Raises:
+            KeyError: If the result does not hold the site.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> result = gb.Filter(gb.models.constant_velocity).run(jax.random.key(0), [[1.0, 1.0]])
+            >>> result.cov("x").shape
+            (1, 4, 4)
         """
         std = self.std[site]
         if site in self._covariances:
@@ -77,10 +110,11 @@ class Result(Record):
         they are quantile residuals, from draws, and so at most about 4. They are NaN at a gap, and
         while a diffuse start leaves the forecast undetermined.
 
-        >>> import jax, gbfilter as gb
-        >>> flt = gb.Filter(gb.models.local_level)
-        >>> flt.run(jax.random.key(0), [0.0, None, 0.0]).residuals["y"]
-        array([ 0., nan,  0.])
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> flt = gb.Filter(gb.models.local_level)
+            >>> flt.run(jax.random.key(0), [0.0, None, 0.0]).residuals["y"]
+            array([ 0., nan,  0.])
         """
         found, runs = Named(), self._runs
         for name, data in self.observed.items():
@@ -106,10 +140,11 @@ class Result(Record):
             and Bera's of `"normality"`, and the ratio of the last third's variance to the first's
             for `"changing variance"`. They make no allowance for fitted parameters.
 
-        >>> import jax, gbfilter as gb
-        >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [1.0, -1.0] * 20)
-        >>> bool(result.check().loc[("y", "autocorrelation"), "p_value"] < 0.001)
-        True
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [1.0, -1.0] * 20)
+            >>> bool(result.check().loc[("y", "autocorrelation"), "p_value"] < 0.001)
+            True
         """
         lags = None if lags is None else require_count("check", "lags", lags)
         entries = [x for name in self.residuals for x in self._entries(self.residuals, name)]
@@ -123,10 +158,14 @@ class Result(Record):
             entry: Which entry of the flattened site.
             ax: Four axes to draw on.
 
-        >>> import jax, gbfilter as gb
-        >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [1.0, -1.0] * 20)
-        >>> result.plot_residuals().shape
-        (2, 2)
+        Returns:
+            The four axes, as a 2 by 2 array.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [1.0, -1.0] * 20)
+            >>> result.plot_residuals().shape
+            (2, 2)
         """
         site = next(iter(self.observed), "") if site is None else site
         self.residuals[site]  # raises with a suggestion if there is no such site
@@ -141,16 +180,20 @@ class Result(Record):
         Returns:
             An array with the site's own shape, and then an axis for its values from the least.
 
-        >>> import jax, numpyro, numpyro.distributions as dist, gbfilter as gb
-        >>> from numpyro.contrib.control_flow import scan
-        >>> def model(y):
-        ...     def step(_, y_t):
-        ...         on = numpyro.sample("on", dist.Bernoulli(0.5))
-        ...         numpyro.sample("y", dist.Normal(on), obs=y_t)
-        ...         return None, None
-        ...     scan(step, None, y)
-        >>> gb.Filter(model).run(jax.random.key(0), [0.5]).probabilities("on")
-        array([[0.5, 0.5]])
+        Raises:
+            ValueError: If the site is not discrete and latent.
+
+        Examples:
+            >>> import jax, numpyro, numpyro.distributions as dist, gbfilter as gb
+            >>> from numpyro.contrib.control_flow import scan
+            >>> def model(y):
+            ...     def step(_, y_t):
+            ...         on = numpyro.sample("on", dist.Bernoulli(0.5))
+            ...         numpyro.sample("y", dist.Normal(on), obs=y_t)
+            ...         return None, None
+            ...     scan(step, None, y)
+            >>> gb.Filter(model).run(jax.random.key(0), [0.5]).probabilities("on")
+            array([[0.5, 0.5]])
         """
         self.mean[site]  # raises with the reason if the result does not hold it
         runs = self._replay("probabilities")
@@ -173,11 +216,15 @@ class Result(Record):
             site's jump. A shift whose date is uncertain stands at the likeliest one, with the
             `probability` that it happened then or nearby.
 
-        >>> import jax, gbfilter as gb
-        >>> flt = gb.Filter(gb.models.local_level, noise=gb.Anomalies())
-        >>> flt.smooth(jax.random.key(0), [0.0, 0.0, 30.0, 0.0, 0.0]).anomalies().round()
-              kind site  probability  size
-        2  outlier    y          1.0  30.0
+        Raises:
+            ValueError: If the filter did not have `noise=gb.Anomalies()`.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> flt = gb.Filter(gb.models.local_level, noise=gb.Anomalies())
+            >>> flt.smooth(jax.random.key(0), [0.0, 0.0, 30.0, 0.0, 0.0]).anomalies().round()
+                  kind site  probability  size
+            2  outlier    y          1.0  30.0
         """
         if not (isinstance(threshold, float) and 0 < threshold < 1):
             raise ValueError(f"`threshold` must be between 0 and 1; got {threshold!r}.")
@@ -198,16 +245,43 @@ class Result(Record):
         return events.list_events(diagnostics, self._entry_labels, threshold)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a step, with columns such as `level_mean`, `x[0]_std`, `y` and `weight`."""
+        """Put the result in a pandas table.
+
+        Returns:
+            A row for each step, with columns such as `level_mean`, `x[0]_std`, `y` and `weight`.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [5.1, None, 5.3])
+            >>> result.to_frame()[["y", "level_mean"]].round(1)
+                 y  level_mean
+            0  5.1         5.0
+            1  NaN         5.0
+            2  5.3         5.2
+        """
         return export.to_frame(self)
 
     def to_arviz(self, num_draws: int = 1000) -> Any:
-        """Draws and data for ArviZ: a `DataTree`, or before ArviZ 1.0 an `InferenceData`.
+        """Draw from the posterior, and put the draws and the data in ArviZ's container.
 
-        There are two chains of `num_draws` independent draws. Those from `smooth` are joint paths.
-        Those from `run` come from each step's own posterior, and are not paths. The group
-        `log_likelihood` holds each observation's log density under each draw, for `az.loo`, and
-        the group `diagnostics` holds this result's `diagnostics`.
+        Draws from `smooth` are joint paths. Those from `run` come from each step's own posterior,
+        and are not paths.
+
+        Args:
+            num_draws: The number of independent draws in each of two chains.
+
+        Returns:
+            A `DataTree`, or before ArviZ 1.0 an `InferenceData`. Its group `log_likelihood` is for
+            `az.loo`, and its group `diagnostics` holds this result's `diagnostics`.
+
+        Raises:
+            ValueError: If the result was pickled, since the draws need another run of the filter.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [5.1, None, 5.3])
+            >>> result.to_arviz(100).posterior["level"].shape
+            (2, 100, 3)
         """
         if not isinstance(num_draws, int | np.integer) or num_draws < 1:
             raise ValueError(f"`num_draws` must be a positive integer; got {num_draws!r}.")
@@ -237,6 +311,12 @@ class Result(Record):
 
         Returns:
             The axes, or an array of them if there are several panels.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [5.1, None, 5.3])
+            >>> ax = result.plot("level", data="y")
+            >>> title = ax.set_title("A level and its 90% band")
         """
         known = self._entry_labels is not None and (self._runs or self._kind == "smoothed")
         return plots.plot_site(
@@ -244,15 +324,24 @@ class Result(Record):
         )
 
     def plot_noise(self, *, entries: Any = None, ax: Any = None) -> "Axes":
-        """Draw what a noise rule or a divergence made of the sensor over time.
+        """Draw what a noise rule or a divergence concluded about the sensor over time.
 
-        That is the learned standard deviation, the probability of an outlier, or else the weight.
-        Under `LearnedMixture` it is the learned density, over a histogram of the errors.
+        That is the learned standard deviation, the probability of an outlier, or else the weight of
+        each observation. Under `LearnedMixture` it is the learned density, over a histogram of the
+        errors.
 
         Args:
-            entries: Which observed entries get a line; by default the first six, or all
-                together for a density.
+            entries: Which observed entries get a line; by default the first six, or all together
+                for a density.
             ax: The axes to draw on.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> flt = gb.Filter(gb.models.local_level, divergence="robust")
+            >>> ax = flt.run(jax.random.key(0), [5.1, 4.8, 5.3, 90.0]).plot_noise()
         """
         return plots.plot_noise(self, entries, ax)
 

@@ -98,10 +98,26 @@ _SPREAD = {
 
 
 class SubGaussianStable(GaussianScaleMixture):
-    """The elliptical α-stable law, with characteristic function `exp(−(θᵀΣθ / 2)^(α/2))`.
+    """The elliptical α-stable distribution, whose tails follow a power law.
 
-    `alpha = 2` is `N(loc, Σ)`, and `alpha = 1` is Cauchy with scale `scale / √2`. Give `scale` for
-    independent entries, or `scale_tril` for vectors.
+    Its characteristic function is `exp(−(θᵀΣθ / 2)^(α/2))`. So `alpha = 2` is `N(loc, Σ)`, and
+    `alpha = 1` is Cauchy with scale `scale / √2`.
+
+    Args:
+        alpha: The stable index, above 0 and at most 2. Less gives heavier tails.
+        loc: The centre.
+        scale: The scale of each entry, if the entries are independent.
+        scale_tril: In place of `scale`, the Cholesky factor of the scale matrix of a vector.
+        validate_args: As for any NumPyro distribution.
+
+    References:
+        Hao (2023), *Novel Computational Methods for State Space Filtering*, thesis, University of
+        Bristol, chapter 4.
+
+    Examples:
+        >>> import gbfilter as gb
+        >>> round(float(gb.distributions.SubGaussianStable(2.0, 0.0, 1.0).log_prob(0.0)), 2)
+        -0.92
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"alpha": constraints.interval(0.0, 2.0), **_SPREAD}
@@ -136,9 +152,23 @@ class _WithDegreesOfFreedom(GaussianScaleMixture):
 
 
 class Slash(_WithDegreesOfFreedom):
-    """A Gaussian divided by `U^(1/df)`, for uniform `U`.
+    """The slash distribution: a Gaussian divided by `U^(1/df)`, for uniform `U`.
 
-    Give `scale` for independent entries, or `scale_tril` for vectors.
+    Args:
+        df: The degrees of freedom. Fewer give heavier tails.
+        loc: The centre.
+        scale: The scale of each entry, if the entries are independent.
+        scale_tril: In place of `scale`, the Cholesky factor of the scale matrix of a vector.
+        validate_args: As for any NumPyro distribution.
+
+    References:
+        Hao (2023), *Novel Computational Methods for State Space Filtering*, thesis, University of
+        Bristol, chapter 4.
+
+    Examples:
+        >>> import gbfilter as gb
+        >>> round(float(gb.distributions.Slash(1.0, 0.0, 1.0).log_prob(0.0)), 2)
+        -1.61
     """
 
     mixing = SlashMixing
@@ -147,7 +177,21 @@ class Slash(_WithDegreesOfFreedom):
 class VarianceGamma(_WithDegreesOfFreedom):
     """A Gaussian whose variance is scaled by `Gamma(df/2, df/2)`. With `df = 2` it is Laplace.
 
-    Give `scale` for independent entries, or `scale_tril` for vectors.
+    Args:
+        df: The degrees of freedom. Fewer give heavier tails.
+        loc: The centre.
+        scale: The scale of each entry, if the entries are independent.
+        scale_tril: In place of `scale`, the Cholesky factor of the scale matrix of a vector.
+        validate_args: As for any NumPyro distribution.
+
+    References:
+        Hao (2023), *Novel Computational Methods for State Space Filtering*, thesis, University of
+        Bristol, chapter 4.
+
+    Examples:
+        >>> import gbfilter as gb
+        >>> round(float(gb.distributions.VarianceGamma(2.0, 0.0, 1.0).log_prob(0.0)), 2)
+        -0.35
     """
 
     mixing = GammaMixing

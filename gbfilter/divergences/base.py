@@ -26,10 +26,11 @@ class Candidates:
         states: One predicted state in each row.
         weights: Their weights before the observation, which sum to 1.
 
-    >>> from gbfilter.extend import Divergence, Loss
-    >>> class Halved(Divergence):
-    ...     def loss(self, key, candidates):
-    ...         return Loss(-0.5 * candidates.log_probs, 0.5)
+    Examples:
+        >>> from gbfilter.extend import Divergence, Loss
+        >>> class Halved(Divergence):
+        ...     def loss(self, key, candidates):
+        ...         return Loss(-0.5 * candidates.log_probs, 0.5)
     """
 
     stage: Stage
@@ -49,9 +50,10 @@ class Loss(NamedTuple):
         values: One loss for each particle, up to a constant.
         weight: The number to report as the step's weight: 1 means as much as under Bayes' rule.
 
-    >>> import jax.numpy as jnp
-    >>> Loss(jnp.array([0.5, 2.0]), weight=1.0).values.shape
-    (2,)
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> Loss(jnp.array([0.5, 2.0]), weight=1.0).values.shape
+        (2,)
     """
 
     values: Float[Array, " particles"]
@@ -64,14 +66,15 @@ class Divergence(Options, ABC):
     It works with particles. For the Gaussian and ensemble solvers too, see `ConjugateDivergence`.
     Its arguments are the settings that the subclass defines.
 
-    >>> import jax.numpy as jnp
-    >>> class Capped(Divergence):
-    ...     def __init__(self, most):
-    ...         self.most = most
-    ...     def loss(self, key, candidates):
-    ...         return Loss(jnp.minimum(-candidates.log_probs, self.most), 1.0)
-    >>> print(Capped(10.0))
-    Capped(most=10.0)
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> class Capped(Divergence):
+        ...     def __init__(self, most):
+        ...         self.most = most
+        ...     def loss(self, key, candidates):
+        ...         return Loss(jnp.minimum(-candidates.log_probs, self.most), 1.0)
+        >>> print(Capped(10.0))
+        Capped(most=10.0)
     """
 
     combines_with_noise_rule: ClassVar[bool] = False
@@ -113,11 +116,12 @@ class ConjugateDivergence(Divergence):
         per_entry: If the subclass has this setting, whether `adjust` is applied to each entry of
             the observation separately. By default only a localized solver does that.
 
-    >>> class Cauchy(ConjugateDivergence):
-    ...     def adjust(self, innovation):
-    ...         return Adjustment(weight=1 / (1 + innovation.analyse().distance))
-    >>> print(Cauchy())
-    Cauchy()
+    Examples:
+        >>> class Cauchy(ConjugateDivergence):
+        ...     def adjust(self, innovation):
+        ...         return Adjustment(weight=1 / (1 + innovation.analyse().distance))
+        >>> print(Cauchy())
+        Cauchy()
     """
 
     per_entry: bool | None = None

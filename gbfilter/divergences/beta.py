@@ -17,14 +17,20 @@ _DRAWS = 32
 
 @dataclass(frozen=True)
 class Beta(Divergence):
-    """Score an observation by `−p(y)^β / β + ∫ p^(1+β) / (1 + β)`, for any distribution `p`.
+    """The density-power divergence: a robust update for observations of any distribution.
 
-    The loss is bounded, so a gross outlier moves nothing. It has no conjugate form and needs
-    particles. It is divided by the typical `∫ p^(1+β)`, which gives clean data an average weight
-    of 1 in any units and any number of dimensions.
+    For a density `p` the loss is `−p(y)^β / β + ∫ p^(1+β) / (1 + β)`. It is bounded, so a gross
+    outlier moves nothing. It is divided by the typical `∫ p^(1+β)`, which gives clean data an
+    average weight of 1 in any units. It needs `ParticleFilter`, `Forward` or `Laplace`.
 
     Args:
-        beta: Near 0 is ordinary Bayes; more is more robust and less efficient.
+        beta: Near 0 this is Bayes' rule. A larger value is more robust and less efficient.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, divergence=gb.Beta(0.1))
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3, 90.0]).mean["level"].round()
+        array([5., 5., 5., 5.])
     """
 
     beta: float = 0.1

@@ -12,17 +12,27 @@ from gbfilter.numerics.innovation import Adjustment, Innovation
 
 @dataclass(frozen=True)
 class DSM(ConjugateDivergence):
-    """Trust an observation less the further it is from its forecast.
+    """Diffusion score matching: a robust update that trusts a surprising observation less.
 
-    With `D = eᵀS⁻¹e` the squared Mahalanobis distance of the innovation, the weight is
-    `2 / (1 + D / q²)` as published, and `1 / (1 + max(0, D − c) / q²)` with a plateau.
+    With `D = eᵀS⁻¹e` the squared Mahalanobis distance of the observation from its forecast, its
+    weight is `2 / (1 + D / q²)` as published, and `1 / (1 + max(0, D − c) / q²)` with a plateau.
 
     Args:
-        q: How slowly trust falls. By default `q²` is the number of entries observed.
+        q: The larger this is, the more slowly the weight falls. By default `q²` is the number of
+            entries observed.
         plateau: The share of clean observations that are to get exactly Bayes' update: `c` is this
             quantile of χ². `None` is the published kernel. `"robust"` is `DSM(q=2, plateau=0.99)`.
-        per_entry: Whether to weigh each entry on its own, so that one bad sensor does not cost the
-            others. By default only a localized `LETKF` does.
+        per_entry: Whether to weigh each entry of the observation separately, so that one bad sensor
+            does not discount the others. By default only a localized `LETKF` does.
+
+    References:
+        Reimann and Reich, arXiv:2605.26881.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, divergence=gb.DSM(q=2, plateau=0.99))
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3, 90.0]).mean["level"].round()
+        array([5., 5., 5., 5.])
     """
 
     q: float | None = None

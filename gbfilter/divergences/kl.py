@@ -14,11 +14,17 @@ from gbfilter.program.analysis.structure import Structure
 
 @dataclass(frozen=True)
 class KL(ConjugateDivergence):
-    """Score an observation by its log likelihood.
+    """Bayes' rule, optionally with the likelihood raised to a power. This is the default.
 
     Args:
-        learning_rate: The power to which every likelihood is raised: that of each observed
-            site and each factor, in the step or outside it. 1 is Bayes' rule.
+        learning_rate: The power to which every likelihood is raised: that of each observed site and
+            each factor, in the step or outside it. 1 is Bayes' rule.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, divergence=gb.KL(learning_rate=0.5))
+        >>> flt.run(jax.random.key(0), [5.1, 4.8]).diagnostics["weight"]
+        array([0.5, 0.5])
     """
 
     learning_rate: float = 1.0

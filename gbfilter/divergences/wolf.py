@@ -11,9 +11,10 @@ from gbfilter.numerics.innovation import Adjustment, Innovation
 
 @dataclass(frozen=True)
 class WoLF(ConjugateDivergence):
-    """Divide the observation's covariance `R` by a weight that falls with the innovation `e`.
+    """The weighted observation likelihood filter: a robust update for Gaussian observations.
 
-    The weight ignores the forecast's own spread, so under a vague prior it distrusts even the
+    It divides the noise covariance `R` by a weight that falls with the forecast error `e`. The
+    weight ignores the forecast's own uncertainty, so under a vague prior it distrusts even the
     first good observation. `DSM` does not.
 
     Args:
@@ -22,8 +23,17 @@ class WoLF(ConjugateDivergence):
             16 times the number of entries observed; `"imq"` has no default.
         weighting: `"mahalanobis"` is `1 / (1 + eᵀR⁻¹e / c²)`, `"imq"` is `1 / (1 + ‖e‖² / c²)`, and
             `"gate"` is 1 if `eᵀR⁻¹e ≤ c²` and otherwise 0.
-        per_entry: Whether to weigh each entry on its own, so that one bad sensor does not cost the
-            others. By default only a localized `LETKF` does.
+        per_entry: Whether to weigh each entry of the observation separately, so that one bad sensor
+            does not discount the others. By default only a localized `LETKF` does.
+
+    References:
+        Duran-Martin and others (2024).
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, divergence=gb.WoLF(c=4))
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3, 90.0]).mean["level"].round()
+        array([5., 5., 5., 5.])
     """
 
     c: float | None = None

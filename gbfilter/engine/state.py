@@ -43,10 +43,16 @@ class Description(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class State:
-    """All that `Filter.resume` needs. Store it with `gb.save`.
+    """Where a run stopped: all that `Filter.resume` needs. Store it with `save`.
 
     Attributes:
         steps: The number of steps taken so far.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [5.1, None, 5.3])
+        >>> result.state.steps
+        3
     """
 
     steps: Any

@@ -28,20 +28,34 @@ _DISCOUNTED = 1e-3
 
 @dataclass(frozen=True)
 class AdaptiveCovariance(VariationalRule):
-    """Learn the observation's covariance as it drifts, starting from the model's own.
+    """Learn the covariance of the observation noise as it drifts.
 
-    If the model's spread changes over time, it learns a factor on that.
+    It keeps an inverse-Wishart belief with `η` degrees of freedom, which starts from the model's
+    own covariance. If the model's noise changes over time, it learns a factor on that.
 
     Args:
         memory: The value at which the belief's `η` settles. For `m` entries it must exceed
-            `2m + 4`, and the covariance is averaged over about `memory − 2m` steps. By default
-            that is 100; `inf` never forgets.
+            `2m + 4`, and the covariance is averaged over about `memory − 2m` steps. By default that
+            is 100; `inf` never forgets.
         taper: Damps the learned correlations: a `GaspariCohn`, or a correlation matrix.
             `"diagonal"` learns each entry's variance on its own, with `m = 1`.
         initial_memory: `η` at the start: how firmly the model's own covariance is believed. By
             default `3m + 10`, or `memory` if that is less.
-        tolerance: The relative change in the effective variance at which iteration stops.
-        max_iterations: The cap on the iterations of one step.
+        tolerance: A step's iteration stops when the effective variance changes by less than this
+            share.
+        max_iterations: The most iterations in one step.
+
+    References:
+        Nakabayashi, *Adaptive Nonlinear Kalman Filters for Non-stationary Observation Errors*,
+        thesis, SOKENDAI, chapter 3.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> key, model = jax.random.key(0), gb.models.local_level
+        >>> y = gb.models.simulate(model, key, 500, noise=3.0)["y"]  # the model believes in 1.0
+        >>> result = gb.Filter(model, noise=gb.AdaptiveCovariance()).run(key, y)
+        >>> (result.diagnostics["observation_cov"][-1] ** 0.5).round()
+        array([[3.]])
     """
 
     memory: float | None = None

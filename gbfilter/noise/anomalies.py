@@ -32,11 +32,12 @@ class Anomalies(NoiseRule):
         bursts: Whether several readings in a row may be wrong by the same amount.
         shifts: Whether the step's Gaussian sites may jump; or the names of those that may.
 
-    >>> import jax, gbfilter as gb
-    >>> y = [0.0] * 10 + [25.0] + [0.0] * 10 + [15.0] * 30
-    >>> flt = gb.Filter(gb.models.local_level, noise=gb.Anomalies())
-    >>> flt.smooth(jax.random.key(0), y).anomalies()["kind"].to_dict()
-    {10: 'outlier', 21: 'shift'}
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> y = [0.0] * 10 + [25.0] + [0.0] * 10 + [15.0] * 30
+        >>> flt = gb.Filter(gb.models.local_level, noise=gb.Anomalies())
+        >>> flt.smooth(jax.random.key(0), y).anomalies()["kind"].to_dict()
+        {10: 'outlier', 21: 'shift'}
     """
 
     outliers: bool = True

@@ -29,9 +29,10 @@ class Inference(NamedTuple):
         variance: Each entry's error variance, as expected before the observation.
         large: A variance that the error's own seldom exceeds, if `variance` is no guide to that.
 
-    >>> import jax.numpy as jnp
-    >>> Inference(Adjustment(weight=0.5), (), -1.2, {}, variance=jnp.ones(3)).adjustment.weight
-    0.5
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> Inference(Adjustment(weight=0.5), (), -1.2, {}, variance=jnp.ones(3)).adjustment.weight
+        0.5
     """
 
     adjustment: Adjustment
@@ -51,9 +52,10 @@ class Sampled(NamedTuple):
         diagnostics: Arrays to average over the particles and add to `result.diagnostics`.
         variance: Each entry's error variance, as expected before the observation.
 
-    >>> import jax.numpy as jnp
-    >>> Sampled(-1.2, memory=(), diagnostics={}, variance=jnp.ones(3)).log_prob
-    -1.2
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> Sampled(-1.2, memory=(), diagnostics={}, variance=jnp.ones(3)).log_prob
+        -1.2
     """
 
     log_prob: Array
@@ -71,8 +73,9 @@ class Context(NamedTuple):
         local: Whether the solver is localized, so that distant correlations are unreliable.
         robust: Whether a robust divergence will weigh the observation after the rule.
 
-    >>> Context(jax.random.key(0), stage=None).robust
-    False
+    Examples:
+        >>> Context(jax.random.key(0), stage=None).robust
+        False
     """
 
     key: Array
@@ -87,13 +90,14 @@ class NoiseRule(Options, ABC):
     Add `init` if it has a memory, and `sample` for particle filters. Its arguments are the settings
     that the subclass defines.
 
-    >>> class Doubled(NoiseRule):
-    ...     def infer(self, context, innovation, memory):
-    ...         wider = innovation._replace(noise=2 * innovation.noise)
-    ...         score, variance = wider.analyse().log_density, wider.without_spread().variances()
-    ...         return Inference(Adjustment(1.0, noise=wider.noise), memory, score, {}, variance)
-    >>> Doubled().can_sample
-    False
+    Examples:
+        >>> class Doubled(NoiseRule):
+        ...     def infer(self, context, innovation, memory):
+        ...         wider = innovation._replace(noise=2 * innovation.noise)
+        ...         score, variance = wider.analyse().log_density, wider.without_spread().variances()
+        ...         return Inference(Adjustment(1.0, noise=wider.noise), memory, score, {}, variance)
+        >>> Doubled().can_sample
+        False
     """
 
     takes_divergence: ClassVar[bool] = False

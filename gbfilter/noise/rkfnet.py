@@ -32,14 +32,29 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True)
 class RKFNet(NoiseRule):
-    """Learn heavy-tailed noise of unknown form from observations alone, with `Filter.train`.
+    """A neural network that learns heavy-tailed noise of unknown form, with `Filter.train`.
+
+    It needs many series of observations, and no true states.
 
     Args:
         hidden: The widths of the hidden layers.
-        num_steps: The number of Adam steps.
-        batch_size: The number of series in each.
-        learning_rate: Adam's at the start. It is halved after each fifth of the steps.
-        weights: What training found.
+        num_steps: The number of steps of the Adam optimiser.
+        batch_size: The number of series in each step.
+        learning_rate: Adam's learning rate at the start. It is halved after each fifth of the
+            steps.
+        weights: The trained weights, which `Filter.train` fills in.
+
+    References:
+        Hao (2023), *Novel Computational Methods for State Space Filtering*, thesis, University of
+        Bristol, chapter 5.
+
+    Examples:
+        >>> import jax, numpy as np, gbfilter as gb
+        >>> ys = np.random.default_rng(0).standard_t(2, size=(8, 20))
+        >>> untrained = gb.RKFNet(hidden=(4,), num_steps=5, batch_size=4)
+        >>> net = gb.Filter(gb.models.local_level, noise=untrained).train(jax.random.key(0), ys)
+        >>> gb.Filter(gb.models.local_level, noise=net).run(jax.random.key(0), ys[0]).time.size
+        20
     """
 
     hidden: tuple[int, ...] = (32, 64, 32)

@@ -33,24 +33,36 @@ _FAMILIES: dict[str, type[Mixing]] = {
 
 @dataclass(frozen=True)
 class ScaleMixture(VariationalRule):
-    """Treat the error as `N(0, λR)`, with a new heavy-tailed `λ` at each step.
+    """Give the observation errors heavy tails, such as a Student-t's.
 
-    If the program's observations are heavy-tailed already, their own distributions are used.
+    The error is `N(0, λR)`, with a new random `λ` at each step. If the model's observations are
+    heavy-tailed already, their own distributions are used.
 
     Args:
-        family: For Gaussian observations: `"student_t"`, the default, `"slash"`,
-            `"variance_gamma"` or `"stable"`. The model's covariance becomes the scale matrix `R`.
+        family: For Gaussian observations: `"student_t"`, the default, `"slash"`, `"variance_gamma"`
+            or `"stable"`. The model's covariance becomes the scale matrix `R`.
+        tolerance: A step's iteration stops when the effective variance changes by less than this
+            share.
+        max_iterations: The most iterations in one step.
         df: The degrees of freedom of the first three; by default 4.
         alpha: The stable index, above 0 and at most 2; by default 1.5.
         per_entry: Whether each entry of a Gaussian observation has its own `λ`. By default only a
             localized `LETKF` gives it one.
         scale_df: Makes `R` uncertain too: at each step `R⁻¹` is Wishart, with these degrees of
             freedom and the model's value for its mean.
-        estimator: For the stable `E[1/λ]`: `"quadrature"`, which is accurate throughout, or
-            Hao's `"importance"`, `"laguerre"`, `"series_importance"` or `"series_laguerre"`.
+        estimator: For the stable `E[1/λ]`: `"quadrature"`, which is accurate throughout, or Hao's
+            `"importance"`, `"laguerre"`, `"series_importance"` or `"series_laguerre"`.
         num_points: Their number of draws or roots; by default 1,000 or 30.
-        tolerance: The relative change in the effective variance at which iteration stops.
-        max_iterations: The cap on the iterations of one step.
+
+    References:
+        Hao (2023), *Novel Computational Methods for State Space Filtering*, thesis, University of
+        Bristol, chapter 4.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, noise=gb.ScaleMixture("student_t", df=4))
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3, 90.0]).mean["level"].round()
+        array([5., 5., 5., 5.])
     """
 
     family: str | None = None

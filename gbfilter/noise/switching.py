@@ -30,15 +30,28 @@ class Scale(NamedTuple):
 
 @dataclass(frozen=True)
 class SwitchingOutliers(VariationalRule):
-    """Each observation has the model's noise `R`, or with prior probability ½ a learned `γR`.
+    """Treat each observation as either ordinary or an outlier, and learn the outliers' scale.
+
+    An observation has the model's noise covariance `R`, or with prior probability ½ a learned `γR`.
 
     Args:
         persistence: How slowly `γ` drifts: its variance from one step to the next is
             `γ² / (persistence − 2)`. By default it is fixed.
-        per_entry: Whether each entry has its own indicator and scale. By default only a localized
-            `LETKF` gives it them.
-        tolerance: The relative change in the effective variance at which iteration stops.
-        max_iterations: The cap on the iterations of one step.
+        per_entry: Whether each entry of the observation has its own indicator and scale. By default
+            that is so only under a localized `LETKF` or `IEWPF`.
+        tolerance: A step's iteration stops when the effective variance changes by less than this
+            share.
+        max_iterations: The most iterations in one step.
+
+    References:
+        Nakabayashi, *Adaptive Nonlinear Kalman Filters for Non-stationary Observation Errors*,
+        thesis, SOKENDAI, chapter 4.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, noise=gb.SwitchingOutliers())
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3, 90.0]).mean["level"].round()
+        array([5., 5., 5., 5.])
     """
 
     persistence: float | None = None

@@ -44,8 +44,9 @@ class Adjustment(NamedTuple):
         shift: Added to the observation.
         noise: Standard deviations, or a root of a covariance, to use in place of the model's.
 
-    >>> Adjustment(weight=0.5).shift
-    0.0
+    Examples:
+        >>> Adjustment(weight=0.5).shift
+        0.0
     """
 
     weight: Array
@@ -88,10 +89,11 @@ class Innovation(NamedTuple):
         observed: Which entries are there.
         magnitude: The data's absolute values.
 
-    >>> one = jnp.ones(1)
-    >>> innovation = Innovation.of(10 * one, one > 0, 0 * one, 3 * jnp.eye(1), 4 * one)
-    >>> round(float(innovation.analyse().distance), 3)
-    4.0
+    Examples:
+        >>> one = jnp.ones(1)
+        >>> innovation = Innovation.of(10 * one, one > 0, 0 * one, 3 * jnp.eye(1), 4 * one)
+        >>> round(float(innovation.analyse().distance), 3)
+        4.0
     """
 
     residual: Float[Array, " p"]

@@ -12,17 +12,25 @@ from gbfilter.options import Options
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GaspariCohn(Options):
-    """Let an observation act only on the state near it.
+    """A taper that localizes an ensemble filter, so that an observation acts only nearby.
 
     Args:
         half_width: The taper is 0.21 at this distance, and 0 from twice it.
-        state_positions: A number, or a row of coordinates, for each entry of the random carry or
-            of a field in it; by default 0, 1, 2 and so on. Every part of the state with that many
+        state_positions: A number, or a row of coordinates, for each entry of the random carry or of
+            a field in it; by default 0, 1, 2 and so on. Every part of the state with that many
             entries takes these positions. Any other part, such as a static coefficient, is global.
         observation_positions: The same for each observed entry. By default those of the state,
             which needs one observed entry for each.
         period: The circumference of a ring; or one for each coordinate, with `None` for an axis
             that does not wrap.
+
+    References:
+        Gaspari and Cohn (1999).
+
+    Examples:
+        >>> import gbfilter as gb
+        >>> ring = gb.GaspariCohn(5.0, observation_positions=range(0, 40, 2), period=40)
+        >>> solver = gb.LETKF(10, localization=ring)  # 40 points, with a sensor at every second one
     """
 
     half_width: float

@@ -39,13 +39,14 @@ class Estimate(dict[str, Any]):
     A site that was integrated out, or is a function of the parameters, is no key, so that
     `Filter(model, params=estimate)` treats it as the fit did. `estimate[name]` still gives it.
 
-    >>> import jax, numpyro.distributions as dist, gbfilter as gb
-    >>> fit = gb.MAP(gb.models.local_level, use_prior=False)
-    >>> y = [1.0, -2.0, 2.0, -1.0, 0.0]
-    >>> estimate = fit.run(jax.random.key(0), y, drift=0.0, noise=dist.HalfNormal(5.0))
-    >>> estimate.summary().round(1)
-           estimate  std_error  lower  upper  on_boundary
-    noise       1.6        0.6    0.8    3.2        False
+    Examples:
+        >>> import jax, numpyro.distributions as dist, gbfilter as gb
+        >>> fit = gb.MAP(gb.models.local_level, use_prior=False)
+        >>> y = [1.0, -2.0, 2.0, -1.0, 0.0]
+        >>> estimate = fit.run(jax.random.key(0), y, drift=0.0, noise=dist.HalfNormal(5.0))
+        >>> estimate.summary().round(1)
+               estimate  std_error  lower  upper  on_boundary
+        noise       1.6        0.6    0.8    3.2        False
     """
 
     def __init__(
@@ -81,9 +82,21 @@ class Estimate(dict[str, Any]):
         """A row for each entry of the parameters, of their functions and of the coefficients.
 
         Returns:
-            The `estimate`, its `std_error`, and the `lower` and `upper` ends of a 95% interval
-            that stays inside the support. An entry that is `on_boundary`, such as a scale that has
-            gone to 0, has none of the last three.
+            The `estimate`, its `std_error`, and the `lower` and `upper` ends of a 95% interval that
+            stays inside the support. An entry that is `on_boundary`, such as a scale that has gone
+            to 0, has none of the last three.
+
+        Raises:
+            ValueError: If this is a copy that JAX made, and not the dict that `MAP.run` returned.
+
+        Examples:
+            >>> import jax, numpyro.distributions as dist, gbfilter as gb
+            >>> from functools import partial
+            >>> model = partial(gb.models.local_level, noise=dist.HalfNormal(5.0))
+            >>> key, y = jax.random.key(0), [1.0, -2.0, 2.0, -1.0, 0.0]
+            >>> estimate = gb.MAP(model, use_prior=False).run(key, y)
+            >>> list(estimate.summary().columns)
+            ['estimate', 'std_error', 'lower', 'upper', 'on_boundary']
         """
         if self._table is None:
             raise ValueError("Only the dict that `MAP.run` returned has a summary, not a JAX copy.")

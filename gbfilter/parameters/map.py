@@ -31,13 +31,29 @@ _SINGULAR = 1e-6
 
 
 class MAP:
-    """Maximise the parameters' posterior density, in their own units, by L-BFGS.
+    """Find the most probable parameters, or those of maximum likelihood.
+
+    The states are integrated out by a filter, and L-BFGS maximises the density in the parameters'
+    own units.
 
     Args:
-        model: A program, or a `Filter` to choose the solver, the divergence and fixed `params`.
-        use_prior: `False` is maximum likelihood, for which a prior gives only the support.
-        num_starts: The number of searches, from the best of 64 scattered points.
-        max_iterations: The cap on each search.
+        model: A NumPyro program with a prior on each parameter. Pass a `Filter` instead to choose
+            the solver, the divergence, the noise rule or `params` that stay fixed.
+        use_prior: `False` gives maximum likelihood, for which a prior says only which values are
+            allowed.
+        num_starts: The most searches to make, from the best of 64 scattered points. If the first
+            half of them agree, and are at least two, the rest are skipped.
+        max_iterations: The most iterations in each search.
+
+    Examples:
+        >>> import jax, numpyro.distributions as dist, gbfilter as gb
+        >>> from functools import partial
+        >>> model = partial(gb.models.local_level, noise=dist.HalfNormal(5.0))
+        >>> key, y = jax.random.key(0), [1.0, -2.0, 2.0, -1.0, 0.0]
+        >>> params = gb.MAP(model).run(key, y)
+        >>> result = gb.Filter(model, params=params).smooth(key, y)
+        >>> print(params["noise"].round(1))
+        1.6
     """
 
     def __init__(
@@ -53,9 +69,29 @@ class MAP:
         self._max_iterations = require_count("MAP", "max_iterations", max_iterations)
 
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Estimate:
-        """A dict for `params=`, with any that were already fixed. The arguments are the model's.
+        """Fit the parameters to data.
 
-        It also has `summary()`, `log_likelihood`, `aic` and `bic`.
+        Args:
+            rng_key: A JAX random key, for the starting points.
+            *args: The model's arguments, such as the data.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            An `Estimate`: a dict to pass as `params=`, which includes any that were already fixed.
+            It also has `summary()`, `log_likelihood`, `aic` and `bic`.
+
+        Raises:
+            ModelError: If there is no parameter to fit, or the solver's likelihood is a noisy
+                estimate.
+            DataError: If the data cannot be used.
+
+        Examples:
+            >>> import jax, numpyro.distributions as dist, gbfilter as gb
+            >>> from functools import partial
+            >>> model = partial(gb.models.local_level, noise=dist.HalfNormal(5.0))
+            >>> key, y = jax.random.key(0), [1.0, -2.0, 2.0, -1.0, 0.0]
+            >>> list(gb.MAP(model, use_prior=False).run(key, y))
+            ['noise']
         """
         check_key(rng_key)
         with working_precision():

@@ -27,13 +27,25 @@ from gbfilter.solvers.laplace.solver import Laplace, laplace_obstacle
 
 
 def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
-    """An ordinary NumPyro model over the static parameters, for NumPyro's own NUTS and SVI.
-
-    It takes the program's arguments, samples each parameter from its prior, and adds the filter's
-    log likelihood as the factor `"marginal_likelihood"`. It computes in JAX's global precision.
+    """Integrate the states out of a model, for use with NumPyro's own NUTS and SVI.
 
     Args:
-        model: A program, or a `Filter` to choose the solver, the divergence and fixed `params`.
+        model: A NumPyro program with a prior on each parameter. Pass a `Filter` instead to choose
+            the solver, the divergence, the noise rule or `params` that stay fixed.
+
+    Returns:
+        A NumPyro model that takes the program's arguments, samples each parameter from its prior,
+        and adds the filter's log likelihood as the factor `"marginal_likelihood"`. It computes in
+        JAX's global precision.
+
+    Examples:
+        >>> import jax, numpyro.distributions as dist, gbfilter as gb
+        >>> from functools import partial
+        >>> model = partial(gb.models.local_level, noise=dist.HalfNormal(5.0))
+        >>> key, y = jax.random.key(0), [1.0, -2.0, 2.0, -1.0, 0.0]
+        >>> from numpyro.handlers import seed, trace
+        >>> list(trace(seed(gb.marginalize(model), key)).get_trace(y))
+        ['noise', 'marginal_likelihood']
     """
     chosen, warned = setup_of(model), False
 

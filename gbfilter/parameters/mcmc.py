@@ -26,19 +26,33 @@ _WORST_R_HAT, _MOST_DIVERGENT = 1.1, 0.01
 
 
 class MCMC(Sampler):
-    """Sample the parameters with the states integrated out, and then a path for each draw.
+    """Sample the posterior of the parameters by Markov chains, with a path for each draw.
 
-    A smooth likelihood gets NUTS, and a particle estimate gets particle-marginal
-    Metropolis–Hastings. A Laplace likelihood with a few parameters gets independent proposals, if
-    a Student-t fits its posterior.
+    The states are integrated out by a filter. A smooth likelihood gets NUTS, and a particle
+    filter's estimate gets particle-marginal Metropolis–Hastings. A Laplace likelihood with few
+    parameters gets independent proposals, if a Student-t fits its posterior.
 
     Args:
-        model: A program, or a `Filter` to choose the solver, the divergence, `params` and `keep`.
+        model: A NumPyro program with a prior on each parameter. Pass a `Filter` instead to choose
+            the solver, the divergence, the noise rule or `params` that stay fixed.
         num_warmup: The draws of each chain that tune the sampler and are dropped.
         num_samples: The draws of each chain that are kept.
-        num_chains: They share the machine's cores.
+        num_chains: The number of chains, which share the machine's cores.
         target_accept_prob: NUTS takes smaller steps as this nears 1.
-        progress_bar: By default, one is shown in a terminal or a notebook.
+        progress_bar: Whether to show a progress bar. By default one is shown in a terminal or a
+            notebook.
+
+    References:
+        Andrieu, Doucet and Holenstein (2010).
+
+    Examples:
+        >>> import jax, numpyro.distributions as dist, gbfilter as gb
+        >>> from functools import partial
+        >>> model = partial(gb.models.local_level, noise=dist.HalfNormal(5.0))
+        >>> key, y = jax.random.key(0), [1.0, -2.0, 2.0, -1.0, 0.0]
+        >>> sampler = gb.MCMC(model, num_warmup=200, num_samples=200, num_chains=2)
+        >>> sampler.run(key, y).posterior["noise"].shape
+        (2, 200)
     """
 
     def __init__(
@@ -62,7 +76,31 @@ class MCMC(Sampler):
         self._target = float(target_accept_prob)
 
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
-        """ArviZ data for all the program's sites. The arguments are the model's."""
+        """Sample the posterior, given data.
+
+        Args:
+            rng_key: A JAX random key.
+            *args: The model's arguments, such as the data.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            ArviZ data, whose `posterior` holds the parameters and a path of the states for each
+            draw.
+
+        Raises:
+            ModelError: If the model has no parameter to fit, or its density is zero at every
+                starting point.
+            DataError: If the data cannot be used.
+
+        Examples:
+            >>> import jax, numpyro.distributions as dist, gbfilter as gb
+            >>> from functools import partial
+            >>> model = partial(gb.models.local_level, noise=dist.HalfNormal(5.0))
+            >>> key, y = jax.random.key(0), [1.0, -2.0, 2.0, -1.0, 0.0]
+            >>> sampler = gb.MCMC(model, num_warmup=200, num_samples=200, num_chains=2)
+            >>> sampler.run(key, y).posterior["level"].shape
+            (2, 200, 5)
+        """
         check_key(rng_key)
         with working_precision():
             start_key, chain_key, path_key = map(as_keys, split_on_host(rng_key, (3,)))

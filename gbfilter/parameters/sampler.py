@@ -48,7 +48,31 @@ class Sampler:
     def forecast(
         self, rng_key: Array, steps: int, fit: Any, /, *args: Any, **kwargs: Any
     ) -> Result:
-        """`Filter.forecast`, averaged over 200 of the draws in `fit`, which `run` gave."""
+        """Forecast with the uncertainty of the parameters, by averaging over 200 of their draws.
+
+        Args:
+            rng_key: A JAX random key.
+            steps: How many steps to forecast.
+            fit: What `run` returned.
+            *args: The model's arguments, as for `Filter.forecast`.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            A `Result` for the steps after the data.
+
+        Raises:
+            TypeError: If `fit` is not the result of `run`.
+
+        Examples:
+            >>> import jax, numpyro.distributions as dist, gbfilter as gb
+            >>> from functools import partial
+            >>> model = partial(gb.models.local_level, noise=dist.HalfNormal(5.0))
+            >>> key, y = jax.random.key(0), [1.0, -2.0, 2.0, -1.0, 0.0]
+            >>> sampler = gb.MCMC(model, num_warmup=200, num_samples=200, num_chains=2)
+            >>> fit = sampler.run(key, y)
+            >>> sampler.forecast(key, 3, fit, y).mean["y"].shape
+            (3,)
+        """
         check_key(rng_key)
         if "parameters" not in getattr(getattr(fit, "posterior", None), "attrs", ()):
             raise TypeError(

@@ -28,13 +28,27 @@ _FLOOR = -1e20
 
 
 class SMC(Sampler):
-    """Temper particles from the prior to the posterior, and estimate the evidence on the way.
+    """Sample the parameters by tempered sequential Monte Carlo, and estimate the evidence.
+
+    It suits a posterior with several modes, and the comparison of models. Every prior must be
+    proper.
 
     Args:
-        model: A program, or a `Filter` to choose the solver, the divergence, `params` and `keep`.
+        model: A NumPyro program with a prior on each parameter. Pass a `Filter` instead to choose
+            the solver, the divergence, the noise rule or `params` that stay fixed.
         num_particles: The number of draws.
-        num_moves: The Metropolis steps at each temperature; by default 10 and 5 for each parameter.
-        progress_bar: By default, one is shown in a terminal or a notebook.
+        num_moves: The number of Metropolis steps at each temperature. By default it is 10, plus 5
+            for each parameter.
+        progress_bar: Whether to show a progress bar. By default one is shown in a terminal or a
+            notebook.
+
+    Examples:
+        >>> import jax, numpyro.distributions as dist, gbfilter as gb
+        >>> from functools import partial
+        >>> model = partial(gb.models.local_level, noise=dist.HalfNormal(5.0))
+        >>> key, y = jax.random.key(0), [1.0, -2.0, 2.0, -1.0, 0.0]
+        >>> gb.SMC(model, 200).run(key, y).posterior["noise"].shape
+        (1, 200)
     """
 
     def __init__(
@@ -50,7 +64,30 @@ class SMC(Sampler):
         self._moves = None if num_moves is None else require_count("SMC", "num_moves", num_moves)
 
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
-        """ArviZ data with one chain, and `attrs["log_evidence"]`. The arguments are the model's."""
+        """Sample the posterior, given data.
+
+        Args:
+            rng_key: A JAX random key.
+            *args: The model's arguments, such as the data.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            ArviZ data with one chain. Its `posterior.attrs["log_evidence"]` is the log marginal
+            likelihood.
+
+        Raises:
+            ModelError: If there is no parameter to fit, or a prior cannot be sampled or is far from
+                the data.
+            DataError: If the data cannot be used.
+
+        Examples:
+            >>> import jax, numpyro.distributions as dist, gbfilter as gb
+            >>> from functools import partial
+            >>> model = partial(gb.models.local_level, noise=dist.HalfNormal(5.0))
+            >>> key, y = jax.random.key(0), [1.0, -2.0, 2.0, -1.0, 0.0]
+            >>> round(gb.SMC(model, 200).run(key, y).posterior.attrs["log_evidence"])
+            -13
+        """
         check_key(rng_key)
         with working_precision():
             start_key, stage_key, path_key = jax.random.split(rng_key, 3)

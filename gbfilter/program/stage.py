@@ -60,9 +60,10 @@ class Stage:
 
     The engine builds each stage from the state's `layout` and the values `known` at that step.
 
-    >>> def predict(key, stage, particles):
-    ...     states = stage.sample_transition(key, particles[:, : stage.carried_size])
-    ...     return states, jax.vmap(stage.log_prob)(states)
+    Examples:
+        >>> def predict(key, stage, particles):
+        ...     states = stage.sample_transition(key, particles[:, : stage.carried_size])
+        ...     return states, jax.vmap(stage.log_prob)(states)
     """
 
     layout: Layout

@@ -32,9 +32,10 @@ class Scoring(NamedTuple):
         noise: The rule that learns the observation noise, or `None`.
         memory: What that rule has learned up to the previous step.
 
-    >>> import gbfilter as gb
-    >>> gb.extend.Scoring(gb.KL()).divergence.ordinary
-    True
+    Examples:
+        >>> import gbfilter as gb
+        >>> gb.extend.Scoring(gb.KL()).divergence.ordinary
+        True
     """
 
     divergence: Divergence
@@ -55,11 +56,12 @@ class Info(NamedTuple):
         memory: What the noise rule has learned after this step.
         innovation: The forecast with its correlations, if the solver knows them.
 
-    >>> import jax.numpy as jnp
-    >>> from gbfilter.extend import Gaussian, Info, Moments
-    >>> belief, forecast = Gaussian(jnp.zeros(1), jnp.eye(1)), Moments(jnp.zeros(1), jnp.ones(1))
-    >>> Info(belief, belief, forecast, {"log_predictive": 0.0, "weight": 1.0}).link is None
-    True
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from gbfilter.extend import Gaussian, Info, Moments
+        >>> belief, forecast = Gaussian(jnp.zeros(1), jnp.eye(1)), Moments(jnp.zeros(1), jnp.ones(1))
+        >>> Info(belief, belief, forecast, {"log_predictive": 0.0, "weight": 1.0}).link is None
+        True
     """
 
     predicted: Belief
@@ -96,11 +98,12 @@ class Solver(Options, ABC):
     stay the same from step to step. Its arguments are the settings that the subclass defines, and
     the class attributes below tell the engine what it can do. docs/extending.md has a whole solver.
 
-    >>> import gbfilter as gb
-    >>> isinstance(gb.Kalman(), gb.extend.Solver), gb.Kalman().can_smooth
-    (True, True)
-    >>> gb.ParticleFilter().noisy_likelihood
-    True
+    Examples:
+        >>> import gbfilter as gb
+        >>> isinstance(gb.Kalman(), gb.extend.Solver), gb.Kalman().can_smooth
+        (True, True)
+        >>> gb.ParticleFilter().noisy_likelihood
+        True
     """
 
     accuracy: ClassVar[str] = "of unstated accuracy"

@@ -27,8 +27,9 @@ class Moments(NamedTuple):
         variance: The variance of each entry.
         covariance: The whole matrix, where it was asked for.
 
-    >>> Moments(mean=jnp.zeros(2), variance=jnp.ones(2)).covariance is None
-    True
+    Examples:
+        >>> Moments(mean=jnp.zeros(2), variance=jnp.ones(2)).covariance is None
+        True
     """
 
     mean: Float[Array, " m"]
@@ -53,8 +54,9 @@ class Gaussian(NamedTuple):
         mean: The mean of the state.
         root: Any matrix for which `root @ root.T` is the covariance.
 
-    >>> Gaussian(jnp.zeros(2), jnp.eye(2)).sample(jax.random.key(0), 5).shape
-    (5, 2)
+    Examples:
+        >>> Gaussian(jnp.zeros(2), jnp.eye(2)).sample(jax.random.key(0), 5).shape
+        (5, 2)
     """
 
     mean: Float[Array, " n"]
@@ -98,9 +100,10 @@ class Particles(NamedTuple):
         states: One state in each row.
         weights: Weights that sum to 1, or `None` for an equally weighted ensemble.
 
-    >>> belief = Particles(jnp.array([[0.0], [4.0]]), jnp.array([0.75, 0.25]))
-    >>> belief.summarize(belief.states).mean.tolist()
-    [1.0]
+    Examples:
+        >>> belief = Particles(jnp.array([[0.0], [4.0]]), jnp.array([0.75, 0.25]))
+        >>> belief.summarize(belief.states).mean.tolist()
+        [1.0]
     """
 
     states: Float[Array, "particles n"]

@@ -44,7 +44,23 @@ class Slots(NamedTuple):
 
 @dataclass(frozen=True)
 class Forward(Smoother):
-    """The exact filter and smoother for latent sites that take finitely many values."""
+    """The forward–backward algorithm, which is exact for a hidden Markov model.
+
+    Every latent site must take finitely many values. The observations may have any distribution.
+
+    Examples:
+        >>> import jax, numpyro, numpyro.distributions as dist, gbfilter as gb
+        >>> from numpyro.contrib.control_flow import scan
+        >>> def model(y):
+        ...     def step(on, y_t):
+        ...         on = numpyro.sample("on", dist.Bernoulli(0.1 + 0.8 * on))
+        ...         numpyro.sample("y", dist.Normal(3.0 * on), obs=y_t)
+        ...         return on, None
+        ...     scan(step, 0, y)
+        >>> flt = gb.Filter(model, solver=gb.Forward())
+        >>> flt.run(jax.random.key(0), [0.0, 3.0]).mean["on"].round(2)
+        array([0.  , 0.91])
+    """
 
     exact = True
     handles_heavy_tails = True

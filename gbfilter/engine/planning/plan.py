@@ -20,13 +20,20 @@ _LISTED = 8
 
 @dataclass(frozen=True)
 class Plan:
-    """How a `Filter` will treat one call. `str(plan)` is the explanation.
+    """What `Filter.explain` returns: how a filter will treat one call. Print it for the reasons.
 
     Attributes:
         solver: The solver that will run.
         divergence: How observations are scored.
         noise: The rule that learns the observation noise, or `None`.
         exact: Whether the result is the posterior under `divergence` itself, up to rounding.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> plan = gb.Filter(gb.models.local_level).explain([5.1, 4.8])  # doctest: +ELLIPSIS
+        Found...
+        >>> plan.solver, plan.exact
+        (Kalman(), True)
     """
 
     solver: Solver

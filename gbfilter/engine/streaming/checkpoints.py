@@ -25,7 +25,27 @@ _UNREADABLE = (zipfile.BadZipFile, OSError, EOFError, KeyError, TypeError, Value
 
 
 def save(value: State | RKFNet, path: str | os.PathLike[str]) -> None:
-    """Write `result.state`, or a trained `RKFNet`. An older file is replaced atomically."""
+    """Write a filter's state, or a trained `RKFNet`, to a file.
+
+    An older file is replaced atomically, so a crash leaves it whole.
+
+    Args:
+        value: A result's `state`, or what `Filter.train` returned.
+        path: The file to write, which is a NumPy `.npz` archive.
+
+    Raises:
+        TypeError: If `value` is anything else.
+        FileNotFoundError: If the folder does not exist.
+
+    Examples:
+        >>> import jax, tempfile, gbfilter as gb
+        >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [5.1, 4.8])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     gb.save(result.state, f"{folder}/level.npz")
+        ...     state = gb.load(f"{folder}/level.npz")
+        >>> state.steps
+        2
+    """
     if isinstance(value, State):
         header, arrays = _from_state(value)
     elif isinstance(value, RKFNet) and value.weights is not None:
@@ -55,7 +75,26 @@ def save(value: State | RKFNet, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` wrote: a state for `Filter.resume`, or an `RKFNet` for `noise=`."""
+    """Read a file that `save` wrote, in this release or any earlier one.
+
+    Args:
+        path: The file to read.
+
+    Returns:
+        A state for `Filter.resume`, or an `RKFNet` for `noise=`.
+
+    Raises:
+        DataError: If the file is damaged, is not a checkpoint, or is from a newer release.
+
+    Examples:
+        >>> import jax, tempfile, gbfilter as gb
+        >>> result = gb.Filter(gb.models.local_level).run(jax.random.key(0), [5.1, 4.8])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     gb.save(result.state, f"{folder}/level.npz")
+        ...     state = gb.load(f"{folder}/level.npz")
+        >>> state.steps
+        2
+    """
     name = repr(os.fspath(path))
     with open(path, "rb") as file:
         try:

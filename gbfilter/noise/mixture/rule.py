@@ -47,16 +47,17 @@ class LearnedMixture(NoiseRule):
 
     Args:
         num_components: The number of Gaussians.
-        memory: About how many steps the estimate averages over. By default that is the
-            last quarter of those so far, and more if the errors last.
+        memory: About how many steps the estimate averages over. By default that is the last quarter
+            of those so far, and more if the errors last.
 
-    >>> import jax, numpy as np, gbfilter as gb
-    >>> rng = np.random.default_rng(0)
-    >>> y = rng.normal(size=300) + (rng.random(300) < 0.4) * rng.normal(8, 2, 300)
-    >>> flt = gb.Filter(gb.models.local_level, noise=gb.LearnedMixture())
-    >>> result = flt.smooth(jax.random.key(0), y, drift=0.01)
-    >>> bool(y.mean() > 2 and abs(result.mean["level"][-1]) < 0.3)
-    True
+    Examples:
+        >>> import jax, numpy as np, gbfilter as gb
+        >>> rng = np.random.default_rng(0)
+        >>> y = rng.normal(size=300) + (rng.random(300) < 0.4) * rng.normal(8, 2, 300)
+        >>> flt = gb.Filter(gb.models.local_level, noise=gb.LearnedMixture())
+        >>> result = flt.smooth(jax.random.key(0), y, drift=0.01)
+        >>> bool(y.mean() > 2 and abs(result.mean["level"][-1]) < 0.3)
+        True
     """
 
     num_components: int = 2

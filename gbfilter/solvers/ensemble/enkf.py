@@ -15,12 +15,22 @@ from gbfilter.solvers.ensemble.gain import Anomalies
 
 @dataclass(frozen=True)
 class EnKF(EnsembleSolver):
-    """Move each member towards its own noisy copy of the observation.
+    """The ensemble Kalman filter with perturbed observations, for a large nonlinear model.
+
+    Each member moves towards its own noisy copy of the observation.
 
     Args:
-        num_particles: The number of members.
-        inflation: Multiplies the anomalies after each analysis.
-        localization: Tapers the ensemble's covariances, as dense matrices.
+        num_particles: The number of ensemble members.
+        inflation: The factor by which each member's distance from the mean is multiplied after each
+            update.
+        localization: A `GaspariCohn` taper, which damps the ensemble's covariances with distance.
+            They are then formed as dense matrices.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, solver=gb.EnKF(1000))
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3]).mean["level"].round()
+        array([5., 5., 5.])
     """
 
     def update(

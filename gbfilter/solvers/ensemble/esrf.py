@@ -13,12 +13,22 @@ from gbfilter.solvers.ensemble.gain import Anomalies, square_root_update
 
 @dataclass(frozen=True)
 class ESRF(EnsembleSolver):
-    """Give the members exactly the Kalman update's mean and covariance, with no added noise.
+    """The ensemble square-root filter, for a large nonlinear model.
+
+    It gives the members exactly the mean and covariance of a Kalman update, with no added noise.
 
     Args:
-        num_particles: The number of members.
-        inflation: Multiplies the anomalies after each analysis.
-        localization: Tapers the ensemble's covariances, as dense matrices.
+        num_particles: The number of ensemble members.
+        inflation: The factor by which each member's distance from the mean is multiplied after each
+            update.
+        localization: A `GaspariCohn` taper, which damps the ensemble's covariances with distance.
+            They are then formed as dense matrices.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, solver=gb.ESRF(100))
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3]).mean["level"].round()
+        array([5., 5., 5.])
     """
 
     def update(

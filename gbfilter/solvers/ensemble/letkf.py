@@ -17,14 +17,25 @@ from gbfilter.solvers.ensemble.geometry import POINTS_AT_ONCE, locate
 
 @dataclass(frozen=True)
 class LETKF(ESRF):
-    """Analyse each point of the state on its own, with the observations near it.
+    """The local ensemble transform Kalman filter, for a large state that is spread over space.
 
-    Time and memory are linear in the size of the state.
+    Each point of the state is updated separately, with the observations near it. Time and memory
+    are linear in the size of the state.
 
     Args:
-        num_particles: The number of members.
-        inflation: Multiplies the anomalies after each analysis.
-        localization: Divides each observation's variance by its taper. With none, this is `ESRF`.
+        num_particles: The number of ensemble members.
+        inflation: The factor by which each member's distance from the mean is multiplied after each
+            update.
+        localization: A `GaspariCohn` taper, which says how far an observation reaches. Without one,
+            this is `ESRF`.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> key, model = jax.random.key(0), gb.models.lorenz96
+        >>> y = gb.models.simulate(model, key, 20)["y"]
+        >>> solver = gb.LETKF(10, 1.04, gb.GaspariCohn(7.3, period=40))
+        >>> gb.Filter(model, solver=solver).run(key, y).mean["x"].shape
+        (20, 40)
     """
 
     @property

@@ -14,7 +14,16 @@ from gbfilter.solvers.gaussian.base import GaussianSolver, with_noise
 
 @dataclass(frozen=True)
 class EKF(GaussianSolver):
-    """Linearise the step at the current mean, by automatic differentiation."""
+    """The extended Kalman filter and smoother, for a mildly nonlinear Gaussian model.
+
+    Each step is linearised at the current mean, by automatic differentiation.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, solver=gb.EKF())
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3]).mean["level"].round()
+        array([5., 5., 5.])
+    """
 
     accuracy = "not exact: it linearises each step at the mean"
     remedy = "gb.UKF() or an ensemble solver"

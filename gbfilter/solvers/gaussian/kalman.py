@@ -22,9 +22,19 @@ from gbfilter.solvers.gaussian.diffuse import Determined, DiffuseState
 
 @dataclass(frozen=True)
 class Kalman(GaussianSolver):
-    """The exact filter and smoother for a program that is affine and Gaussian.
+    """The Kalman filter and smoother, which are exact for a linear Gaussian model.
 
-    A static site with a flat prior, such as `ImproperUniform`, gets the exact diffuse start.
+    They hold a square root of the covariance. A static site with a flat prior, such as
+    `ImproperUniform`, gets the exact diffuse start.
+
+    References:
+        Durbin and Koopman (2012), *Time Series Analysis by State Space Methods*, chapters 4 and 5.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, solver=gb.Kalman())
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3]).mean["level"].round()
+        array([5., 5., 5.])
     """
 
     exact = True

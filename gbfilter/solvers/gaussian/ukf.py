@@ -26,13 +26,23 @@ _FAR_FROM_LINEAR, _SHARE_OF_STEPS, _FEWEST_STEPS = 0.25, 0.5, 5
 
 @dataclass(frozen=True)
 class UKF(GaussianSolver):
-    """Pass `2n + 1` sigma points through the step, and fit a Gaussian to them.
+    """The unscented Kalman filter and smoother, for a small nonlinear Gaussian model.
+
+    For a state of `n` entries it passes `2n + 1` sigma points through each step, and fits a
+    Gaussian to them.
 
     Args:
         alpha: The points lie `alpha · √(n + kappa)` standard deviations from the mean.
         beta: Extra weight on the centre in the covariance; 2 suits a Gaussian.
-        kappa: By default `3 − n`.
-        rule: `"cubature"` is the cubature Kalman filter: `alpha=1, beta=0, kappa=0`.
+        kappa: See `alpha`. By default it is `3 − n`.
+        rule: `"unscented"`, or `"cubature"` for the cubature Kalman filter, which has
+            `alpha=1, beta=0, kappa=0`.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, solver=gb.UKF())
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3]).mean["level"].round()
+        array([5., 5., 5.])
     """
 
     alpha: float = 1.0

@@ -58,10 +58,11 @@ class GaussianSum(Smoother):
         component: The filter that each one runs: `Kalman()`, `EKF()` or `UKF()`. By default it is
             exact if the program is linear, and `UKF()` if not.
 
-    >>> import jax, gbfilter as gb
-    >>> flt = gb.Filter(gb.models.local_level, solver=gb.GaussianSum(16), noise=gb.Anomalies())
-    >>> flt.smooth(jax.random.key(0), [0.0, 0.0, 30.0, 0.0, 0.0]).diagnostics["outlier"].round()
-    array([0., 0., 1., 0., 0.])
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, solver=gb.GaussianSum(16), noise=gb.Anomalies())
+        >>> flt.smooth(jax.random.key(0), [0.0, 0.0, 30.0, 0.0, 0.0]).diagnostics["outlier"].round()
+        array([0., 0., 1., 0., 0.])
     """
 
     num_hypotheses: int = 8

@@ -42,10 +42,15 @@ class Laplace(Kalman):
     stochastic volatility do. `smooth`, `log_likelihood` and fits use the mode of the whole path.
     `run` and `resume` use that of each step in turn. It takes no arguments.
 
-    >>> import jax, gbfilter as gb
-    >>> flt = gb.Filter(gb.models.poisson_level, solver=gb.Laplace())
-    >>> flt.smooth(jax.random.key(0), [20, 22, None, 18]).mean["log_rate"].round(1)
-    array([3., 3., 3., 3.])
+    References:
+        Durbin and Koopman (2012), *Time Series Analysis by State Space Methods*, chapters 10 and
+        11.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.poisson_level, solver=gb.Laplace())
+        >>> flt.smooth(jax.random.key(0), [20, 22, None, 18]).mean["log_rate"].round(1)
+        array([3., 3., 3., 3.])
     """
 
     exact = False

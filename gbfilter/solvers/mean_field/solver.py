@@ -51,15 +51,26 @@ class Sparsity(NamedTuple):
 
 @dataclass(frozen=True)
 class MeanField(Solver):
-    """Keep a variance for each entry of the state, and drop the correlations after every step.
+    """A variational Kalman filter for a state that is too large for a covariance matrix.
 
-    Without `h_infinity` it is badly overconfident whenever the data correlates the entries.
+    It keeps one variance for each entry, and drops the correlations after every step. Without
+    `h_infinity` it is badly overconfident whenever the data correlates the entries.
 
     Args:
         projection: `"kl"` matches the marginal variances, `"reverse_kl"` maximises the ELBO, and
             `"l2"` minimises the information pseudometric.
         h_infinity: Inflate the variances to make up for the lost correlations. The filter then
             learns more slowly, and with `"l2"` its intervals hold.
+
+    References:
+        Das, Duersch and Catanach, *Variational Kalman Filtering with H∞-Based Correction for Robust
+        Bayesian Learning in High Dimensions*.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, solver=gb.MeanField("l2"))
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3]).mean["level"].round()
+        array([5., 5., 5.])
     """
 
     projection: Literal["kl", "reverse_kl", "l2"] = "kl"

@@ -48,17 +48,26 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class ParticleFilter(Smoother):
-    """Sequential importance sampling with resampling, for any program.
+    """The particle filter and smoother, which work for any model with a small state.
+
+    They are exact in the limit of many particles, and the estimate of the likelihood is unbiased.
 
     Args:
-        num_particles: The error falls as its square root.
-        resample_below: Resample once the effective sample size falls below this share.
-        proposal: `"optimal"`, `"linearised"` or `"bootstrap"`; by default the first that applies.
-            `"laplace"` guides `log_likelihood` and `smooth` by the Laplace approximation to the
-            whole path, so that about 100 particles do.
+        num_particles: The number of particles. Four times as many halve the error.
+        resample_below: Resample when the effective sample size falls below this share of the
+            particles.
+        proposal: `"optimal"`, `"linearised"` or `"bootstrap"`; by default the first of these that
+            applies. `"laplace"` guides `log_likelihood` and `smooth` by the Laplace approximation
+            to the whole path, so that about 100 particles are enough.
         resampling: `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
         jitter: After resampling, shrink the particles and add noise of this many standard
             deviations. That helps a step with little noise of its own, and biases the result.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, solver=gb.ParticleFilter(1000))
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3]).mean["level"].round()
+        array([5., 5., 5.])
     """
 
     num_particles: int = 10_000

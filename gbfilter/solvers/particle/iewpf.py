@@ -64,10 +64,13 @@ class Proposal(NamedTuple):
 
 @dataclass(frozen=True)
 class IEWPF(Solver):
-    """Keep a few particles equally weighted in many dimensions, by scaling their noise.
+    """The implicit equal-weights particle filter, for a large state with process noise.
+
+    It keeps a few particles equally weighted in many dimensions by scaling the noise of each. It is
+    biased however many particles it has, and does not smooth.
 
     Args:
-        num_particles: About 20 is enough.
+        num_particles: The number of particles. About 20 is enough.
         method: How the scales are chosen. `"bias"` and `"branch"` need no tuning: they add a common
             bias, or choose the share of narrow scales, by reverse KL. `"fixed"` takes `share` for
             that, and `"two_stage"` adds a second perturbation with variance `beta`.
@@ -75,7 +78,19 @@ class IEWPF(Solver):
         beta: The second perturbation's relative variance, for `"two_stage"`.
         nudge: Names of `Normal` sites in the step, such as drifting parameters, which Adam pushes
             towards the data after each observation.
-        step_size: Adam's, in those sites' units.
+        step_size: Adam's step size, in the units of those sites.
+
+    References:
+        Satoh (2025), *Resilient estimation of state and time-varying parameters by particle filter
+        for nonlinear high-dimensional systems*, thesis, SOKENDAI.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> key, model = jax.random.key(0), gb.models.forced_lorenz96
+        >>> y = gb.models.simulate(model, key, 10, size=100)["y"]
+        >>> flt = gb.Filter(model, solver=gb.IEWPF(20, nudge="theta"))
+        >>> flt.run(key, y, size=100).mean["theta"].shape
+        (10, 3)
     """
 
     num_particles: int = 20

@@ -70,15 +70,34 @@ class Mixture(NamedTuple):
 
 @dataclass(frozen=True)
 class RBPF(ParticleFilter):
-    """Sample some of the latent sites, and filter the others exactly given those.
+    """The Rao–Blackwellised particle filter, as for regimes in a linear Gaussian model.
+
+    It samples some of the latent sites, and filters the others exactly given those.
 
     Args:
-        num_particles: The error falls as its square root.
-        resample_below: Resample once the effective sample size falls below this share.
+        num_particles: The number of particles. Four times as many halve the error.
+        resample_below: Resample when the effective sample size falls below this share of the
+            particles.
+        proposal: Not supported; it is there because this is a `ParticleFilter`.
         resampling: As for `ParticleFilter`.
+        jitter: Not supported; it is there because this is a `ParticleFilter`.
         sampled: `"discrete"` samples the discrete sites of a program that is linear and Gaussian
             given them. `"shared"` samples the effects that many discrete chains share. By default
             it is the one that applies; if both do, `"discrete"` unless the chains are many.
+
+    Examples:
+        >>> import jax, numpyro, numpyro.distributions as dist, gbfilter as gb
+        >>> from numpyro.contrib.control_flow import scan
+        >>> def model(y):
+        ...     def step(x, y_t):
+        ...         wild = numpyro.sample("wild", dist.Bernoulli(0.1))
+        ...         x = numpyro.sample("x", dist.Normal(x, 0.1 + 10.0 * wild))
+        ...         numpyro.sample("y", dist.Normal(x), obs=y_t)
+        ...         return x, None
+        ...     scan(step, 0.0, y)
+        >>> flt = gb.Filter(model, solver=gb.RBPF(500))
+        >>> flt.run(jax.random.key(0), [0.0, 20.0]).mean["wild"].round()
+        array([0., 1.])
     """
 
     num_particles: int = 2000

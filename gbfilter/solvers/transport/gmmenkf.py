@@ -14,11 +14,24 @@ from gbfilter.solvers.transport.splitting import Evidence, Hybrid, largest_share
 
 @dataclass(frozen=True)
 class GMMEnKF(Hybrid):
-    """Update linearly by as little of the likelihood as is needed, and resample by the rest.
+    """A hybrid of the ensemble Kalman filter and the particle filter.
+
+    It makes a Kalman update with as little of the likelihood as is needed, and resamples the
+    resulting Gaussian mixture by the rest.
 
     Args:
         num_particles: The number of particles.
         ess_fraction: The share of effective particles to keep. 1 is `EnKF`, and 0 resamples only.
+
+    References:
+        Hao (2023), *Novel Computational Methods for State Space Filtering*, thesis, University of
+        Bristol, chapters 2 and 3.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, solver=gb.GMMEnKF(500))
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3]).mean["level"].round()
+        array([5., 5., 5.])
     """
 
     ess_fraction: float = 0.3

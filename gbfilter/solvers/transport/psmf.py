@@ -14,13 +14,28 @@ from gbfilter.solvers.transport.splitting import Evidence, resample_first
 
 @dataclass(frozen=True)
 class PSMF(MapSolver):
-    """Resample by as much of the likelihood as the weights can bear, and transport by the rest.
+    """A hybrid of the particle filter and the stochastic map filter.
+
+    It resamples by as much of the likelihood as leaves enough effective particles, and applies the
+    rest with a transport map. It suits a small model that is far from Gaussian and has little
+    process noise.
 
     Args:
         num_particles: The number of particles.
         ess_fraction: The share of effective particles to keep. 1 is `SMF`, and 0 a particle filter.
-        num_rbfs: The number of bumps in each term of the map. 0 is linear.
+        num_rbfs: The number of radial basis functions in each term of the map. With 0 the map is
+            linear.
         jitter: The noise that separates resampled copies, in standard deviations.
+
+    References:
+        Hao (2023), *Novel Computational Methods for State Space Filtering*, thesis, University of
+        Bristol, chapter 3.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, solver=gb.PSMF(500))
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3]).mean["level"].round()
+        array([5., 5., 5.])
     """
 
     ess_fraction: float = 0.3

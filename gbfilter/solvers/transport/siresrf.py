@@ -15,11 +15,24 @@ from gbfilter.solvers.transport.splitting import Evidence, Hybrid, resample_firs
 
 @dataclass(frozen=True)
 class SIRESRF(Hybrid):
-    """Resample by part of the likelihood, update by the rest, and rotate the copies apart.
+    """A hybrid of the particle filter and the ensemble square-root filter.
+
+    It resamples by part of the likelihood, makes a Kalman update with the rest, and then separates
+    the copies by a random rotation.
 
     Args:
         num_particles: The number of particles.
         ess_fraction: The share of effective particles to keep. 1 is a rotated `ESRF`.
+
+    References:
+        Hao (2023), *Novel Computational Methods for State Space Filtering*, thesis, University of
+        Bristol, chapters 2 and 3.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, solver=gb.SIRESRF(500))
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3]).mean["level"].round()
+        array([5., 5., 5.])
     """
 
     ess_fraction: float = 0.3

@@ -108,11 +108,24 @@ def _mixture_objection(model: StateSpaceModel) -> str | None:
 
 @dataclass(frozen=True)
 class SMF(MapSolver):
-    """Move the particles by a triangular map, fitted to simulated observations.
+    """The stochastic map filter, a nonlinear relative of the ensemble Kalman filter.
+
+    It moves the particles by a triangular transport map, which is fitted to simulated observations.
 
     Args:
-        num_particles: Nonlinear maps need a few hundred.
-        num_rbfs: The number of bumps in each term of the map. 0 is linear, like `EnKF`.
+        num_particles: The number of particles. A nonlinear map needs a few hundred.
+        num_rbfs: The number of radial basis functions in each term of the map. With 0 the map is
+            linear, as in `EnKF`.
+
+    References:
+        Hao (2023), *Novel Computational Methods for State Space Filtering*, thesis, University of
+        Bristol, chapters 2 and 3.
+
+    Examples:
+        >>> import jax, gbfilter as gb
+        >>> flt = gb.Filter(gb.models.local_level, solver=gb.SMF(500))
+        >>> flt.run(jax.random.key(0), [5.1, 4.8, 5.3]).mean["level"].round()
+        array([5., 5., 5.])
     """
 
     num_rbfs: int = 0

@@ -1,0 +1,28 @@
+"""Show Griffe, which reads the docstrings, that the folder `models/` is `gbfilter.models`."""
+
+from pathlib import Path
+from typing import Any
+
+import griffe
+
+ZOO = Path(__file__).parents[2] / "models"
+
+
+class Zoo(griffe.Extension):
+    """Adds the folder's modules to the package."""
+
+    def on_package(self, *, pkg: griffe.Module, loader: griffe.GriffeLoader, **_: Any) -> None:
+        if pkg.name != "gbfilter":
+            return
+
+        def module(name: str, file: Path, parent: griffe.Module) -> griffe.Module:
+            code = file.read_text(encoding="utf-8")
+            found = griffe.visit(
+                name, file, code, parent=parent, lines_collection=loader.lines_collection
+            )
+            parent.set_member(name, found)
+            return found
+
+        zoo = module("models", ZOO / "__init__.py", pkg)
+        for file in sorted(ZOO.glob("[!_]*.py")):
+            module(file.stem, file, zoo)
