@@ -120,7 +120,8 @@ def varmax(
 
     Examples:
         >>> import jax, numpy as np, gbfilter as gb
-        >>> flt = gb.Filter(gb.models.varmax, params={"noise": [1.0, 1.0], "correlation": np.eye(2)})
+        >>> params = {"noise": [1.0, 1.0], "correlation": np.eye(2)}
+        >>> flt = gb.Filter(gb.models.varmax, params=params)
         >>> y, ar = np.array([[1.0, 2.0], [4.0, 2.0]]), np.array([[[0.5, 0.0], [0.25, 0.5]]])
         >>> flt.forecast(jax.random.key(0), 1, y, ar=ar, mean=0.0).mean["y"].round(3)
         array([[2., 2.]])

@@ -52,8 +52,8 @@ def structural(
         >>> result.mean["season_2"].round(2)
         array([-1.,  1., -1.,  1.])
     """
-    unit = spread_of(jnp.diff(jnp.asarray(y, float)))
-    unit = jnp.where(jnp.isnan(jnp.diff(y)).all(), spread_of(y), unit)
+    y = jnp.asarray(y, float)
+    unit = jnp.where(jnp.isnan(jnp.diff(y)).all(), spread_of(y), spread_of(jnp.diff(y)))
 
     def scale(name: str, share: float = 1.0) -> Array:
         return numpyro.sample(name, dist.HalfNormal(share * unit))

@@ -15,11 +15,12 @@ class Zoo(griffe.Extension):
         if pkg.name != "gbfilter":
             return
 
+        shared = ("docstring_parser", "docstring_options", "lines_collection", "modules_collection")
+        settings = {name: getattr(loader, name) for name in shared}
+
         def module(name: str, file: Path, parent: griffe.Module) -> griffe.Module:
             code = file.read_text(encoding="utf-8")
-            found = griffe.visit(
-                name, file, code, parent=parent, lines_collection=loader.lines_collection
-            )
+            found = griffe.visit(name, file, code, parent=parent, **settings)
             parent.set_member(name, found)
             return found
 

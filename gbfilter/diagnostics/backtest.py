@@ -59,7 +59,8 @@ class Backtest:
 
         Examples:
             >>> import jax, gbfilter as gb
-            >>> backtest = gb.Filter(gb.models.local_level).backtest(jax.random.key(0), 2, [0.0] * 9)
+            >>> flt = gb.Filter(gb.models.local_level)
+            >>> backtest = flt.backtest(jax.random.key(0), 2, [0.0] * 9)
             >>> backtest.scores()["count"].to_dict()
             {1: 8, 2: 7}
         """

@@ -101,7 +101,8 @@ def _plot_mixture(record: Record, entries: Any, ax: Any) -> Any:
     (panel,) = panels(ax, 1)
     if seen.any():
         errors, shares = errors[:, chosen][seen], seen.sum(0) / seen.sum()
-        low, high = np.quantile(errors, [0.002, 0.998])
+        learned = np.min(means - 6 * stds), np.max(means + 6 * stds)  # beyond these, gross errors
+        low, high = np.clip(np.quantile(errors, [0.002, 0.998]), *learned)
         panel.hist(
             errors, 80, range=(low, high), density=True, color=GREY, alpha=0.5, label="errors"
         )

@@ -46,12 +46,13 @@ class Candidates:
 class Loss(NamedTuple):
     """Each particle's loss. The posterior is proportional to the prior times `exp(-values)`.
 
-    Args:
+    Attributes:
         values: One loss for each particle, up to a constant.
         weight: The number to report as the step's weight: 1 means as much as under Bayes' rule.
 
     Examples:
         >>> import jax.numpy as jnp
+        >>> from gbfilter.extend import Loss
         >>> Loss(jnp.array([0.5, 2.0]), weight=1.0).values.shape
         (2,)
     """
@@ -68,6 +69,7 @@ class Divergence(Options, ABC):
 
     Examples:
         >>> import jax.numpy as jnp
+        >>> from gbfilter.extend import Divergence, Loss
         >>> class Capped(Divergence):
         ...     def __init__(self, most):
         ...         self.most = most
@@ -112,11 +114,12 @@ class ConjugateDivergence(Divergence):
 
     The update stays Gaussian, so it works with the Gaussian, ensemble and particle solvers.
 
-    Args:
+    Attributes:
         per_entry: If the subclass has this setting, whether `adjust` is applied to each entry of
             the observation separately. By default only a localized solver does that.
 
     Examples:
+        >>> from gbfilter.extend import Adjustment, ConjugateDivergence
         >>> class Cauchy(ConjugateDivergence):
         ...     def adjust(self, innovation):
         ...         return Adjustment(weight=1 / (1 + innovation.analyse().distance))

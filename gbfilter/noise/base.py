@@ -21,7 +21,7 @@ _OFTEN = 0.05
 class Inference(NamedTuple):
     """What `NoiseRule.infer` returns for one observation.
 
-    Args:
+    Attributes:
         adjustment: The weight or the noise with which the solver is to assimilate it.
         memory: What the rule has now learned, with the same shapes as before.
         log_predictive: The observation's log density given the past.
@@ -31,6 +31,7 @@ class Inference(NamedTuple):
 
     Examples:
         >>> import jax.numpy as jnp
+        >>> from gbfilter.extend import Adjustment, Inference
         >>> Inference(Adjustment(weight=0.5), (), -1.2, {}, variance=jnp.ones(3)).adjustment.weight
         0.5
     """
@@ -46,7 +47,7 @@ class Inference(NamedTuple):
 class Sampled(NamedTuple):
     """What `NoiseRule.sample` returns for one particle.
 
-    Args:
+    Attributes:
         log_prob: The observation's log density given the particle and its memory.
         memory: What this particle has now learned about the noise.
         diagnostics: Arrays to average over the particles and add to `result.diagnostics`.
@@ -54,6 +55,7 @@ class Sampled(NamedTuple):
 
     Examples:
         >>> import jax.numpy as jnp
+        >>> from gbfilter.extend import Sampled
         >>> Sampled(-1.2, memory=(), diagnostics={}, variance=jnp.ones(3)).log_prob
         -1.2
     """
@@ -67,13 +69,15 @@ class Sampled(NamedTuple):
 class Context(NamedTuple):
     """What a noise rule is told about a step, besides its innovation.
 
-    Args:
+    Attributes:
         key: A random key for this step.
         stage: The step of the model.
         local: Whether the solver is localized, so that distant correlations are unreliable.
         robust: Whether a robust divergence will weigh the observation after the rule.
 
     Examples:
+        >>> import jax
+        >>> from gbfilter.extend import Context
         >>> Context(jax.random.key(0), stage=None).robust
         False
     """
@@ -91,11 +95,14 @@ class NoiseRule(Options, ABC):
     that the subclass defines.
 
     Examples:
+        >>> from gbfilter.extend import Adjustment, Inference, NoiseRule
         >>> class Doubled(NoiseRule):
         ...     def infer(self, context, innovation, memory):
         ...         wider = innovation._replace(noise=2 * innovation.noise)
-        ...         score, variance = wider.analyse().log_density, wider.without_spread().variances()
-        ...         return Inference(Adjustment(1.0, noise=wider.noise), memory, score, {}, variance)
+        ...         score = wider.analyse().log_density
+        ...         variance = wider.without_spread().variances()
+        ...         adjustment = Adjustment(1.0, noise=wider.noise)
+        ...         return Inference(adjustment, memory, score, {}, variance)
         >>> Doubled().can_sample
         False
     """

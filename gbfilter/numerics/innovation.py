@@ -39,12 +39,13 @@ def noise_variances(noise: Noise) -> Float[Array, " p"]:
 class Adjustment(NamedTuple):
     """Assimilate `y + shift` with covariance `R / weight`: one weight, or one for each entry.
 
-    Args:
+    Attributes:
         weight: 1 trusts the observation as Bayes' rule does, and 0 ignores it.
         shift: Added to the observation.
         noise: Standard deviations, or a root of a covariance, to use in place of the model's.
 
     Examples:
+        >>> from gbfilter.extend import Adjustment
         >>> Adjustment(weight=0.5).shift
         0.0
     """
@@ -82,7 +83,7 @@ class Innovation(NamedTuple):
     So the forecast of the observation has covariance `S = spread · spreadᵀ + R`. Build one with
     `Innovation.of`, which blanks the missing entries.
 
-    Args:
+    Attributes:
         residual: The observation less its forecast, with 0 at a gap.
         spread: A root of the covariance of the observation's forecast mean.
         noise: The error's standard deviations, or a root of its covariance.
@@ -90,6 +91,8 @@ class Innovation(NamedTuple):
         magnitude: The data's absolute values.
 
     Examples:
+        >>> import jax.numpy as jnp
+        >>> from gbfilter.extend import Innovation
         >>> one = jnp.ones(1)
         >>> innovation = Innovation.of(10 * one, one > 0, 0 * one, 3 * jnp.eye(1), 4 * one)
         >>> round(float(innovation.analyse().distance), 3)

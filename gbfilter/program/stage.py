@@ -61,6 +61,8 @@ class Stage:
     The engine builds each stage from the state's `layout` and the values `known` at that step.
 
     Examples:
+        >>> import jax
+        >>> from gbfilter.extend import
         >>> def predict(key, stage, particles):
         ...     states = stage.sample_transition(key, particles[:, : stage.carried_size])
         ...     return states, jax.vmap(stage.log_prob)(states)

@@ -27,7 +27,7 @@ observation's density to that power. The time loop moves it out of what a result
 class Scoring(NamedTuple):
     """The divergence and the noise rule that a solver must apply to an observation.
 
-    Args:
+    Attributes:
         divergence: The loss that takes the place of the negative log likelihood.
         noise: The rule that learns the observation noise, or `None`.
         memory: What that rule has learned up to the previous step.
@@ -46,7 +46,7 @@ class Scoring(NamedTuple):
 class Info(NamedTuple):
     """What `Solver.step` reports about one step.
 
-    Args:
+    Attributes:
         predicted: The belief about the whole state before the observation.
         filtered: The same after it.
         forecast: The observation's moments one step ahead, laid out like `Stage.data`.
@@ -59,7 +59,8 @@ class Info(NamedTuple):
     Examples:
         >>> import jax.numpy as jnp
         >>> from gbfilter.extend import Gaussian, Info, Moments
-        >>> belief, forecast = Gaussian(jnp.zeros(1), jnp.eye(1)), Moments(jnp.zeros(1), jnp.ones(1))
+        >>> belief = Gaussian(jnp.zeros(1), jnp.eye(1))
+        >>> forecast = Moments(jnp.zeros(1), jnp.ones(1))
         >>> Info(belief, belief, forecast, {"log_predictive": 0.0, "weight": 1.0}).link is None
         True
     """

@@ -22,12 +22,14 @@ _QUADRATURE_POINTS = 2048
 class Moments(NamedTuple):
     """The moments of a flat vector.
 
-    Args:
+    Attributes:
         mean: The mean of each entry.
         variance: The variance of each entry.
         covariance: The whole matrix, where it was asked for.
 
     Examples:
+        >>> import jax.numpy as jnp
+        >>> from gbfilter.extend import Moments
         >>> Moments(mean=jnp.zeros(2), variance=jnp.ones(2)).covariance is None
         True
     """
@@ -50,11 +52,13 @@ class Belief(Protocol):
 class Gaussian(NamedTuple):
     """A Gaussian belief: `mean + root @ u`, where `u` is standard normal.
 
-    Args:
+    Attributes:
         mean: The mean of the state.
         root: Any matrix for which `root @ root.T` is the covariance.
 
     Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> from gbfilter.extend import Gaussian
         >>> Gaussian(jnp.zeros(2), jnp.eye(2)).sample(jax.random.key(0), 5).shape
         (5, 2)
     """
@@ -96,11 +100,13 @@ class Gaussian(NamedTuple):
 class Particles(NamedTuple):
     """A belief that is held as samples.
 
-    Args:
+    Attributes:
         states: One state in each row.
         weights: Weights that sum to 1, or `None` for an equally weighted ensemble.
 
     Examples:
+        >>> import jax.numpy as jnp
+        >>> from gbfilter.extend import Particles
         >>> belief = Particles(jnp.array([[0.0], [4.0]]), jnp.array([0.75, 0.25]))
         >>> belief.summarize(belief.states).mean.tolist()
         [1.0]

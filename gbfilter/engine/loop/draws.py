@@ -45,17 +45,20 @@ def draw_paths(job: Job, count: int, scored: frozenset[str] = frozenset()) -> Dr
         draws = jax.vmap(partial(_one_draw, job, scored, stage, found))(
             states, jax.random.split(observation_key, count)
         )
-        return _where_determined(draws, belief, stage) if isinstance(belief, Diffuse) else draws
+        if isinstance(belief, Diffuse):
+            return _where_determined(key, draws, belief, stage)
+        return draws
 
     run = sweep(job, report, lambda *_: None, num_paths=count)
     posterior, predictive, densities, _ = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), run.steps)
     return Draws(posterior | run.static.posterior, predictive, densities, run.diagnostics)
 
 
-def _where_determined(draws: Draws, belief: Diffuse, stage: Stage) -> Draws:
+def _where_determined(key: Array, draws: Draws, belief: Diffuse, stage: Stage) -> Draws:
     """The draws, with NaN for the entries that are still flat, and so have no distribution."""
     layout = stage.layout
-    flat = stage.split(is_undetermined(belief.loadings(stage.observation_mean)))
+    moments = belief.loadings(lambda state: jnp.concatenate(stage.observation_moments(state, key)))
+    flat = stage.split(is_undetermined(moments).reshape(2, -1).any(axis=0))
     for site in layout.sites:
         loadings = belief.loadings(partial(stage.read, site))
         flat[site.name] = is_undetermined(loadings).reshape(layout.shape(site.value))

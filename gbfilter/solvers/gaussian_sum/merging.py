@@ -2,7 +2,7 @@
 
 The likeliest starts a group, and takes in all that are near it; then the likeliest of the rest, and
 so on. Each group becomes the Gaussian with its moments (Salmond, 1990). Any left over are dropped,
-or on request join the nearest group.
+unless every part is asked to join its nearest group.
 """
 
 from typing import Any, NamedTuple
@@ -26,8 +26,8 @@ def group_alike(
 ) -> Int[Array, " c"]:
     """The group of each part, or `count` for none. Variances below `slack` are all alike.
 
-    With `keep_all`, each regime gets a group before any gets two, and a part that is left over
-    joins the nearest group of its regime. A regime is a value of the entries that have no spread.
+    With `keep_all`, each regime gets a group before any gets two, and every part then joins the
+    nearest leader of its regime. A regime is a value of the entries that have no spread.
     """
     mean, root, log_weights, slack = lax.stop_gradient((*parts, log_weights, slack))
     rounding = (64 * jnp.finfo(mean.dtype).eps * mean) ** 2
@@ -45,8 +45,7 @@ def group_alike(
         alike = apart <= own
         alike &= (variance <= _VARIANCE_RATIO * own) & (own <= _VARIANCE_RATIO * variance)
         if keep_all:
-            both = jnp.where(own + variance > 0, own + variance, 1.0)
-            distance = jnp.sum((apart + jnp.abs(own - variance)) / both, axis=0)
+            distance = jnp.sum(jnp.where(discrete, 0.0, _divergence(variance, own, apart)), axis=0)
             closer = jnp.all(alike | ~discrete, axis=0) & (distance < least)
             nearest, least = jnp.where(closer, number, nearest), jnp.where(closer, distance, least)
         return (jnp.where(free & jnp.all(alike, axis=0), number, groups), nearest, least), None
@@ -54,7 +53,14 @@ def group_alike(
     none = jnp.full(len(log_weights), count, jnp.int32)
     start = none, none, jnp.full(len(log_weights), jnp.inf, mean.dtype)
     groups, nearest, _ = lax.scan(gather, start, jnp.arange(count, dtype=jnp.int32))[0]
-    return jnp.where(groups == count, nearest, groups)
+    return nearest if keep_all else groups
+
+
+def _divergence(variance: Array, own: Array, apart: Array) -> Array:
+    """Twice a part's Kullback–Leibler divergence from a leader, plus 1, entry by entry."""
+    floor = jnp.where(own + variance > 0, jnp.finfo(own.dtype).eps * (own + variance), 1.0)
+    variance, own = variance + floor, own + floor
+    return (apart + variance) / own + jnp.log(own / variance)
 
 
 class Pool(NamedTuple):

@@ -1,5 +1,6 @@
 """Any split of a series gives the numbers of one run, or is refused."""
 
+import gc
 import pickle
 import tracemalloc
 
@@ -153,6 +154,7 @@ def test_one_reading_at_a_time_compiles_once_and_keeps_nothing():
             result = flt.resume(result.state, y[t : t + 1])
             if t == 100:
                 tracemalloc.start()
+    gc.collect()  # which also empties the stock of spare tuples that Python keeps
     kept = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert (compiled, result.time[0], result.state.steps) == ([], 1099, 1100)

@@ -255,3 +255,18 @@ def test_independent_proposals_sample_a_skewed_density_and_decline_a_hard_one():
         return -((np.hypot(*x.T) - 5) ** 2) * 100
 
     assert independence_chains(ring, np.array([5.0, 0.0]), 0, 4, 2000) is None
+
+
+def test_draws_are_nan_only_until_a_flat_start_is_determined():
+    def model(y):
+        def step(x, y_t):
+            x = sample("x", dist.Normal(x, 0.1))
+            sample("y", dist.Poisson(jnp.exp(x)), obs=y_t)
+            return x, None
+
+        scan(step, sample("x0", dist.ImproperUniform(dist.constraints.real, (), ())), y)
+
+    result = gb.Filter(model, solver=gb.Laplace()).run(KEY, [np.nan, 400.0])
+    counts = result.to_arviz(500).posterior_predictive["y"].values.reshape(-1, 2)
+    assert np.isnan(counts[:, 0]).all()
+    assert_allclose([counts[:, 1].mean(), counts[:, 1].std()], [400, 800**0.5], atol=3)
