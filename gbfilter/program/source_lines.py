@@ -65,5 +65,6 @@ def _user_line(frames: Iterable[tuple[FrameType, int]]) -> str | None:
     """The innermost of these frames that is in no library."""
     for frame, number in frames:
         if not (file := frame.f_code.co_filename).startswith(_LIBRARIES):
-            return f"{file}, line {number}:\n\n    {linecache.getline(file, number).strip()}"
+            source = linecache.getline(file, number).strip()
+            return f"{file}, line {number}" + (f":\n\n    {source}" if source else ".")
     return None
