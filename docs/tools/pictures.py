@@ -1,5 +1,7 @@
 """Run the notebooks and the illustrated pages, and store their outputs and pictures."""
 
+import base64
+import io
 import re
 import sys
 from pathlib import Path
@@ -7,10 +9,18 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import nbformat
 from nbclient import NotebookClient
+from PIL import Image
 
 ROOT = Path(__file__).parents[2]
 CODE_OR_PICTURE = re.compile(r"```python\n(.*?)```|!\[.*?\]\((.*?\.png)\)", re.DOTALL)
 SMALL_FIGURES = ["--InlineBackend.rc=figure.dpi=72"]
+
+
+def with_palette(encoded_png: str) -> str:
+    """The picture in 256 colours, which takes about a third of the space."""
+    picture, smaller = Image.open(io.BytesIO(base64.b64decode(encoded_png))), io.BytesIO()
+    picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(smaller, "PNG")
+    return base64.b64encode(smaller.getvalue()).decode()
 
 
 def store_outputs(path: Path) -> None:
@@ -24,6 +34,8 @@ def store_outputs(path: Path) -> None:
     for cell in notebook.cells:
         if cell.cell_type == "code":
             cell.outputs = [x for x in cell.outputs if x.get("name") != "stderr"]
+            for data in (x.data for x in cell.outputs if "image/png" in x.get("data", {})):
+                data["image/png"] = with_palette(data["image/png"])
     nbformat.write(notebook, path)
 
 
