@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import ndtri
 
 from gbfilter.engine.loop import plates
@@ -16,7 +16,7 @@ from gbfilter.engine.loop.outputs import BySite, kept_observations
 from gbfilter.engine.loop.time_loop import REPORT, STEP, forward
 from gbfilter.numerics.roots import safe_sqrt
 from gbfilter.program.stage import Stage
-from gbfilter.runtime.fast_loops import rows_at
+from gbfilter.runtime.fast_loops import rows_at, scan
 from gbfilter.solvers.base import Info, Scoring
 
 # The draws at each step for a quantile residual: fewer in a long series, within these bounds.
@@ -35,7 +35,8 @@ def forecasts(job: Job, steps: int) -> tuple[BySite, BySite, BySite]:
 
     def unseen(carry: Carry, time: Array) -> tuple[Carry, Any]:
         stage = model.stage(time, carry.known, rows_at(series, jnp.minimum(time, model.length - 1)))
-        gaps = {s.data: jnp.nan * stage.data_of(s).astype(float) for s in structure.observations}
+        # A constant, so that the update for a missing observation is mostly compiled away.
+        gaps = {s.data: jnp.full(stage.data_of(s).shape, jnp.nan) for s in structure.observations}
         stage, scoring = (
             replace(stage, known=stage.known | gaps),
             Scoring(job.divergence, job.noise, carry.noise),
@@ -47,7 +48,7 @@ def forecasts(job: Job, steps: int) -> tuple[BySite, BySite, BySite]:
         return Carry(model.advance(stage), belief, info.memory), found
 
     def ahead(time: Array, carry: Carry) -> Any:
-        return lax.scan(unseen, carry, time + 1 + jnp.arange(steps))[1]
+        return scan(unseen, carry, time + 1 + jnp.arange(steps), steps)[1]
 
     def data_of(time: Array, info: Info, stage: Stage, known: Any) -> BySite:
         return kept_observations(stage.split(stage.data_near(info.forecast.mean)), None)
