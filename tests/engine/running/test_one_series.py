@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -18,6 +19,15 @@ def test_chunks_give_the_same_numbers_under_a_bar_that_reaches_the_end(capsys):
     assert_allclose([chunked.mean["x"], chunked.std["x"]], [whole.mean["x"], whole.std["x"]])
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts a background job with interrupts ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_an_interrupt_stops_a_long_run(monkeypatch):
     stops, next_stop, heard = [], progress._Pacer.next_stop, threading.Event()
 
