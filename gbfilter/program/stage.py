@@ -62,8 +62,8 @@ class Stage:
 
     Examples:
         >>> import jax
-        >>> from gbfilter.extend import
-        >>> def predict(key, stage, particles):
+        >>> from gbfilter.extend import Stage
+        >>> def predict(key, stage: Stage, particles):
         ...     states = stage.sample_transition(key, particles[:, : stage.carried_size])
         ...     return states, jax.vmap(stage.log_prob)(states)
     """
