@@ -51,6 +51,23 @@ def flat(name: str, shape: tuple[int, ...] = ()) -> Array:
     return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
 
 
+def one_series(y: Any) -> Array:
+    """`y` as a vector, which may be given as a table of one column."""
+    if jnp.shape(y)[1:] not in ((), (1,)):
+        raise ValueError(
+            f"This model is for one series, but `y` has the shape {jnp.shape(y)}. Pass one column, "
+            "or use `Filter.run_many` or `varmax`."
+        )
+    return jnp.ravel(jnp.asarray(y, float))
+
+
+def num_series(y: Any) -> int:
+    """The number of columns of `y`."""
+    if jnp.ndim(y) != 2:
+        raise ValueError(f"`y` needs a column for each series, but has the shape {jnp.shape(y)}.")
+    return jnp.shape(y)[1]
+
+
 def spread_of(y: Any) -> Array:
     """Each series' standard deviation, by which a default prior takes the data's units."""
     spread = jnp.nanstd(jnp.asarray(y, float), axis=0)

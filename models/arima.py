@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.contrib.control_flow import scan
 
-from ._parts import Setting, flat, regression, setting, spread_of
+from ._parts import Setting, flat, num_series, one_series, regression, setting, spread_of
 from ._stationary import (
     Invertible,
     Stationary,
@@ -44,7 +44,13 @@ def sarimax(
         >>> flt.forecast(jax.random.key(0), 2, [1.0, 3.0, 4.0], order=(1, 0, 0)).mean["y"].round(3)
         array([2., 1.])
     """
-    (p, d, q), (seasonal_p, seasonal_d, seasonal_q, period) = order, seasonal_order or (0, 0, 0, 1)
+    y, (p, d, q) = one_series(y), _counts("order", order, "p, d, q")
+    seasonal_p, seasonal_d, seasonal_q, period = _counts(
+        "seasonal_order", seasonal_order or (0, 0, 0, 0), "P, D, Q, period"
+    )
+    if period < 2 and seasonal_p + seasonal_d + seasonal_q:
+        raise ValueError(f"`seasonal_order` must end in a period of at least 2; got {period}.")
+    period = max(period, 1)
     ar = jnp.convolve(
         _polynomial("ar", Stationary, p), _polynomial("seasonal_ar", Stationary, seasonal_p, period)
     )
@@ -64,10 +70,7 @@ def sarimax(
             _tail(ma, lags) - _tail(ar, lags),
         )
         covariance = noise**2 * stationary_covariance(transition, jnp.outer(gain, gain))
-        start += jnp.pad(
-            numpyro.sample("start", dist.MultivariateNormal(jnp.zeros(lags), covariance)),
-            (0, size - lags),
-        )
+        start += jnp.pad(_stationary_start(covariance), (0, size - lags))
     if lost := len(differences) - 1:
         spread = [jnp.pad(ar, (lag, size - len(ar) - lag)) for lag in range(lost)]
         start += flat("levels", (lost,)) @ jnp.stack(spread)
@@ -81,6 +84,13 @@ def sarimax(
     scan(step, start, (y, regression(y, x)))
 
 
+def _counts(name: str, given: Any, meaning: str) -> list[int]:
+    counts = np.asarray(given)
+    if counts.shape != (meaning.count(",") + 1,) or counts.dtype.kind != "i" or counts.min() < 0:
+        raise ValueError(f"`{name}` must be the whole numbers ({meaning}); got {given!r}.")
+    return counts.tolist()
+
+
 def _polynomial(name: str, prior: type[Stationary], order: int, period: int = 1) -> Array:
     """A lag polynomial's coefficients, from the power 0 up."""
     found = jnp.zeros(order * period + 1).at[0].set(1.0)
@@ -89,6 +99,12 @@ def _polynomial(name: str, prior: type[Stationary], order: int, period: int = 1)
         if order
         else found
     )
+
+
+def _stationary_start(covariance: Array) -> Array:
+    """It is no parameter, so `infer` keeps it out of the dict that `MAP` returns."""
+    stationary = dist.MultivariateNormal(jnp.zeros(len(covariance)), covariance)
+    return numpyro.sample("start", stationary, infer={"integrate_out": True})
 
 
 def _tail(polynomial: Array, size: int) -> Array:
@@ -126,7 +142,7 @@ def varmax(
         >>> flt.forecast(jax.random.key(0), 1, y, ar=ar, mean=0.0).mean["y"].round(3)
         array([[2., 2.]])
     """
-    size, spread, lags = jnp.shape(y)[1], spread_of(y), max(*order, 1)
+    size, spread, lags = num_series(y), spread_of(y), max(*_counts("order", order, "p, q"), 1)
     noise = numpyro.sample("noise", dist.HalfNormal(2 * spread).to_event(1))
     root = noise[:, None] * numpyro.sample("correlation", dist.LKJCholesky(size))
     mean = setting(
@@ -158,5 +174,4 @@ def varmax(
         )
         return transition @ state + gain @ shock, None
 
-    start = numpyro.sample("start", dist.MultivariateNormal(jnp.zeros(lags * size), covariance))
-    scan(step, start, (y, mean + regression(y, x)))
+    scan(step, _stationary_start(covariance), (y, mean + regression(y, x)))

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.contrib.control_flow import scan
 
-from ._parts import flat, regression, spread_of
+from ._parts import flat, one_series, regression, spread_of
 from ._stationary import Stationary, companion, stationary_covariance
 
 _MOST_HARMONICS = 6
@@ -24,7 +24,7 @@ def structural(
     x: Any = None,
     *,
     slope: bool = True,
-    seasons: Mapping[float, int] | Iterable[float] = (),
+    seasons: Mapping[float, int] | Iterable[float] | float = (),
     cycle: bool = False,
     autoregression: int = 0,
 ) -> None:
@@ -39,8 +39,8 @@ def structural(
         y: The series, with NaN at any gap.
         x: Regressors, with a row for each step. Their `coefficients` are integrated out.
         slope: Whether the level has a `slope`, which drifts too.
-        seasons: Periods in steps, which need not be whole; or a dict of each one's number of
-            harmonics, by default up to six. A period of 12 gives the site `season_12`.
+        seasons: One or more periods in steps, which need not be whole; or a dict of each one's
+            number of harmonics, by default up to six. A period of 12 gives the site `season_12`.
         cycle: Whether there is a damped cycle, whose period is fitted.
         autoregression: Its order, or 0 for none.
 
@@ -52,7 +52,7 @@ def structural(
         >>> result.mean["season_2"].round(2)
         array([-1.,  1., -1.,  1.])
     """
-    y = jnp.asarray(y, float)
+    y = one_series(y)
     unit = jnp.where(jnp.isnan(jnp.diff(y)).all(), spread_of(y), spread_of(jnp.diff(y)))
 
     def scale(name: str, share: float = 1.0) -> Array:
@@ -63,7 +63,8 @@ def structural(
         [_trend(scale("level_drift"), scale("slope_drift", 0.3) if slope else None)],
     )
     if not isinstance(seasons, Mapping):
-        seasons = {period: min(int(period // 2), _MOST_HARMONICS) for period in seasons}
+        periods = seasons if isinstance(seasons, Iterable) else [seasons]
+        seasons = {period: min(int(period // 2), _MOST_HARMONICS) for period in periods}
     for period, harmonics in seasons.items():
         name = f"season_{period:g}"
         parts.append(_season(name, period, harmonics, scale(f"{name}_drift", 0.3)))

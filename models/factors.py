@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.contrib.control_flow import scan
 
-from ._parts import Setting, setting, spread_of
+from ._parts import Setting, num_series, setting, spread_of
 from ._stationary import companion, stationary_covariance, stationary_matrices
 
 
@@ -43,7 +43,7 @@ def dynamic_factor(
         >>> flt.smooth(jax.random.key(0), y, **known).mean["y"][-1].round(2)
         array([3., 6.])
     """
-    size, spread = jnp.shape(y)[1], spread_of(y)
+    size, spread = num_series(y), spread_of(y)
     noise = numpyro.sample("noise", dist.HalfNormal(spread).to_event(1))
     mean = setting(
         "mean", mean, lambda: dist.Normal(jnp.nanmean(y, axis=0), 10 * spread).to_event(1)

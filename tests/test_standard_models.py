@@ -44,13 +44,72 @@ def test_sarimax_has_statsmodels_likelihood_with_gaps_and_regressors():
 def test_sarimax_has_statsmodels_estimates_and_errors_in_any_units():
     y, x = AR + 3 + 2 * series(STEPS, seed=1), np.c_[np.ones(STEPS), series(STEPS, seed=1)]
     peer = sm.tsa.SARIMAX(y, x, order=(1, 0, 1)).fit(disp=False, cov_type="approx")
-    for unit in (1.0, 1e5):
+    for unit in (1.0, 1e-6, 1e9):
         estimate = fitted(partial(gb.models.sarimax, order=(1, 0, 1)), unit * y, x)
         table = estimate.summary().loc[["coefficients[0]", "coefficients[1]", "ar[0]", "ma[0]"]]
         units = [unit, unit, 1, 1]
         assert_allclose(table["estimate"] / units, peer.params[:4], atol=0.003)
         assert_allclose(table["std_error"] / units, peer.bse[:4], rtol=0.02)
         assert_allclose(estimate.aic - 2 * STEPS * np.log(unit), peer.aic, atol=0.01)
+
+
+@slow
+def test_a_fitted_autoregression_serves_other_series():
+    model = partial(gb.models.sarimax, order=(1, 0, 0))
+    estimate = fitted(model, AR)
+    peer = sm.tsa.SARIMAX(-AR, order=(1, 0, 0)).filter([*estimate["ar"], estimate["noise"] ** 2])
+    result = gb.Filter(model, params=estimate).run(KEY, -AR[:, None])
+    assert estimate.keys() == {"ar", "noise"}
+    assert_allclose([result.log_likelihood, estimate.log_likelihood], peer.llf)
+
+
+@slow
+def test_an_interval_near_a_unit_root_is_that_of_the_likelihood_ratio():
+    y = 100 + series(STEPS).cumsum()
+    row = fitted(partial(gb.models.sarimax, order=(1, 0, 0)), y).summary().loc["ar[0]"]
+    profile = sm.tsa.SARIMAX(y, order=(1, 0, 0), concentrate_scale=True).loglike
+    assert not row["on_boundary"]
+    assert_allclose(profile([row["estimate"]]) - profile([row["lower"]]), 1.92, rtol=0.02)
+
+
+@slow
+def test_a_moving_average_with_a_unit_root_is_on_its_boundary():
+    table = fitted(partial(gb.models.sarimax, order=(0, 1, 1)), np.diff(series(STEPS))).summary()
+    assert table["on_boundary"].to_dict() == {"ma[0]": True, "noise": False}
+
+
+@slow
+def test_aic_judges_a_regressor_as_statsmodels_does():
+    x = series(STEPS, seed=2)
+    y = 50 + series(STEPS).cumsum() + series(STEPS, seed=1) + 0.4 * x
+    ours = [fitted(partial(gb.models.structural, slope=False), y, z).aic for z in (None, x)]
+    peers = [
+        sm.tsa.UnobservedComponents(y, "llevel", exog=z, use_exact_diffuse=True).fit(disp=False).aic
+        for z in (None, x)
+    ]
+    assert_allclose(np.diff(ours), np.diff(peers), atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "options", "message"),
+    [
+        (gb.models.sarimax, (9,), {"order": (1, 1)}, "`order` must be .*p, d, q"),
+        (gb.models.sarimax, (9,), {"order": (1, 0, 0), "seasonal_order": (0, 1, 1)}, "period"),
+        (gb.models.sarimax, (9,), {"order": (1, 0, 0), "seasonal_order": (0, 1, 1, 0)}, "period"),
+        (gb.models.structural, (9, 2), {}, "for one series"),
+        (gb.models.varmax, (9,), {}, "a column for each series"),
+    ],
+)
+def test_a_wrong_setting_is_named(model, shape, options, message):
+    with pytest.raises(ValueError, match=message):
+        gb.MAP(model).run(KEY, series(*shape), **options)
+
+
+@slow
+def test_structural_takes_a_table_of_one_column_and_a_bare_period():
+    params = {"noise": 1.0, "level_drift": 0.3, "slope_drift": 0.1, "season_4_drift": 0.1}
+    score = partial(gb.Filter(gb.models.structural, params=params).log_likelihood, KEY)
+    assert_allclose(score(AR[:, None], seasons=4), score(AR, seasons=[4]))
 
 
 @slow

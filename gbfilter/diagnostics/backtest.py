@@ -16,7 +16,7 @@ from gbfilter.engine.checks.finished_run import review
 from gbfilter.engine.loop import look_ahead, outputs
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.running.pooling import PooledRuns
-from gbfilter.errors import ModelError, quoted, suggest
+from gbfilter.errors import ModelError, quoted, require_count, suggest
 from gbfilter.program.splitting.long_format import extendable
 from gbfilter.runtime.precision import compute, working_precision
 
@@ -64,6 +64,10 @@ class Backtest:
             >>> backtest.scores()["count"].to_dict()
             {1: 8, 2: 7}
         """
+        if require_count("Backtest.scores", "skip", skip, least=0) >= len(self.time):
+            raise ValueError(
+                f"`skip` is {skip}, which leaves none of the {len(self.time)} origins."
+            )
         mean, std, data = (x[skip:] for x in self._of(site))
         rows = []
         for horizon in range(mean.shape[1]):
@@ -94,6 +98,7 @@ class Backtest:
             >>> len(backtest.plot())
             2
         """
+        scores = self.scores(site, skip=skip)
         mean, std, data = (x[:, :, entry] for x in self._of(site))
         (paths, errors), time, steps = _two_panels(ax), plots.plottable(self.time), mean.shape[1]
         paths.plot(time[1:], data[:-1, 0], ".", color=plots.GREY, markersize=3, label="data")
@@ -109,7 +114,7 @@ class Backtest:
             )
             plots.draw_band(paths, ahead, mean[origin], width, color=plots.BLUE)
         plots.label_time(paths, self.time)
-        self.scores(site, skip=skip)[["rmse", "mae", "crps"]].plot(ax=errors, marker=".", ylim=0)
+        scores[["rmse", "mae", "crps"]].plot(ax=errors, marker=".", ylim=0)
         paths.legend(fontsize="small")
         return np.array([paths, errors])
 

@@ -10,14 +10,6 @@ import pandas as pd
 from scipy.special import ndtri
 
 
-class Quality(NamedTuple):
-    """How well a fit explains its data."""
-
-    log_likelihood: float = math.nan
-    num_parameters: int = 0
-    num_observations: int = 0
-
-
 class Later:
     """A value that is computed when it is first asked for, or pickled."""
 
@@ -31,6 +23,21 @@ class Later:
 
     def __reduce__(self) -> Any:
         return Later, (None, self())
+
+
+class Quality(NamedTuple):
+    """How well a fit explains its data."""
+
+    log_likelihood: float = math.nan
+    num_parameters: int = 0
+    num_observations: int = 0
+    given_coefficients: Later | None = None
+    """The log likelihood with the coefficients at their estimates, if any were integrated out."""
+
+    def criterion(self, penalty: float) -> float:
+        """An information criterion, with this penalty for each parameter."""
+        fit = self.given_coefficients() if self.given_coefficients else self.log_likelihood
+        return penalty * self.num_parameters - 2 * fit
 
 
 class Estimate(dict[str, Any]):
@@ -69,14 +76,17 @@ class Estimate(dict[str, Any]):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. Each entry with a flat prior counts as a parameter too."""
-        return 2 * (self._quality.num_parameters - self.log_likelihood)
+        """Akaike's criterion. Coefficients and flat starts count as parameters too.
+
+        Coefficients that were integrated out are put at their estimates, so that the width of their
+        prior does not count against a regressor.
+        """
+        return self._quality.criterion(2)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, for the number of readings that are not missing."""
-        log_likelihood, parameters, observations = self._quality
-        return parameters * math.log(max(observations, 1)) - 2 * log_likelihood
+        return self._quality.criterion(math.log(max(self._quality.num_observations, 1)))
 
     def summary(self) -> pd.DataFrame:
         """A row for each entry of the parameters, of their functions and of the coefficients.

@@ -15,6 +15,7 @@ from gbfilter.runtime.parallel import in_threads
 
 # With less work in one filter, threads would mostly wait for Python's lock.
 _WORTH_THREADS = 20_000
+_LONGEST_STEP, _REFINEMENTS = 0.03, 5
 
 
 class Evaluation(NamedTuple):
@@ -51,8 +52,17 @@ class Loss:
         return list((in_threads if self._is_heavy else map)(fn, positions))
 
     def hessian(self, position: np.ndarray) -> np.ndarray:
-        """By central differences of the gradient."""
+        """By central differences of the gradient, over steps that are short beside the errors."""
         steps = 1e-5 * (1 + np.abs(position))
+        for _ in range(_REFINEMENTS):
+            hessian = self._differences(position, steps)
+            lengths = steps * np.sqrt(np.abs(np.diag(hessian)))  # in standard errors
+            if lengths.max() < _LONGEST_STEP:
+                break
+            steps = np.where(lengths < _LONGEST_STEP, steps, steps / 100)
+        return hessian
+
+    def _differences(self, position: np.ndarray, steps: np.ndarray) -> np.ndarray:
         ends = self.each(self, position + np.vstack([np.diag(steps), -np.diag(steps)]))
         above, below = np.split(np.array([found.gradient for found in ends]), 2)
         hessian = (above - below) / (2 * steps[:, None])

@@ -1,6 +1,6 @@
 """The most probable parameters."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,21 +11,15 @@ from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import ModelError, quoted, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.parameters.estimate import Estimate
+from gbfilter.parameters.estimate_building import estimate_at
 from gbfilter.parameters.loss import Loss
 from gbfilter.parameters.marginal import setup_of, warn_of_laplace, with_laplace
 from gbfilter.parameters.posterior import Posterior, host_seed
-from gbfilter.parameters.uncertainty import estimate_at
+from gbfilter.parameters.search import NEGLIGIBLE, Search
 from gbfilter.runtime.parallel import together
 from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.random_keys import check_key
 
-# The search has converged if a Newton step along each axis would gain less log density than this.
-_NEGLIGIBLE = 1e-2
-# Two searches agree if their losses differ by less than this.
-_AGREEMENT = 1e-4
-_RESTARTS = 5
-# The spacing and the limit of the values tried for a logarithm that is stuck on a plateau.
-_LEAP, _FARTHEST_LEAP = 1.5, 40.0
 # Parameters are confounded if the Hessian, scaled to a unit diagonal, has an eigenvalue below this.
 _SINGULAR = 1e-6
 
@@ -112,12 +106,13 @@ class MAP:
                 partial(posterior.candidates, rng_key),
                 posterior.compile_review,
             )
-            jumps = solver.likelihood_jumps
+            search = Search(
+                loss, posterior.unbounded, solver.likelihood_jumps, self._max_iterations
+            )
             starts = posterior.best(candidates, -loss.values(candidates), self._num_starts)
-            position, hessian = self._off_plateaus(loss, self._lowest(loss, starts, jumps), jumps)
+            position, hessian = search.run(starts)
             values = posterior.values_at(position).values
-            curvature = np.maximum(np.abs(np.diag(hessian)), np.finfo(float).eps)
-            if not np.sum(loss(position).gradient ** 2 / curvature) / 2 < max(_NEGLIGIBLE, jumps):
+            if not search.has_converged(position, hessian):
                 warn(
                     f"MAP has not converged for {quoted(values)}: the density still rises. Raise "
                     "`max_iterations`; or, if a scale is heading for 0, give it a prior that keeps "
@@ -132,67 +127,7 @@ class MAP:
                 )
             observed = posterior.review(position).observed
             readings = sum(int(np.sum(~np.isnan(x))) for x in observed.values())
-            score = loss(position).log_likelihood
-            return estimate_at(posterior, position, hessian, score, readings)
-
-    def _lowest(self, loss: Loss, starts: np.ndarray, jumps: float) -> np.ndarray:
-        """The best of the searches' ends. If those from the first half agree, it stops there."""
-        descend, half = partial(self._descend, loss, jumps=jumps), max(len(starts) // 2, 2)
-        ends = loss.each(descend, starts[:half])
-        if not np.ptp(loss.values(ends)) < max(_AGREEMENT, jumps):
-            ends += loss.each(descend, starts[half:])
-        return ends[np.argmin(loss.values(ends))]
-
-    def _off_plateaus(
-        self, loss: Loss, position: np.ndarray, jumps: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A position that no leap of a poorly determined entry improves, and the Hessian there.
-
-        The logarithm of a scale that is far too small has no gradient, so a search stops there.
-        """
-        for _ in range(_RESTARTS):
-            hessian = loss.hessian(position)
-            tried = [position, *_leaps(position, hessian)]
-            best = tried[np.argmin(loss.values(tried))]
-            if not loss(best).value < loss(position).value - _NEGLIGIBLE:
-                return position, hessian
-            position = self._descend(loss, best, jumps)
-        return position, loss.hessian(position)
-
-    def _descend(self, loss: Loss, position: np.ndarray, jumps: float) -> np.ndarray:
-        """Where a search ends. It does not chase gains that are small beside the loss' `jumps`."""
-        from scipy.optimize import minimize  # slow to import
-
-        left, value = self._max_iterations, loss(position).value
-        for _ in range(_RESTARTS):  # a search that steps out of bounds stops short
-
-            def bounded(x: np.ndarray, worst: float = value + abs(value) + 1) -> Any:
-                found, gradient, _ = loss(x)
-                return found if found < np.inf else worst, gradient.copy()
-
-            options = {"maxiter": left, "ftol": 1e-14, "gtol": 1e-7}
-            if jumps:
-                options |= {
-                    "ftol": jumps / 500 / max(abs(value), 1),
-                    "gtol": jumps / 10,
-                    "maxls": 6,
-                }
-            found = minimize(bounded, position, jac=True, method="L-BFGS-B", options=options)
-            gain, position, value, left = value - found.fun, found.x, found.fun, left - found.nit
-            if gain < max(1e-6, jumps / 5) or left <= 0:
-                break
-        return position
-
-
-def _leaps(position: np.ndarray, hessian: np.ndarray) -> Iterator[np.ndarray]:
-    """Move each entry whose curvature is slight: upwards, or back from an upper bound.
-
-    None goes down towards a scale of 0, where a density may have no bound.
-    """
-    for entry in np.flatnonzero(np.diag(hessian) < 1):
-        lowest = np.clip(position[entry], -_FARTHEST_LEAP, 0)
-        for value in np.arange(lowest, _FARTHEST_LEAP, _LEAP):
-            yield np.where(np.arange(len(position)) == entry, value, position)
+            return estimate_at(posterior, loss, position, hessian, readings)
 
 
 def _flat_direction(hessian: np.ndarray) -> np.ndarray | None:
@@ -200,6 +135,6 @@ def _flat_direction(hessian: np.ndarray) -> np.ndarray | None:
     curvature = np.diag(hessian)
     if not curvature.all():
         return 1.0 * (curvature == 0)
-    scale = np.where(curvature > _NEGLIGIBLE, np.abs(curvature), np.inf) ** -0.5
+    scale = np.where(curvature > NEGLIGIBLE, np.abs(curvature), np.inf) ** -0.5
     values, vectors = np.linalg.eigh(scale[:, None] * hessian * scale + np.diag(scale == 0))
     return scale * vectors[:, 0] * (np.abs(vectors[:, 0]) > 0.01) if values[0] < _SINGULAR else None

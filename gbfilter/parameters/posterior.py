@@ -23,6 +23,7 @@ from gbfilter.errors import ModelError, warn
 from gbfilter.graph.traced_functions import TracedFunction, trace_function
 from gbfilter.parameters.marginal import priors_of
 from gbfilter.parameters.objectives import is_robust, objective
+from gbfilter.program.densities.families import is_real
 from gbfilter.program.priors import Chosen, Priors
 from gbfilter.program.sites import Site
 from gbfilter.runtime.compiling import executable
@@ -100,7 +101,12 @@ class Posterior:
     @property
     def size(self) -> int:
         """The length of the vector."""
-        return self._traced_draw.result_types.size
+        return len(self.unbounded)
+
+    @property
+    def unbounded(self) -> np.ndarray:
+        """Which entries are a parameter's own value, and so are in the units of the data."""
+        return self._traced_draw[1]
 
     @property
     def terms(self) -> LogPosterior:
@@ -141,7 +147,11 @@ class Posterior:
 
     def draw(self, key: Array, fallback: bool = True) -> Array:
         """A position from the prior; or, as a `fallback` for an improper one, near 0."""
-        parts = [jnp.zeros(0)]
+        return self._draw(key, fallback)[0]
+
+    def _draw(self, key: Array, fallback: bool) -> tuple[Array, list[bool]]:
+        """A position, and whether each of its entries is `unbounded`."""
+        parts, unbounded = [jnp.zeros(0)], []
 
         def choose(site: Site, prior: Any, initial: Array | None) -> Array:
             transform, own_key = biject_to(prior.support), jax.random.fold_in(key, len(parts))
@@ -156,10 +166,11 @@ class Posterior:
                 value = transform(jax.random.uniform(own_key, shape, minval=-2, maxval=2))
             if initial is None or self.optimising:
                 parts.append(jnp.ravel(transform.inv(value)))
+                unbounded.extend([is_real(prior.support)] * parts[-1].size)
             return value
 
         self._walk(choose)
-        return jnp.concatenate(parts)
+        return jnp.concatenate(parts), unbounded
 
     def job(self, position: Array, key: Array, record: bool = True) -> Job:
         """The filter's job at a position."""
@@ -170,7 +181,7 @@ class Posterior:
     def candidates(self, key: Array) -> np.ndarray:
         """Draws from the prior, and as many scattered far wider in case the data is not there."""
         keys = split_on_host(key, (CANDIDATES + 1,))
-        drawn = compute(_drawn, _Draw(self._traced_draw), keys[1:])
+        drawn = compute(_drawn, _Draw(self._traced_draw[0]), keys[1:])
         rng = np.random.default_rng(keys[0])
         widths = np.maximum(np.linspace(-6, 6, CANDIDATES), 0)[:, None]
         own, shared = rng.normal(size=drawn.shape), rng.normal(size=(CANDIDATES, 1))
@@ -226,8 +237,15 @@ class Posterior:
         return trace_function(at, np.zeros(self.size)), jobs[0]
 
     @cached_property
-    def _traced_draw(self) -> TracedFunction:
-        return trace_function(self.draw, fixed_key())
+    def _traced_draw(self) -> tuple[TracedFunction, np.ndarray]:
+        masks = []
+
+        def draw(key: Array) -> Array:
+            position, unbounded = self._draw(key, fallback=True)
+            masks.append(np.array(unbounded, bool))
+            return position
+
+        return trace_function(draw, fixed_key()), masks[0]
 
     def _walk(self, choose: Any) -> Chosen:
         with validation_enabled(False):

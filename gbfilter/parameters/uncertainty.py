@@ -1,77 +1,33 @@
 """Standard errors and intervals of a fit, from the curvature at its maximum."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gbfilter.engine.loop import outputs
-from gbfilter.engine.loop.job import Job
-from gbfilter.graph.traced_functions import TracedFunction, trace_function
-from gbfilter.parameters.estimate import COLUMNS, HALF_WIDTH, Estimate, Later, Quality, labels_of
-from gbfilter.parameters.objectives import is_robust, robust_shares
+from gbfilter.graph.traced_functions import TracedFunction
+from gbfilter.parameters.estimate import COLUMNS, HALF_WIDTH, Later, labels_of
+from gbfilter.parameters.loss import Loss
 from gbfilter.parameters.posterior import Posterior, evaluated
+from gbfilter.parameters.search import NEGLIGIBLE
 from gbfilter.runtime.precision import compute
-from gbfilter.runtime.random_keys import fixed_key
 
-# A bounded entry is on its boundary if the curvature in its unconstrained value is below this.
+# A bounded entry may be on its boundary if the curvature in its unconstrained value is below this.
 _FLAT = 0.02
-_STEP = 1e-5
+_LEAST_PUSH, _STEP, _BISECTIONS = 5.0, 1e-5, 16
 
 
-def estimate_at(
-    posterior: Posterior, position: np.ndarray, hessian: np.ndarray, score: float, readings: int
-) -> Estimate:
-    """The result of a fit. The program is read now, and what is dear is computed on request."""
-    chosen, example = posterior.values_at(position), posterior.example
-    structure, values = example.model.structure, chosen.values
-    flat = [site for site in structure.free if site.flat]
-    starts = _moments(posterior, values, {*posterior.priors.starts, *(s.name for s in flat)}, True)
-    coefficients = _moments(posterior, values, {s.name for s in structure.coefficients}, False)
-    others = {name: Later(None, x) for name, x in chosen.deterministic.items()}
-    for sites, moments in ((structure.coefficients, coefficients), (structure.free, starts)):
-        for site in sites:
-            if moments is coefficients or site.flat or site.name in posterior.priors.starts:
-                others.setdefault(site.name, Later(partial(_mean, moments, site.name)))
-    if not flat:  # with these the program needs no filter
-        values |= {name: others[name]() for name in posterior.priors.starts}
-
-    shares = None
-    if is_robust(example.divergence) and not example.solver.uses_whole_path:
-        key = fixed_key()
-        shares = trace_function(lambda x: robust_shares(posterior.job(x, key, False)), position)
-    size = len(position) + sum(site.distribution.noise_size for site in flat)
-    quality = Quality(score if example.divergence.ordinary else np.nan, size, readings)
-    table = Later(partial(_table, posterior, position, hessian, shares, coefficients))
-    return Estimate({**posterior.setup.params, **values}, quality, others, table)
-
-
-def _moments(posterior: Posterior, values: dict[str, Any], names: set[str], smooth: bool) -> Later:
-    """The means and standard deviations of some sites that are integrated out."""
-    if not names:
-        return Later(None, ({}, {}))
-    setup = replace(posterior.setup.fixing(values), keep=frozenset(names))
-    return Later(partial(_moments_of, setup.job(fixed_key(), posterior.arguments, smooth)))
-
-
-def _moments_of(job: Job) -> tuple[dict[str, Any], dict[str, Any]]:
-    return compute(outputs.summary, job)[:2]
-
-
-def _mean(moments: Later, name: str) -> Any:
-    return moments()[0][name]
-
-
-def _table(
+def summary_table(
     posterior: Posterior,
+    loss: Loss,
     position: np.ndarray,
     hessian: np.ndarray,
     shares: TracedFunction | None,
     coefficients: Later,
 ) -> pd.DataFrame:
+    """See `Estimate.summary`. With each step's `shares` of a robust score, it uses a sandwich."""
+
     def sites(position: np.ndarray) -> dict[str, Any]:
         chosen = posterior.values_at(position)
         return {name: np.asarray(x) for name, x in (chosen.values | chosen.deterministic).items()}
@@ -79,33 +35,67 @@ def _table(
     def entries(position: np.ndarray) -> np.ndarray:
         return np.concatenate([np.ravel(x) for x in sites(position).values()])
 
-    centre, slopes = entries(position), _jacobian(entries, position)
-    bent = [
-        not np.allclose(entries(position + x) - centre, centre - entries(position - x), 0.1, 0)
-        for x in np.eye(len(position))
-    ]
-    free = ~((np.diag(hessian) < _FLAT) & np.array(bent))
+    free = ~_on_boundary(loss, position, ~posterior.unbounded & (np.diag(hessian) < _FLAT))
     covariance = np.zeros_like(hessian)
     covariance[np.ix_(free, free)] = _inverse(hessian[np.ix_(free, free)])
+    steps = _STEP / np.maximum(1 / (1 + np.abs(position)), np.sqrt(np.abs(np.diag(hessian))) / 1e3)
     if shares is not None:
-        scores = _jacobian(lambda x: np.ravel(compute(evaluated, shares, x)), position)
+        scores = _jacobian(lambda x: np.ravel(compute(evaluated, shares, x)), position, steps)
         covariance = covariance @ scores.T @ scores @ covariance
 
-    rows = []
-    for entry, slope in enumerate(slopes):
+    centre, rows = entries(position), []
+    off_boundary = entries(np.where(free, position, 0.0))
+    for entry, slope in enumerate(_jacobian(entries, position, steps)):
         error = np.sqrt(slope @ covariance @ slope)
         if error > 0:  # move the parameters so as to change this entry most
             move = HALF_WIDTH * covariance @ slope / error
-            ends = sorted(entries(position + side * move)[entry] for side in (-1, 1))
-            rows.append((centre[entry], error, *ends, False))
+            ends = [_end(loss, entries, entry, position, x, error) for x in (-move, move)]
+            rows.append((centre[entry], error, *sorted(ends), False))
         else:
-            moved = entries(position - np.sign(position) * np.abs(position) * ~free)[entry]
-            rows.append((centre[entry], np.nan, np.nan, np.nan, bool(moved != centre[entry])))
+            held = bool(off_boundary[entry] != centre[entry])
+            rows.append((centre[entry], np.nan, np.nan, np.nan, held))
     means, stds = coefficients()
     for name in means:
         for mean, std in zip(np.ravel(means[name]), np.ravel(stds[name]), strict=True):
             rows.append((mean, std, mean - HALF_WIDTH * std, mean + HALF_WIDTH * std, False))
     return pd.DataFrame(rows, labels_of(sites(position)) + labels_of(means), list(COLUMNS))
+
+
+def _on_boundary(loss: Loss, position: np.ndarray, suspects: np.ndarray) -> np.ndarray:
+    """The suspects that fit no worse, or cannot be computed, when pushed far towards a bound."""
+    found, pushes = np.zeros_like(suspects), np.diag(np.maximum(np.abs(position), _LEAST_PUSH))
+    for entry in np.flatnonzero(suspects):
+        rises = loss.values([position - pushes[entry], position + pushes[entry]])
+        rises -= loss(position).value
+        found[entry] = rises.min() < NEGLIGIBLE or rises[int(position[entry] > 0)] == np.inf
+    return found
+
+
+def _end(
+    loss: Loss,
+    entries: Callable[[np.ndarray], np.ndarray],
+    entry: int,
+    position: np.ndarray,
+    move: np.ndarray,
+    error: float,
+) -> float:
+    """The end of an entry's interval, which is its value after a `move` of the position.
+
+    Near a bound the transform can stretch that far beyond what the data allows. The end is then
+    drawn back to where a likelihood-ratio test rejects it, but not inside the plain interval.
+    """
+    centre, plain = entries(position)[entry], HALF_WIDTH * error
+
+    def at(share: float) -> float:
+        return float(entries(position + share * move)[entry])
+
+    inner, outer = 0.0, 1.0
+    for _ in range(_BISECTIONS if abs(at(1.0) - centre) > 2 * plain else 0):
+        share = (inner + outer) / 2
+        rise = loss(position + share * move).value - loss(position).value
+        rejected = abs(at(share) - centre) > plain and 2 * rise > HALF_WIDTH**2
+        inner, outer = (inner, share) if rejected else (share, outer)
+    return at(outer)
 
 
 def _inverse(hessian: np.ndarray) -> np.ndarray:
@@ -117,6 +107,7 @@ def _inverse(hessian: np.ndarray) -> np.ndarray:
     return np.linalg.inv(hessian)
 
 
-def _jacobian(fn: Callable[[np.ndarray], np.ndarray], position: np.ndarray) -> np.ndarray:
-    steps = _STEP * (1 + np.abs(position))
+def _jacobian(
+    fn: Callable[[np.ndarray], np.ndarray], position: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
     return np.stack([fn(position + x) - fn(position - x) for x in np.diag(steps)], 1) / (2 * steps)

@@ -48,6 +48,8 @@ class Site:
     """The name and the axis of each plate around an observation."""
     substituted: bool = field(default=False, metadata={"static": True})
     """Whether it is an observation only because `substitute` or `replay` gave it a value."""
+    integrate_out: bool = field(default=False, metadata={"static": True})
+    """Whether the program asks, through `infer`, that a fit not fix this start at its estimate."""
 
     @property
     def distribution(self) -> Family:

@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from numpyro import plate, sample
 from numpyro.contrib.control_flow import scan
@@ -49,6 +50,24 @@ def test_the_table_has_least_squares_errors_a_boundary_and_the_coefficient():
     assert_allclose(estimate["slope"], slope, rtol=1e-4)
     assert len(jax.tree.leaves(estimate)) == 2
     assert "AIC" in estimate._repr_html_()
+
+
+@slow
+@pytest.mark.parametrize("unit", [1.0, 1e6])
+def test_a_poisson_regression_has_statsmodels_errors_in_any_units(unit):
+    def model(y, x):
+        level, slope = (sample(name, dist.Normal(0.0, 5.0)) for name in ("level", "slope"))
+
+        def step(_, row):
+            sample("y", dist.Poisson(jnp.exp(level + slope * row[1])), obs=row[0])
+            return None, None
+
+        scan(step, None, (y, x))
+
+    y = np.random.default_rng(0).poisson(np.exp(1 + X / 2))
+    peer = sm.GLM(y, sm.add_constant(unit * X), sm.families.Poisson()).fit()
+    table = gb.MAP(model, use_prior=False).run(KEY, y, unit * X).summary()
+    assert_allclose(table[["estimate", "std_error"]].T, [peer.params, peer.bse], rtol=1e-3)
 
 
 @slow
@@ -155,3 +174,10 @@ def test_probabilities_and_the_likeliest_path_match_the_sum_over_paths():
     assert [best["first"], *best["z"]] == list(paths[weights.argmax()])
     with pytest.raises(gb.ModelError, match=r"gb\.Forward"):
         gb.Filter(walk).most_likely(KEY, y)
+
+
+@slow
+@pytest.mark.parametrize("skip", [-10, 8, "2018"])
+def test_a_backtest_refuses_a_skip_that_is_no_count_of_its_origins(skip):
+    with pytest.raises(ValueError, match="`skip`"):
+        gb.Filter(walk).backtest(KEY, 2, series(8)).scores(skip=skip)

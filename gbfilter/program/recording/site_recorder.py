@@ -78,6 +78,8 @@ class SiteRecorder:
         drawn = base if power is None else absorb_power(base, power)
         if given is None:
             value = self._latent(name, drawn, shape)
+            if msg.get("infer", {}).get("integrate_out"):
+                self.draft.sites[name] = replace(self.draft.sites[name], integrate_out=True)
         else:
             value = self._observe(msg, drawn, shape, mask)
         if power is not None:
