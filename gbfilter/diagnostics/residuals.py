@@ -13,10 +13,11 @@ _FEWEST, _LAGS, _PLOTTED_LAGS = 8, 10, 24
 _TESTS = ("autocorrelation", "normality", "changing variance")
 
 
-def check(entries: Iterable[tuple[str, np.ndarray]], lags: int | None) -> pd.DataFrame:
+def check(entries: Iterable[tuple[str, np.ndarray]], lags: int | None, trim: float) -> pd.DataFrame:
     """See `Result.check`."""
     rows: dict[tuple[str, str], tuple[float, float]] = {}
-    for label, residuals in entries:
+    for label, given in entries:
+        residuals = np.where(np.abs(given) > trim, np.nan, given)
         seen = residuals[~np.isnan(residuals)]
         found = [(np.nan, np.nan)] * len(_TESTS)
         if len(seen) >= _FEWEST and np.ptp(seen):

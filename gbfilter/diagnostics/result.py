@@ -129,11 +129,13 @@ class Result(Record):
             found.update({name: quantiles[name] for name in ranked})
         return found
 
-    def check(self, lags: int | None = None) -> pd.DataFrame:
+    def check(self, lags: int | None = None, *, trim: float = np.inf) -> pd.DataFrame:
         """Test the `residuals` of each observed entry. A small p-value speaks against the model.
 
         Args:
             lags: How many the test of autocorrelation covers; by default 10, or fewer if short.
+            trim: Leave out the residuals whose size exceeds this. Use 4 on data with outliers, even
+                under a robust filter: one large residual hides any autocorrelation in the others.
 
         Returns:
             A `statistic` and a `p_value` for Ljung and Box's test of `"autocorrelation"`, Jarque
@@ -147,8 +149,12 @@ class Result(Record):
             True
         """
         lags = None if lags is None else require_count("check", "lags", lags)
+        if not trim > 0:
+            raise ValueError(
+                f"`trim` must be a positive number of standard deviations; got {trim}."
+            )
         entries = [x for name in self.residuals for x in self._entries(self.residuals, name)]
-        return residual_checks.check(entries, lags)
+        return residual_checks.check(entries, lags, trim)
 
     def plot_residuals(self, site: str | None = None, *, entry: int = 0, ax: Any = None) -> Any:
         """Draw the `residuals` over time, their histogram, quantiles and autocorrelations.

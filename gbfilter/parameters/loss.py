@@ -15,7 +15,9 @@ from gbfilter.runtime.parallel import in_threads
 
 # With less work in one filter, threads would mostly wait for Python's lock.
 _WORTH_THREADS = 20_000
+# Steps for differences, in standard errors, and the most tries at finding them.
 _LONGEST_STEP, _REFINEMENTS = 0.03, 5
+_WIDE_STEP, _WIDENINGS = 0.3, 3
 
 
 class Evaluation(NamedTuple):
@@ -60,6 +62,16 @@ class Loss:
             if lengths.max() < _LONGEST_STEP:
                 break
             steps = np.where(lengths < _LONGEST_STEP, steps, steps / 100)
+        return hessian
+
+    def averaged_hessian(self, position: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+        """The same over a good part of a standard error, for a loss whose gradient has jumps.
+
+        A minimum often lies on such a kink, where short steps find an unbounded curvature.
+        """
+        for _ in range(_WIDENINGS):
+            inverses = np.maximum(np.sqrt(np.abs(np.diag(hessian))), 3 / (1 + np.abs(position)))
+            hessian = self._differences(position, _WIDE_STEP / inverses)
         return hessian
 
     def _differences(self, position: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from gbfilter.parameters.estimate import Estimate
 from gbfilter.parameters.estimate_building import estimate_at
 from gbfilter.parameters.loss import Loss
 from gbfilter.parameters.marginal import setup_of, warn_of_laplace, with_laplace
+from gbfilter.parameters.objectives import is_robust
 from gbfilter.parameters.posterior import Posterior, host_seed
 from gbfilter.parameters.search import NEGLIGIBLE, Search
 from gbfilter.runtime.parallel import together
@@ -112,7 +113,10 @@ class MAP:
             starts = posterior.best(candidates, -loss.values(candidates), self._num_starts)
             position, hessian = search.run(starts)
             values = posterior.values_at(position).values
-            if not search.has_converged(position, hessian):
+            converged = search.has_converged(position, hessian)
+            if is_robust(posterior.example.divergence):
+                hessian = loss.averaged_hessian(position, hessian)
+            if not converged:
                 warn(
                     f"MAP has not converged for {quoted(values)}: the density still rises. Raise "
                     "`max_iterations`; or, if a scale is heading for 0, give it a prior that keeps "

@@ -27,10 +27,12 @@ def summary_table(
     coefficients: Later,
 ) -> pd.DataFrame:
     """See `Estimate.summary`. With each step's `shares` of a robust score, it uses a sandwich."""
+    in_order = posterior.priors.model.structure.recording.sites
 
     def sites(position: np.ndarray) -> dict[str, Any]:
         chosen = posterior.values_at(position)
-        return {name: np.asarray(x) for name, x in (chosen.values | chosen.deterministic).items()}
+        found = chosen.values | chosen.deterministic
+        return {site.name: np.asarray(found[site.name]) for site in in_order if site.name in found}
 
     def entries(position: np.ndarray) -> np.ndarray:
         return np.concatenate([np.ravel(x) for x in sites(position).values()])

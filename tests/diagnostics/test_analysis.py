@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +57,8 @@ def test_the_table_has_least_squares_errors_a_boundary_and_the_coefficient():
 @pytest.mark.parametrize("unit", [1.0, 1e6])
 def test_a_poisson_regression_has_statsmodels_errors_in_any_units(unit):
     def model(y, x):
-        level, slope = (sample(name, dist.Normal(0.0, 5.0)) for name in ("level", "slope"))
+        level = sample("level", dist.Normal(0.0, 5.0))
+        slope = sample("slope", dist.Normal(0.0, 5.0 / unit))
 
         def step(_, row):
             sample("y", dist.Poisson(jnp.exp(level + slope * row[1])), obs=row[0])
@@ -85,6 +87,24 @@ def test_sandwich_errors_match_the_scatter_of_robust_fits():
         rows.append(fit.run(KEY, y, X).summary().loc["noise"])
     table = pd.DataFrame(rows)
     assert_allclose(table["std_error"].mean(), table["estimate"].std(), rtol=0.3)
+
+
+@slow
+def test_a_robust_fit_that_ends_on_a_kink_has_errors_like_the_others():
+    model = partial(gb.models.structural, slope=False)
+    fit, errors = gb.MAP(gb.Filter(model, divergence="robust"), use_prior=False), []
+    for seed in range(30):  # about one in twenty does
+        rng = np.random.default_rng(seed)
+        y = 0.5 * rng.normal(size=400).cumsum() + rng.normal(size=400)
+        y += (rng.random(400) < 0.05) * (np.arange(400) > 1) * 30 * rng.normal(size=400)
+        errors.append(fit.run(KEY, y).summary()["std_error"])
+    assert np.all(np.abs(np.log2(errors / np.median(errors, axis=0))) < 1)
+
+
+def test_trimming_an_outlier_shows_the_autocorrelation_that_it_hid():
+    result = gb.Filter(walk).run(KEY, np.r_[np.sin(np.arange(59.0)), 100.0])
+    assert result.check().loc[("y", "autocorrelation"), "p_value"] > 0.9
+    assert result.check(trim=4).loc[("y", "autocorrelation"), "p_value"] < 0.001
 
 
 def test_the_checks_are_statsmodels_and_can_be_drawn():
