@@ -77,9 +77,9 @@ class Results(Result):
         """Each series' events, under an outer index level, `series`."""
         return self._joined([self[index].anomalies(threshold) for index in range(len(self))])
 
-    def check(self, lags: int | None = None) -> pd.DataFrame:
+    def check(self, lags: int | None = None, *, trim: float = np.inf) -> pd.DataFrame:
         """Each series' tests, under an outer index level, `series`."""
-        return self._joined([self[index].check(lags) for index in range(len(self))])
+        return self._joined([self[index].check(lags, trim=trim) for index in range(len(self))])
 
     @cached_property
     def residuals(self) -> Named:
