@@ -69,9 +69,13 @@ class Loss:
 
         A minimum often lies on such a kink, where short steps find an unbounded curvature.
         """
+        steps = np.zeros_like(position)
         for _ in range(_WIDENINGS):
             inverses = np.maximum(np.sqrt(np.abs(np.diag(hessian))), 3 / (1 + np.abs(position)))
-            hessian = self._differences(position, _WIDE_STEP / inverses)
+            if np.all(steps * inverses > _WIDE_STEP / 2):
+                break
+            steps = _WIDE_STEP / inverses
+            hessian = self._differences(position, steps)
         return hessian
 
     def _differences(self, position: np.ndarray, steps: np.ndarray) -> np.ndarray:

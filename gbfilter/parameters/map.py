@@ -114,7 +114,7 @@ class MAP:
             position, hessian = search.run(starts)
             values = posterior.values_at(position).values
             converged = search.has_converged(position, hessian)
-            if is_robust(posterior.example.divergence):
+            if solver.likelihood_jumps or is_robust(posterior.example.divergence):
                 hessian = loss.averaged_hessian(position, hessian)
             if not converged:
                 warn(

@@ -159,7 +159,8 @@ def test_streams_batches_forecasts_and_paths(tmp_path):
     ahead = FILTER.forecast(KEY, 3, y)
     assert_allclose(ahead.std["y"] ** 2, last.std["x"][-1] ** 2 + DRIFT**2 * np.r_[1:4] + 1, 1e-3)
     smoothed = FILTER.smooth(KEY, y)
-    paths = smoothed.to_arviz(2000).posterior["x"].values.reshape(-1, STEPS)
+    # At the outlier a sixth of the variance comes from one path in 25,000, which follows it.
+    paths = smoothed.to_arviz(100_000).posterior["x"].values.reshape(-1, STEPS)
     assert_allclose(paths.mean(0), smoothed.mean["x"], atol=0.04)
     assert_allclose(paths.std(0), smoothed.std["x"], rtol=0.15)
     assert_allclose(np.diff(paths[:, 80:]).std(), DRIFT, rtol=0.1)
