@@ -64,19 +64,19 @@ class Loss:
             steps = np.where(lengths < _LONGEST_STEP, steps, steps / 100)
         return hessian
 
-    def averaged_hessian(self, position: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-        """The same over a good part of a standard error, for a loss whose gradient has jumps.
+    def hessian_across_kinks(self, position: np.ndarray, narrow: np.ndarray) -> np.ndarray:
+        """The `narrow` Hessian; or, if the gradient jumps here, one over longer steps.
 
         A minimum often lies on such a kink, where short steps find an unbounded curvature.
         """
-        steps = np.zeros_like(position)
+        wide, steps = narrow, np.zeros_like(position)
         for _ in range(_WIDENINGS):
-            inverses = np.maximum(np.sqrt(np.abs(np.diag(hessian))), 3 / (1 + np.abs(position)))
+            inverses = np.maximum(np.sqrt(np.abs(np.diag(wide))), 3 / (1 + np.abs(position)))
             if np.all(steps * inverses > _WIDE_STEP / 2):
                 break
             steps = _WIDE_STEP / inverses
-            hessian = self._differences(position, steps)
-        return hessian
+            wide = self._differences(position, steps)
+        return wide if np.any(np.diag(narrow) > 2 * np.abs(np.diag(wide))) else narrow
 
     def _differences(self, position: np.ndarray, steps: np.ndarray) -> np.ndarray:
         ends = self.each(self, position + np.vstack([np.diag(steps), -np.diag(steps)]))

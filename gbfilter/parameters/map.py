@@ -115,7 +115,7 @@ class MAP:
             values = posterior.values_at(position).values
             converged = search.has_converged(position, hessian)
             if solver.likelihood_jumps or is_robust(posterior.example.divergence):
-                hessian = loss.averaged_hessian(position, hessian)
+                hessian = loss.hessian_across_kinks(position, hessian)
             if not converged:
                 warn(
                     f"MAP has not converged for {quoted(values)}: the density still rises. Raise "

@@ -101,6 +101,15 @@ def test_a_robust_fit_that_ends_on_a_kink_has_errors_like_the_others():
     assert np.all(np.abs(np.log2(errors / np.median(errors, axis=0))) < 1)
 
 
+@slow
+def test_a_robust_fit_still_warns_of_confounded_parameters():
+    def model(y):
+        walk(y, 0.1, jnp.hypot(*sample("noises", dist.HalfNormal(jnp.ones(2)))))
+
+    with pytest.warns(gb.FilterWarning, match="does not determine 'noises'"):
+        gb.MAP(gb.Filter(model, divergence="robust"), use_prior=False).run(KEY, X)
+
+
 def test_trimming_an_outlier_shows_the_autocorrelation_that_it_hid():
     result = gb.Filter(walk).run(KEY, np.r_[np.sin(np.arange(59.0)), 100.0])
     assert result.check().loc[("y", "autocorrelation"), "p_value"] > 0.9
