@@ -5,8 +5,12 @@ import hypothesis
 import matplotlib as mpl
 
 # Compiling takes most of the tests' time. JAX 0.10 does it twice as fast with its older emitters.
-older = " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10.")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + older)
+faster = (
+    "--xla_cpu_use_fusion_emitters=false"
+    if version("jax").startswith("0.10.")
+    else "--xla_llvm_disable_expensive_passes=true"
+)
+os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1 {faster}")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 
 mpl.use("Agg")

@@ -10,6 +10,7 @@ from tests.support import KEY
 zoo = gb.models
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "settings", "site"),
     [

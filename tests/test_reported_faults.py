@@ -41,6 +41,7 @@ def run(solver, first_sensor, second=None, **settings):
     return gb.Filter(two_sensors, solver=solver).run(KEY, y, **settings)
 
 
+@pytest.mark.slow
 @each(EXACT + LINEAR + SAMPLED)
 def test_gaps_masks_drifts_and_no_process_noise(solver):
     # Five standard errors of a likelihood, for a sample.

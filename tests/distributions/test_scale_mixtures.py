@@ -32,6 +32,7 @@ def stable_moment(alpha, power, distance):
     return np.exp(logs(lines[np.argmin(logs(lines))] + 1j * np.arange(-40, 40, 0.01))).real.sum()
 
 
+@pytest.mark.slow
 @given(st.floats(0.3, 1.9999), st.floats(-6, 16), st.integers(1, 5))
 @example(0.3, 16, 1)
 @example(0.3, -6, 5)
@@ -93,6 +94,7 @@ def test_density_and_samples_match_scipy(law, reference):
     assert_allclose(np.mean(draws[:, None] < points, axis=0), reference.cdf(points), atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "tail"), [(SubGaussianStable, 0.7), (Slash, 3.0), (VarianceGamma, 5.0)]
 )

@@ -99,6 +99,7 @@ def test_kalman_gives_the_defined_posterior(divergence, loss):
     assert result.diagnostics["weight"][1] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("divergence", [gb.KL(0.5), "dsm", gb.WoLF(2.0, per_entry=True)], ids=str)
 def test_particles_converge_to_the_closed_form(divergence):
     exact, found = (

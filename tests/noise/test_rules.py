@@ -88,6 +88,7 @@ def test_scale_mixture_is_haos_algorithm_12():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "density"),
     [
@@ -147,6 +148,7 @@ def test_particles_sample_the_outlier_indicators():
     assert_allclose(result.mean["x"][-1], np.sum(joint * GRID) / joint.sum(), atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_heavy_tailed_program_dispatches_by_itself():
     model = one_state(observe=lambda x: dist.StudentT(3.0, x, 1.0))
     plan, y = gb.Filter(model).explain(Y), np.array([[0.3, 50.0], [np.nan, 1.0]])
@@ -182,6 +184,7 @@ def test_every_heavy_tailed_distribution_is_recognised(observe):
     assert gb.Filter(one_state(observe=observe)).explain(Y).noise == gb.ScaleMixture()
 
 
+@pytest.mark.slow
 def test_outliers_do_not_inflate_the_learned_covariance_nor_absence_shrink_it():
     """The reference is the covariance of the clean errors as drawn, forgotten at the same rate.
 

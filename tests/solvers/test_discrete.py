@@ -91,6 +91,7 @@ def switching(y):
     scan(step, (sample("z0", dist.Bernoulli(0.5)), 0.0), y)
 
 
+@pytest.mark.slow
 def test_a_regime_over_a_linear_model_is_rao_blackwellised():
     z = PATHS[:, 1:]
     means, roots = np.cumsum(z - 1, 1), np.tri(5) * np.array([0.1, 0.5, 2.0])[z][:, None]

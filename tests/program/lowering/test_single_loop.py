@@ -114,6 +114,7 @@ def observed_first(y):
     one_state(lambda x: dist.Normal(0.9 * x), start=x)(y[1:])
 
 
+@pytest.mark.slow
 def test_a_first_observation_before_the_scan_is_a_step_of_its_own():
     y = pd.Series(series(5), pd.date_range("2024-01-01", periods=5))
     result = assert_smoothed_exactly(observed_first, y.to_numpy())
@@ -126,6 +127,7 @@ def test_a_first_observation_before_the_scan_is_a_step_of_its_own():
     assert filtered.to_arviz(5).posterior["x"].shape == (2, 5, 4)
 
 
+@pytest.mark.slow
 def test_time_may_be_the_last_axis():
     def model(y):
         x = sample("x", dist.GaussianRandomWalk(jnp.array([0.5, 2.0]), y.shape[1]))
@@ -136,6 +138,7 @@ def test_time_may_be_the_last_axis():
     assert result.cov("x").shape == (6, 2, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observe",
     [
@@ -255,6 +258,7 @@ def panel(y, coupling=None):
     scan(step, (start, jnp.zeros(count)), y)
 
 
+@pytest.mark.slow
 def test_a_plate_of_independent_series_is_filtered_in_blocks():
     y = series(4, 3, gaps=[(1, 2)])
     result = assert_smoothed_exactly(panel, y)

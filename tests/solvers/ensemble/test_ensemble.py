@@ -24,6 +24,7 @@ def rmse(result, truth):
     return np.sqrt(np.mean((result.mean["x"] - truth["x"]) ** 2, axis=1))[400:].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "divergence"),
     [

@@ -54,6 +54,7 @@ def test_nile():
     assert_allclose(result.cov("x")[-1], 4032.16, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_co2_trend_and_season_match_statsmodels():
     y = sm.datasets.co2.load_pandas().data.to_numpy() - 315
     assert np.isnan(y).sum() == 59
@@ -83,6 +84,7 @@ def test_random_systems_match_statsmodels(seed, rank):
     assert_matches_statsmodels(*random_system(seed, 3, 2, rank, 12))
 
 
+@pytest.mark.slow
 def test_a_large_system_matches_statsmodels():
     assert_matches_statsmodels(*random_system(0, 24, 8, 5, 12))
 

@@ -24,6 +24,7 @@ def disguised_plane(y):
     scan(step, sample("x0", dist.Normal(jnp.zeros(2), 1.0).to_event(1)), y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "divergence"),
     [(gb.EKF(), "robust"), (gb.UKF(), "robust"), (gb.UKF(rule="cubature"), "wolf")],

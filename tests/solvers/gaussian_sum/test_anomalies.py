@@ -128,6 +128,7 @@ def test_a_reading_of_any_size_is_one_outlier_and_a_jump_one_shift(size, lasts):
     assert listed(FILTER.smooth(KEY, y)) == [(60, *(("shift", "x") if lasts else ("outlier", "y")))]
 
 
+@slow
 def test_clean_data_costs_nothing():
     y = series(STEPS, gaps=[3, 50, 51])
     y += DRIFT * series(STEPS, seed=1).cumsum()

@@ -257,6 +257,7 @@ def test_independent_proposals_sample_a_skewed_density_and_decline_a_hard_one():
     assert independence_chains(ring, np.array([5.0, 0.0]), 0, 4, 2000) is None
 
 
+@slow
 def test_draws_are_nan_only_until_a_flat_start_is_determined():
     def model(y):
         def step(x, y_t):

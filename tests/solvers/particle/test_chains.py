@@ -58,6 +58,7 @@ def readings():
     return y
 
 
+@pytest.mark.slow
 def test_smoother(readings):
     evidence, used, climate = colony_posterior(readings)
     result = gb.Filter(colony).smooth(KEY, readings)
@@ -146,9 +147,10 @@ def shifted(y):
     scan(step, jnp.zeros(y.shape[1], int), y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "earlier",
-    [gb.ParticleFilter(), pytest.param(gb.RBPF(sampled="discrete"), marks=pytest.mark.slow)],
+    [gb.ParticleFilter(), gb.RBPF(sampled="discrete")],
     ids=str,
 )
 def test_a_state_of_an_earlier_default_resumes(earlier):

@@ -17,6 +17,7 @@ from tests.support import KEY, one_state, plane, series, walk
 MANY = gb.ParticleFilter(50_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["run", "smooth"])
 def test_converges_to_kalman(method):
     y = series(5, 2, gaps=[0, (2, 1)])
@@ -58,6 +59,7 @@ def test_matches_a_grid(observe, density, y):
     assert_allclose(result.log_likelihood, evidence, atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_hidden_markov_model_matches_the_forward_algorithm():
     moves, emits = np.array([[0.9, 0.1], [0.3, 0.7]]), np.array([[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]])
 
@@ -130,6 +132,7 @@ def test_resampling_is_unbiased(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("proposal", ["bootstrap", "linearised", "optimal"])
 def test_the_likelihood_is_unbiased_with_four_particles(proposal):
     y, flt = (

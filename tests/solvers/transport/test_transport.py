@@ -12,6 +12,7 @@ from tests.grid import GRID, grid_filter
 from tests.support import KEY, one_state, plane, series, walk
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "divergence"),
     [
