@@ -15,9 +15,9 @@ from gbfilter.runtime.parallel import in_threads
 
 # With less work in one filter, threads would mostly wait for Python's lock.
 _WORTH_THREADS = 20_000
-# Steps for differences, in standard errors, and the most tries at finding them.
+# The longest step for a difference, in standard errors, and the most tries at finding it.
 _LONGEST_STEP, _REFINEMENTS = 0.03, 5
-_WIDE_STEP, _WIDENINGS = 0.3, 3
+_WIDENINGS = 3
 
 
 class Evaluation(NamedTuple):
@@ -71,10 +71,10 @@ class Loss:
         """
         wide, steps = narrow, np.zeros_like(position)
         for _ in range(_WIDENINGS):
-            inverses = np.maximum(np.sqrt(np.abs(np.diag(wide))), 3 / (1 + np.abs(position)))
-            if np.all(steps * inverses > _WIDE_STEP / 2):
+            wanted = typical_lengths(position, wide, errors=3) / 10
+            if np.all(steps > wanted / 2):
                 break
-            steps = _WIDE_STEP / inverses
+            steps = wanted
             wide = self._differences(position, steps)
         return wide if np.any(np.diag(narrow) > 2 * np.abs(np.diag(wide))) else narrow
 
@@ -83,6 +83,11 @@ class Loss:
         above, below = np.split(np.array([found.gradient for found in ends]), 2)
         hessian = (above - below) / (2 * steps[:, None])
         return (hessian + hessian.T) / 2
+
+
+def typical_lengths(position: np.ndarray, hessian: np.ndarray, errors: float) -> np.ndarray:
+    """For each entry, so many standard `errors` given the others, but at most 1 plus its size."""
+    return 1 / np.maximum(np.sqrt(np.abs(np.diag(hessian))) / errors, 1 / (1 + np.abs(position)))
 
 
 @jax.jit

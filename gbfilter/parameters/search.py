@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gbfilter.parameters.loss import Loss
+from gbfilter.parameters.loss import Loss, typical_lengths
 
 NEGLIGIBLE = 1e-2
 """A change in log density that is too small to matter."""
@@ -65,10 +65,8 @@ class Search:
 
     def _units(self, position: np.ndarray, hessian: np.ndarray) -> np.ndarray:
         """Lengths in which the entries have like curvatures. Powers of 2 cause no rounding."""
-        inverses = np.maximum(
-            np.sqrt(np.abs(np.diag(hessian))) / _ERRORS_PER_UNIT, 1 / (1 + np.abs(position))
-        )
-        return np.where(self.unbounded, 2 ** -np.round(np.log2(inverses)), 1.0)
+        lengths = typical_lengths(position, hessian, _ERRORS_PER_UNIT)
+        return np.where(self.unbounded, 2 ** np.round(np.log2(lengths)), 1.0)
 
     def _descend(self, position: np.ndarray, units: np.ndarray) -> np.ndarray:
         """Where L-BFGS ends."""

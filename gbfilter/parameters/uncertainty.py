@@ -8,7 +8,7 @@ import pandas as pd
 
 from gbfilter.graph.traced_functions import TracedFunction
 from gbfilter.parameters.estimate import COLUMNS, HALF_WIDTH, Later, labels_of
-from gbfilter.parameters.loss import Loss
+from gbfilter.parameters.loss import Loss, typical_lengths
 from gbfilter.parameters.posterior import Posterior, evaluated
 from gbfilter.parameters.search import NEGLIGIBLE
 from gbfilter.runtime.precision import compute
@@ -40,7 +40,7 @@ def summary_table(
     free = ~_on_boundary(loss, position, ~posterior.unbounded & (np.diag(hessian) < _FLAT))
     covariance = np.zeros_like(hessian)
     covariance[np.ix_(free, free)] = _inverse(hessian[np.ix_(free, free)])
-    steps = _STEP / np.maximum(1 / (1 + np.abs(position)), np.sqrt(np.abs(np.diag(hessian))) / 1e3)
+    steps = _STEP * typical_lengths(position, hessian, errors=1e3)
     if shares is not None:
         scores = _jacobian(lambda x: np.ravel(compute(evaluated, shares, x)), position, steps)
         covariance = covariance @ scores.T @ scores @ covariance
@@ -51,7 +51,9 @@ def summary_table(
         error = np.sqrt(slope @ covariance @ slope)
         if error > 0:  # move the parameters so as to change this entry most
             move = HALF_WIDTH * covariance @ slope / error
-            ends = [_end(loss, entries, entry, position, x, error) for x in (-move, move)]
+            ends = [
+                _end(loss, entries, entry, position, x, centre[entry], error) for x in (-move, move)
+            ]
             rows.append((centre[entry], error, *sorted(ends), False))
         else:
             held = bool(off_boundary[entry] != centre[entry])
@@ -79,6 +81,7 @@ def _end(
     entry: int,
     position: np.ndarray,
     move: np.ndarray,
+    centre: float,
     error: float,
 ) -> float:
     """The end of an entry's interval, which is its value after a `move` of the position.
@@ -86,13 +89,15 @@ def _end(
     Near a bound the transform can stretch that far beyond what the data allows. The end is then
     drawn back to where a likelihood-ratio test rejects it, but not inside the plain interval.
     """
-    centre, plain = entries(position)[entry], HALF_WIDTH * error
+    plain = HALF_WIDTH * error
 
     def at(share: float) -> float:
         return float(entries(position + share * move)[entry])
 
+    if not abs((end := at(1.0)) - centre) > 2 * plain:
+        return end
     inner, outer = 0.0, 1.0
-    for _ in range(_BISECTIONS if abs(at(1.0) - centre) > 2 * plain else 0):
+    for _ in range(_BISECTIONS):
         share = (inner + outer) / 2
         rise = loss(position + share * move).value - loss(position).value
         rejected = abs(at(share) - centre) > plain and 2 * rise > HALF_WIDTH**2
