@@ -74,13 +74,11 @@ def spread_of(y: Any) -> Array:
     return jnp.where(spread > 0, spread, 1.0)
 
 
-def regression(y: Any, x: Any, given: Setting = None) -> Array:
-    """The effect at each step of the regressors `x`, with `coefficients` of a vague prior."""
-    if x is None:
-        return jnp.zeros(jnp.shape(y))
-    x = jnp.reshape(x, (len(x), -1))
-    sizes = jnp.sqrt(jnp.mean(x**2, axis=0))
-    scale = 100 * jnp.multiply.outer(
-        1 / jnp.where(sizes > 0, sizes, 1.0), jnp.sqrt(jnp.nanmean(jnp.square(y), axis=0))
-    )
-    return x @ setting("coefficients", given, lambda: dist.Normal(0.0, scale).to_event())
+def lag_matrices(name: str, given: Any, lags: int, size: int) -> Array:
+    """A setting that holds a square matrix for each lag."""
+    if jnp.size(given := jnp.asarray(given)) != lags * size**2:
+        raise ValueError(
+            f"`{name}` has the shape {given.shape}, and `order` asks for {lags} matrices of "
+            f"{size} by {size}. Make the two agree."
+        )
+    return given.reshape(lags, size, size)

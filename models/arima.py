@@ -10,7 +10,14 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.contrib.control_flow import scan
 
-from ._parts import Setting, flat, num_series, one_series, regression, setting, spread_of
+from ._parts import Setting, flat, lag_matrices, num_series, one_series, setting, spread_of
+from ._regression import (
+    as_columns,
+    coefficients_site,
+    prior_size,
+    regression,
+    unit_information_root,
+)
 from ._stationary import (
     Invertible,
     Stationary,
@@ -75,13 +82,15 @@ def sarimax(
         spread = [jnp.pad(ar, (lag, size - len(ar) - lag)) for lag in range(lost)]
         start += flat("levels", (lost,)) @ jnp.stack(spread)
     weights, shocks = -_tail(jnp.convolve(ar, differences), size), _tail(ma, size)
+    harmonics = [harmonic / period for harmonic in range(period // 2 + 1)]
+    x, coefficients = regression(y, x, unit_roots=[0.0] * d + harmonics * seasonal_d)
 
     def step(state: Array, row: Any) -> tuple[Array, None]:
-        y_t, effect = row
+        y_t, effect = row[0], 0.0 if x is None else row[1] @ coefficients
         error = numpyro.sample("y", dist.Normal(effect + state[0], noise), obs=y_t) - effect
         return jnp.append(state[1:], 0.0) + weights * error + shocks * (error - state[0]), None
 
-    scan(step, start, (y, regression(y, x)))
+    scan(step, start, (y, x))
 
 
 def _counts(name: str, given: Any, meaning: str) -> list[int]:
@@ -145,8 +154,14 @@ def varmax(
     size, spread, lags = num_series(y), spread_of(y), max(*_counts("order", order, "p, q"), 1)
     noise = numpyro.sample("noise", dist.HalfNormal(2 * spread).to_event(1))
     root = noise[:, None] * numpyro.sample("correlation", dist.LKJCholesky(size))
+    mean_scale, unit_roots = 10 * spread, [0.0] * (mean is None)
+    if x is not None:
+        x = as_columns(x)
+        widths = jnp.linalg.norm(unit_information_root(x, centred=True), axis=1)
+        scales = jnp.outer(widths, prior_size(y))
+        mean_scale += jnp.abs(x.mean(axis=0)) @ scales  # it is the mean at x = 0, however far off
     mean = setting(
-        "mean", mean, lambda: dist.Normal(jnp.nanmean(y, axis=0), 10 * spread).to_event(1)
+        "mean", mean, lambda: dist.Normal(jnp.nanmean(y, axis=0), mean_scale).to_event(1)
     )
 
     def matrices(name: str, given: Any, count: int, sign: int) -> Array:
@@ -156,22 +171,23 @@ def varmax(
             )
             given = numpyro.deterministic(name, sign * stationary_matrices(free, root))
         padding = jnp.zeros((lags - count, size, size))
-        return (
-            jnp.concatenate([jnp.reshape(given, (count, size, size)), padding])
-            if count
-            else padding
-        )
+        if given is None:
+            return padding
+        return jnp.concatenate([lag_matrices(name, given, count, size), padding])
 
     ar, ma = matrices("ar", ar, order[0], 1), matrices("ma", ma, order[1], -1)
     transition, gain = companion(ar), (ar + ma).reshape(-1, size)
     covariance = stationary_covariance(transition, gain @ root @ (gain @ root).T)
+    start = _stationary_start(covariance)
+    if x is not None:
+        coefficients = coefficients_site(dist.Normal(0.0, scales).to_event(), unit_roots)
 
     def step(state: Array, row: Any) -> tuple[Array, None]:
-        expected = row[1] + state[:size]
+        expected = mean + state[:size] + (0.0 if x is None else row[1] @ coefficients)
         shock = (
             numpyro.sample("y", dist.MultivariateNormal(expected, scale_tril=root), obs=row[0])
             - expected
         )
         return transition @ state + gain @ shock, None
 
-    scan(step, _stationary_start(covariance), (y, mean + regression(y, x)))
+    scan(step, start, (y, x))

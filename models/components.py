@@ -10,7 +10,8 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.contrib.control_flow import scan
 
-from ._parts import flat, one_series, regression, spread_of
+from ._parts import flat, one_series, spread_of
+from ._regression import regression
 from ._stationary import Stationary, companion, stationary_covariance
 
 _MOST_HARMONICS = 6
@@ -72,14 +73,16 @@ def structural(
         parts.append(_cycle(scale("cycle_drift")))
     if autoregression:
         parts.append(_autoregression(autoregression, scale("autoregression_drift")))
+    waves = [(own + 1) / period for period, count in seasons.items() for own in range(count)]
+    x, coefficients = regression(y, x, unit_roots=[0.0] * (1 + slope) + sorted({*waves}))
 
     def step(states: list[Any], row: Any) -> tuple[list[Any], None]:
         moved = [move(state) for (_, move), state in zip(parts, states, strict=True)]
-        effect = 0.0 if x is None else numpyro.deterministic("regression", row[1])
+        effect = 0.0 if x is None else numpyro.deterministic("regression", row[1] @ coefficients)
         numpyro.sample("y", dist.Normal(effect + sum(own for _, own in moved), noise), obs=row[0])
         return [state for state, _ in moved], None
 
-    scan(step, [start for start, _ in parts], (y, regression(y, x)))
+    scan(step, [start for start, _ in parts], (y, x))
 
 
 def _trend(level_drift: Array, slope_drift: Array | None) -> Part:

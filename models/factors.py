@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.contrib.control_flow import scan
 
-from ._parts import Setting, num_series, setting, spread_of
+from ._parts import Setting, lag_matrices, num_series, setting, spread_of
 from ._stationary import companion, stationary_covariance, stationary_matrices
 
 
@@ -56,7 +56,7 @@ def dynamic_factor(
     if ar is None:
         free = numpyro.sample("free_ar", dist.Normal().expand([order, factors, factors]).to_event())
         ar = numpyro.deterministic("ar", stationary_matrices(free, jnp.eye(factors)))
-    transition = companion(jnp.reshape(ar, (order, factors, factors)))
+    transition = companion(lag_matrices("ar", ar, order, factors))
     shocked = jnp.diag(1.0 * (jnp.arange(len(transition)) < factors))
 
     def step(state: Array, y_t: Any) -> tuple[Array, None]:

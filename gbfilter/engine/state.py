@@ -40,6 +40,11 @@ class Description(NamedTuple):
             structure.gaps,
         )
 
+    def comparable(self) -> "Description":
+        """The same, but blind to a Gaussian site's correlations, which are only parameters."""
+        sites = (site.replace("~ MultivariateNormal", "~ Normal") for site in self.sites)
+        return self._replace(sites=tuple(sites))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class State:

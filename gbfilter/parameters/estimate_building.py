@@ -89,7 +89,8 @@ def _moments(posterior: Posterior, values: dict[str, Any], names: set[str], smoo
     if not names:
         return Later(None, ({}, {}))
     setup = replace(posterior.setup.fixing(values), keep=frozenset(names))
-    return Later(partial(_moments_of, setup.job(fixed_key(), posterior.arguments, smooth)))
+    job = setup.job(fixed_key(), posterior.arguments, smooth, screened=False)
+    return Later(partial(_moments_of, job))
 
 
 def _moments_of(job: Job) -> tuple[dict[str, Any], dict[str, Any]]:

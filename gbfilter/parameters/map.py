@@ -122,7 +122,7 @@ class MAP:
                     "`max_iterations`; or, if a scale is heading for 0, give it a prior that keeps "
                     "it away."
                 )
-            elif (flat := _flat_direction(hessian)) is not None:
+            elif (flat := _flat_direction(loss, position, hessian)) is not None:
                 moved = posterior.values_at(position + flat).values
                 names = [name for name, x in values.items() if np.any(moved[name] != x)]
                 warn(
@@ -134,11 +134,18 @@ class MAP:
             return estimate_at(posterior, loss, position, hessian, readings)
 
 
-def _flat_direction(hessian: np.ndarray) -> np.ndarray | None:
+def _flat_direction(loss: Loss, position: np.ndarray, hessian: np.ndarray) -> np.ndarray | None:
     """A move that leaves the density as it is. A scale that has gone to 0 does not count."""
     curvature = np.diag(hessian)
     if not curvature.all():
         return 1.0 * (curvature == 0)
     scale = np.where(curvature > NEGLIGIBLE, np.abs(curvature), np.inf) ** -0.5
     values, vectors = np.linalg.eigh(scale[:, None] * hessian * scale + np.diag(scale == 0))
-    return scale * vectors[:, 0] * (np.abs(vectors[:, 0]) > 0.01) if values[0] < _SINGULAR else None
+    if values[0] >= _SINGULAR:
+        return None
+    if values[0] > 0:  # a slight curvature is real if the density falls as it predicts
+        error = scale * vectors[:, 0] / np.sqrt(values[0])
+        rises = loss.values([position - error, position + error]) - loss(position).value
+        if np.allclose(rises, 0.5, atol=0.25):
+            return None
+    return scale * vectors[:, 0] * (np.abs(vectors[:, 0]) > 0.01)

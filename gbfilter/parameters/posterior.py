@@ -14,6 +14,7 @@ from numpyro.distributions import biject_to
 
 from gbfilter.data.arguments import Arguments
 from gbfilter.divergences.kl import is_tempered
+from gbfilter.engine.checks.collinearity import check_regressors
 from gbfilter.engine.checks.finished_run import review
 from gbfilter.engine.checks.inputs import check_inputs
 from gbfilter.engine.loop import outputs
@@ -96,6 +97,7 @@ class Posterior:
                 "The model has no parameter left to fit. Give one a prior with `numpyro.sample` "
                 "outside the scan. `Filter.smooth` reports the Gaussian sites that enter affinely."
             )
+        check_regressors(posterior.priors.model, arguments.labelled)
         return posterior
 
     @property

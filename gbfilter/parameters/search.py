@@ -18,6 +18,8 @@ _RESTARTS = 5
 _LEAP, _FARTHEST_LEAP = 1.5, 40.0
 # An unbounded entry is searched in units of this many standard errors.
 _ERRORS_PER_UNIT = 10.0
+# The least eigenvalue of a Hessian with a unit diagonal that differences can tell from 0.
+_RESOLVED = 1e-13
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Search:
 
     def _lowest(self, starts: np.ndarray) -> np.ndarray:
         """The best of the descents' ends. If those from the first half agree, it stops there."""
-        loss, units = self.loss, np.ones(starts.shape[1])
+        loss, units = self.loss, np.eye(starts.shape[1])
         if self.unbounded.any():
             units = self._units(starts[0], loss.hessian(starts[0]))
         descend, half = partial(self._descend, units=units), max(len(starts) // 2, 2)
@@ -64,9 +66,15 @@ class Search:
         return ends[np.argmin(loss.values(ends))]
 
     def _units(self, position: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-        """Lengths in which the entries have like curvatures. Powers of 2 cause no rounding."""
+        """A matrix of moves with like curvatures, in which the unbounded entries are uncoupled."""
         lengths = typical_lengths(position, hessian, _ERRORS_PER_UNIT)
-        return np.where(self.unbounded, 2 ** np.round(np.log2(lengths)), 1.0)
+        units = np.diag(np.where(self.unbounded, lengths, 1.0))
+        block = np.ix_(*[self.unbounded & (np.diag(hessian) > 0)] * 2)
+        errors = np.diag(hessian[block]) ** -0.5
+        values, vectors = np.linalg.eigh(errors[:, None] * hessian[block] * errors)
+        if np.all(values > _RESOLVED):
+            units[block] = units[block] @ vectors / np.sqrt(values)
+        return units
 
     def _descend(self, position: np.ndarray, units: np.ndarray) -> np.ndarray:
         """Where L-BFGS ends."""
@@ -75,9 +83,11 @@ class Search:
         left, value, jumps = self.max_iterations, self.loss(position).value, self.jumps
         for _ in range(_RESTARTS):  # a search that steps out of bounds stops short
 
-            def bounded(x: np.ndarray, worst: float = value + abs(value) + 1) -> Any:
-                found, gradient, _ = self.loss(x * units)
-                return found if found < np.inf else worst, gradient * units
+            def bounded(
+                x: np.ndarray, start: np.ndarray = position, worst: float = value + abs(value) + 1
+            ) -> Any:
+                found, gradient, _ = self.loss(start + units @ x)
+                return found if found < np.inf else worst, gradient @ units
 
             options = {"maxiter": left, "ftol": 1e-14, "gtol": 1e-7}
             if jumps:
@@ -87,10 +97,10 @@ class Search:
                     "maxls": 6,
                 }
             found = minimize(
-                bounded, position / units, jac=True, method="L-BFGS-B", options=options
+                bounded, np.zeros_like(position), jac=True, method="L-BFGS-B", options=options
             )
             gain, value, left = value - found.fun, found.fun, left - found.nit
-            position = found.x * units
+            position = position + units @ found.x
             if gain < max(1e-6, jumps / 5) or left <= 0:
                 break
         return position

@@ -50,6 +50,8 @@ class Site:
     """Whether it is an observation only because `substitute` or `replay` gave it a value."""
     integrate_out: bool = field(default=False, metadata={"static": True})
     """Whether the program asks, through `infer`, that a fit not fix this start at its estimate."""
+    unit_roots: tuple[float, ...] | None = field(default=None, metadata={"static": True})
+    """For a regression's coefficients, the frequencies that the rest of the model fits freely."""
 
     @property
     def distribution(self) -> Family:

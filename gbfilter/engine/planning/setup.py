@@ -9,6 +9,7 @@ from jax import Array
 
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.data.arguments import Arguments
+from gbfilter.engine.checks.collinearity import check_regressors
 from gbfilter.engine.checks.inputs import check_inputs
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.readings import sites_to_fill
@@ -110,4 +111,5 @@ class Setup:
         )
         if screened and not inside_transformation():
             check_inputs(job)
+            check_regressors(model, arguments.labelled)
         return job

@@ -121,7 +121,8 @@ def _job(setup: Setup, state: State, arguments: Arguments, leaves: list[Any]) ->
     with working_precision():
         job = setup.job(state._key, arguments, after=state, screened=False)
     extendable(job.model, "resume")
-    ours, theirs, arrays = Description.of(job), state._description, state._arrays
+    ours, theirs = Description.of(job).comparable(), state._description.comparable()
+    arrays = state._arrays
     if ours.gaps and not theirs.gaps and ours.sites == theirs.sites:
         arrays, theirs = with_fed_back_in_belief(arrays, job), theirs._replace(solver=ours.solver)
     for part in ("sites", "solver", "noise"):

@@ -39,6 +39,9 @@ from gbfilter.program.recording.scaled_sites import (
 )
 from gbfilter.program.sites import Kind, Place, Site
 
+# The keys of a site's `infer` that are fields of `Site`.
+_HINTS = ("integrate_out", "unit_roots")
+
 
 class SiteRecorder:
     """Adds sites to a draft. `paths` says which of them become loops."""
@@ -78,8 +81,8 @@ class SiteRecorder:
         drawn = base if power is None else absorb_power(base, power)
         if given is None:
             value = self._latent(name, drawn, shape)
-            if msg.get("infer", {}).get("integrate_out"):
-                self.draft.sites[name] = replace(self.draft.sites[name], integrate_out=True)
+            if hints := {k: x for k, x in msg.get("infer", {}).items() if k in _HINTS}:
+                self.draft.sites[name] = replace(self.draft.sites[name], **hints)
         else:
             value = self._observe(msg, drawn, shape, mask)
         if power is not None:
