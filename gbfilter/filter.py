@@ -73,6 +73,8 @@ class Filter:
         array([5., 5., 5., 5.])
     """
 
+    _lag_terms = 0  # those of the fit that `params` came from
+
     def __init__(
         self,
         model: Callable[..., Any],
@@ -99,6 +101,7 @@ class Filter:
                     f'divergence="l2" means solver=gb.MeanField("l2"), not {solver}. Leave one out.'
                 )
             solver, divergence = solver or MeanField("l2"), "kl"
+        self._lag_terms = getattr(params, "_lag_terms", 0)
         self._setup = Setup(
             model,
             solver,
@@ -492,4 +495,5 @@ class Filter:
 
     def _result(self, job: Job, arguments: Arguments) -> Result:
         summary, seconds = run_summary(job, self._setup.progress_bar)
-        return finished(PooledRuns((job,)), arguments, [summary], seconds)
+        result = finished(PooledRuns((job,)), arguments, [summary], seconds)
+        return replace(result, _lag_terms=self._lag_terms)

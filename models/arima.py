@@ -103,11 +103,10 @@ def _counts(name: str, given: Any, meaning: str) -> list[int]:
 def _polynomial(name: str, prior: type[Stationary], order: int, period: int = 1) -> Array:
     """A lag polynomial's coefficients, from the power 0 up."""
     found = jnp.zeros(order * period + 1).at[0].set(1.0)
-    return (
-        found.at[period::period].set(-prior.direction * numpyro.sample(name, prior(order)))
-        if order
-        else found
-    )
+    if not order:
+        return found
+    terms = numpyro.sample(name, prior(order), infer={"lag_terms": order})
+    return found.at[period::period].set(-prior.direction * terms)
 
 
 def _stationary_start(covariance: Array) -> Array:
@@ -166,9 +165,8 @@ def varmax(
 
     def matrices(name: str, given: Any, count: int, sign: int) -> Array:
         if given is None and count:
-            free = numpyro.sample(
-                f"free_{name}", dist.Normal().expand([count, size, size]).to_event()
-            )
+            prior = dist.Normal().expand([count, size, size]).to_event()
+            free = numpyro.sample(f"free_{name}", prior, infer={"lag_terms": count})
             given = numpyro.deterministic(name, sign * stationary_matrices(free, root))
         padding = jnp.zeros((lags - count, size, size))
         if given is None:

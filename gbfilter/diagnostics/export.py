@@ -1,6 +1,7 @@
 """A result as a pandas frame, or as ArviZ data."""
 
-from collections.abc import Collection, Mapping
+import json
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -75,9 +76,13 @@ def arviz_data(
     """
     import arviz as az  # slow to import
 
-    time = _time_coordinate(index, {*observed, *draws.posterior, *draws.log_likelihood})
+    names = _stored_names({*observed, *draws.posterior, *draws.log_likelihood})
+    observed, posterior, predictive, densities = (
+        {names[name]: x for name, x in sites.items()} for sites in (observed, *draws[:3])
+    )
+    time = _time_coordinate(index, names.values())
     axes = {
-        name: window.axis
+        names.get(name, name): window.axis
         for name, window in windows.items()
         if window[:2] == (0, len(index)) and not isinstance(window, ReadingsWindow)
     }
@@ -85,56 +90,97 @@ def arviz_data(
     timed = {name: 0 for name, x in {**diagnostics, **own}.items() if np.ndim(x)}
     groups = {
         "observed_data": _dataset(observed, (), time, axes),
-        "posterior": _dataset(draws.posterior, _SAMPLE, time, axes),
-        "posterior_predictive": _dataset(draws.predictive, _SAMPLE, time, axes),
-        "log_likelihood": _without_gaps(_dataset(draws.log_likelihood, _SAMPLE, time, axes)),
+        "posterior": _dataset(posterior, _SAMPLE, time, axes),
+        "posterior_predictive": _dataset(predictive, _SAMPLE, time, axes),
+        "log_likelihood": _dataset(densities, _SAMPLE, time, axes),
         "sample_stats": _dataset(sample_stats or {}, _SAMPLE, time, {}),
         "diagnostics": _dataset(diagnostics, (), time, timed).assign(
             _dataset(own, _SAMPLE, time, timed)
         ),
     }
+    groups |= _without_gaps(groups)
     attrs = {"inference_library": "gbfilter", **attrs}
+    if renamed := {name: stored for name, stored in names.items() if stored != name}:
+        attrs["renamed"] = json.dumps(renamed)
     groups = {name: data.assign_attrs(attrs) for name, data in groups.items() if data.data_vars}
     if az.__version__.startswith("0."):
         return az.InferenceData(attrs=attrs, **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
 
-def _without_gaps(densities: xr.Dataset) -> xr.Dataset:
-    """Only what was observed, since `az.loo` takes every entry for an observation.
+def _stored_names(names: Iterable[str]) -> dict[str, str]:
+    """What each site is called in the container. A `DataTree` takes a slash for a path."""
+    import arviz as az
 
-    A step or a column that no site has is dropped. A site that still has gaps becomes a list of
-    its observed entries, with their old labels as coordinates.
+    found = {name: name for name in sorted(names)}
+    for name in found:
+        if "/" in name and not az.__version__.startswith("0."):
+            stored = name.replace("/", ".")
+            while stored in found.values():
+                stored += "_"
+            found[name] = stored
+    return found
+
+
+def _without_gaps(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """The groups that cross-validation pairs up, with only what was observed.
+
+    ArviZ takes every entry for an observation. A step or a column that no site has is dropped. A
+    site that still has gaps becomes a list of its observed entries, with their old labels as
+    coordinates. The draws for all entries, gaps too, are then in `predictions`.
     """
-    densities = densities[[name for name, x in densities.items() if x.notnull().any()]]
-    for dim in set(densities.dims).difference(_SAMPLE):
-        densities = densities.dropna(dim, how="all")
-    sites = {}
-    for name, site in densities.items():
-        if (gaps := site.isnull().all(_SAMPLE)).any():
-            listed, found = f"{name}_observation", np.nonzero(~gaps.values)
-            labels = {
-                f"{listed}_{str(dim).removeprefix(f'{name}_')}": (listed, site[dim].values[rows])
-                for dim, rows in zip(gaps.dims, found, strict=True)
-            }
-            coords = {dim: site[dim] for dim in _SAMPLE} | {listed: np.arange(len(found[0]))}
-            site = xr.DataArray(site.values[..., ~gaps.values], coords | labels, (*_SAMPLE, listed))
-        sites[name] = site
-    return xr.Dataset(sites)
+    densities = groups["log_likelihood"]
+    scored = [name for name, x in densities.items() if x.notnull().any()]
+    densities = densities[scored]
+    present = densities.notnull().any(_SAMPLE) if scored else xr.Dataset()
+    if all(x.all() for x in present.values()):
+        return {"log_likelihood": densities}
+    anything = groups["observed_data"].notnull().assign(present)
+    rows = {
+        dim: np.logical_or.reduce(
+            [x.any(set(x.dims) - {dim}).values for x in anything.values() if dim in x.dims]
+        )
+        for dim in present.dims
+    }
+    present, found = present.isel(rows), {"predictions": groups["posterior_predictive"]}
+    for group in ("observed_data", "posterior_predictive", "log_likelihood"):
+        data = densities if group == "log_likelihood" else groups[group]
+        sites = data.isel(rows, missing_dims="ignore").items()
+        found[group] = xr.Dataset({name: _listed(x, present.get(name)) for name, x in sites})
+    return found
+
+
+def _listed(site: xr.DataArray, present: xr.DataArray | None) -> xr.DataArray:
+    """A site as a list of the entries that are present, unless all are."""
+    if present is None or present.all():
+        return site
+    listed = f"{site.name}_observation"
+    rows = dict(zip(present.dims, np.nonzero(present.values), strict=True))
+    labels = {dim: f"{listed}_{str(dim).removeprefix(f'{site.name}_')}" for dim in rows}
+    site = site.isel({dim: xr.Variable(listed, x) for dim, x in rows.items()}).rename(labels)
+    return site.assign_coords({listed: np.arange(site.sizes[listed])})
 
 
 def _time_coordinate(index: pd.Index, sites: Collection[str]) -> tuple[str, pd.Index]:
     """The dimension's name, and its values in a type that netCDF can store."""
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif isinstance(index, pd.MultiIndex):
-        index = index.to_flat_index().map(str)
-    elif isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        index = index.tz_convert(None)
+    if not isinstance(index.dtype, np.dtype) or index.dtype.kind == "O":
+        index = _storable(index)
     name = "time"
     while name in sites:
         name += "_"
     return name, index.rename(name)
+
+
+def _storable(index: pd.Index) -> pd.Index:
+    """An index of objects, or of one of pandas' own types, as numbers, dates or else text."""
+    if isinstance(index, xr.CFTimeIndex):
+        return index
+    plain = pd.Index(list(index), tupleize_cols=False)
+    if isinstance(plain, pd.PeriodIndex):
+        return plain.to_timestamp()
+    if plain.inferred_type in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(plain, utc=True).tz_convert(None)
+    return plain if plain.dtype.kind in "iufm" else pd.Index(map(str, index), dtype=object)
 
 
 def _dataset(

@@ -8,12 +8,15 @@ import pandas as pd
 from scipy.special import chdtrc, fdtr, ndtri
 
 from gbfilter.diagnostics.plots import BLUE, GREY, VERMILION, label_time, panels, plottable
+from gbfilter.errors import warn
 
-_FEWEST, _LAGS, _PLOTTED_LAGS = 8, 10, 24
+_FEWEST, _LAGS, _SPARE_LAGS, _PLOTTED_LAGS = 8, 10, 3, 24
 _TESTS = ("autocorrelation", "normality", "changing variance")
 
 
-def check(entries: Iterable[tuple[str, np.ndarray]], lags: int | None, trim: float) -> pd.DataFrame:
+def check(
+    entries: Iterable[tuple[str, np.ndarray]], lags: int | None, fitted: int, trim: float
+) -> pd.DataFrame:
     """See `Result.check`."""
     rows: dict[tuple[str, str], tuple[float, float]] = {}
     for label, given in entries:
@@ -21,8 +24,16 @@ def check(entries: Iterable[tuple[str, np.ndarray]], lags: int | None, trim: flo
         seen = residuals[~np.isnan(residuals)]
         found = [(np.nan, np.nan)] * len(_TESTS)
         if len(seen) >= _FEWEST and np.ptp(seen):
-            own_lags = min(lags or min(_LAGS, len(seen) // 5), len(seen) - 1)
-            found = [_ljung_box(residuals, own_lags), _jarque_bera(seen), _thirds(seen)]
+            usual = max(min(_LAGS, len(seen) // 5), fitted + _SPARE_LAGS if fitted else 0)
+            statistic, used = _ljung_box(residuals, min(lags or usual, len(seen) - 1))
+            if used <= fitted:
+                warn(
+                    f"The test of autocorrelation in {label!r} has no p-value: it needs more lags "
+                    f"than the {fitted} fitted terms, and has {used}. Raise `lags`, or pass "
+                    "`fitted=0` if the parameters were fitted to other data."
+                )
+            p_value = chdtrc(used - fitted, statistic) if used > fitted else np.nan
+            found = [(statistic, p_value), _jarque_bera(seen), _thirds(seen)]
         rows |= {(label, test): pair for test, pair in zip(_TESTS, found, strict=True)}
     index = pd.MultiIndex.from_tuples(rows, names=["site", "test"])
     return pd.DataFrame(list(rows.values()), index, ["statistic", "p_value"])
@@ -37,10 +48,11 @@ def _autocorrelations(residuals: np.ndarray, lags: int) -> tuple[np.ndarray, np.
     return sums / (centred @ centred), pairs
 
 
-def _ljung_box(residuals: np.ndarray, lags: int) -> tuple[float, float]:
+def _ljung_box(residuals: np.ndarray, lags: int) -> tuple[float, int]:
+    """The statistic, and the number of lags that it covers."""
     (correlations, pairs), count = _autocorrelations(residuals, lags), np.sum(~np.isnan(residuals))
     statistic = count * (count + 2) * np.sum(correlations**2 / np.maximum(pairs, 1))
-    return statistic, chdtrc(np.count_nonzero(pairs), statistic)
+    return statistic, int(np.count_nonzero(pairs))
 
 
 def _jarque_bera(residuals: np.ndarray) -> tuple[float, float]:

@@ -12,10 +12,10 @@ from gbfilter.diagnostics import events, export, plots
 from gbfilter.diagnostics import residuals as residual_checks
 from gbfilter.diagnostics.named import Named
 from gbfilter.diagnostics.record import Record
-from gbfilter.engine.loop import look_ahead, regimes
+from gbfilter.engine.loop import left_out, look_ahead, pointwise, regimes
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import State
-from gbfilter.errors import require_count
+from gbfilter.errors import quoted, require_count, warn
 from gbfilter.program.sites import Kind
 
 if TYPE_CHECKING:
@@ -51,6 +51,8 @@ class Result(Record):
     _entry_labels: events.EntryLabels | None = None
     _ranked: frozenset[str] = frozenset()
     """The observed sites that are not Gaussian with a known spread."""
+    _lag_terms: int = 0
+    """How many autoregressive and moving-average terms of each series came from a fit."""
 
     @property
     def state(self) -> State:
@@ -129,18 +131,24 @@ class Result(Record):
             found.update({name: quantiles[name] for name in ranked})
         return found
 
-    def check(self, lags: int | None = None, *, trim: float = np.inf) -> pd.DataFrame:
+    def check(
+        self, lags: int | None = None, *, fitted: int | None = None, trim: float = np.inf
+    ) -> pd.DataFrame:
         """Test the `residuals` of each observed entry. A small p-value speaks against the model.
 
         Args:
-            lags: How many the test of autocorrelation covers; by default 10, or fewer if short.
+            lags: How many the test of autocorrelation covers; by default 10, or fewer if short,
+                but at least 3 more than `fitted`.
+            fitted: How many autoregressive and moving-average terms were fitted to this data. Each
+                takes a degree of freedom from that test. By default they are counted if `params`
+                is what `MAP` returned for `sarimax` or `varmax`, and otherwise there are none.
             trim: Leave out the residuals whose size exceeds this. Use 4 on data with outliers, even
                 under a robust filter: one large residual hides any autocorrelation in the others.
 
         Returns:
             A `statistic` and a `p_value` for Ljung and Box's test of `"autocorrelation"`, Jarque
             and Bera's of `"normality"`, and the ratio of the last third's variance to the first's
-            for `"changing variance"`. They make no allowance for fitted parameters.
+            for `"changing variance"`.
 
         Examples:
             >>> import jax, gbfilter as gb
@@ -149,12 +157,15 @@ class Result(Record):
             True
         """
         lags = None if lags is None else require_count("check", "lags", lags)
+        fitted = self._lag_terms if fitted is None else fitted
+        if isinstance(fitted, bool) or not isinstance(fitted, int | np.integer) or fitted < 0:
+            raise ValueError(f"`fitted` must be a number of terms, 0 or more; got {fitted!r}.")
         if not trim > 0:
             raise ValueError(
                 f"`trim` must be a positive number of standard deviations; got {trim}."
             )
         entries = [x for name in self.residuals for x in self._entries(self.residuals, name)]
-        return residual_checks.check(entries, lags, trim)
+        return residual_checks.check(entries, lags, fitted, trim)
 
     def plot_residuals(self, site: str | None = None, *, entry: int = 0, ax: Any = None) -> Any:
         """Draw the `residuals` over time, their histogram, quantiles and autocorrelations.
@@ -291,7 +302,16 @@ class Result(Record):
         """
         if not isinstance(num_draws, int | np.integer) or num_draws < 1:
             raise ValueError(f"`num_draws` must be a positive integer; got {num_draws!r}.")
-        return export.to_arviz(self, self._replay("to_arviz").draws(num_draws, scored=True))
+        runs, scored = self._replay("to_arviz"), self._kind != "forecast"
+        job = runs.jobs[0]
+        if scored and (names := left_out.given_the_past_only(job, pointwise.scored_sites(job, 1))):
+            warn(
+                f"The model feeds {quoted(sorted(names))} back and is not linear and Gaussian, so "
+                "`log_likelihood` is given the earlier readings only. `az.loo` then scores "
+                "forecasts one step ahead, and cannot be compared with that of a model with no "
+                'feedback. Compare the sums of `diagnostics["log_predictive"]` instead.'
+            )
+        return export.to_arviz(self, runs.draws(num_draws, scored))
 
     def plot(
         self,

@@ -56,6 +56,9 @@ class Estimate(dict[str, Any]):
         noise       1.6        0.6    0.8    3.2        False
     """
 
+    _lag_terms = 0
+    """How many autoregressive and moving-average terms were fitted, for `Result.check`."""
+
     def __init__(
         self,
         values: Any = (),

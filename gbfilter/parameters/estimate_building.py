@@ -48,7 +48,9 @@ def estimate_at(
     if not flat:  # with these the program needs no filter
         held = posterior.priors.starts - {s.name for s in structure.free if s.integrate_out}
         values = values | {name: others[name]() for name in held}
-    return Estimate({**posterior.setup.params, **values}, quality, others, table)
+    estimate = Estimate({**posterior.setup.params, **values}, quality, others, table)
+    estimate._lag_terms = sum(site.lag_terms for site in posterior.priors.model.structure.free)
+    return estimate
 
 
 def _quality(

@@ -79,8 +79,9 @@ class Sampler:
                 "`forecast` takes the result of `run` after the number of steps, as in "
                 f"`sampler.forecast(key, 12, fit, y)`; got {type(fit).__name__}."
             )
+        renamed = json.loads(fit.posterior.attrs.get("renamed", "{}"))
         draws = {
-            name: fit.posterior[name].values
+            name: fit.posterior[renamed.get(name, name)].values
             for name in json.loads(fit.posterior.attrs["parameters"])
         }
         draws = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}

@@ -52,6 +52,8 @@ class Site:
     """Whether the program asks, through `infer`, that a fit not fix this start at its estimate."""
     unit_roots: tuple[float, ...] | None = field(default=None, metadata={"static": True})
     """For a regression's coefficients, the frequencies that the rest of the model fits freely."""
+    lag_terms: int = field(default=0, metadata={"static": True})
+    """How many autoregressive or moving-average terms it gives each series."""
 
     @property
     def distribution(self) -> Family:

@@ -131,6 +131,27 @@ def test_the_checks_are_statsmodels_and_can_be_drawn():
     assert_allclose(result.plot_residuals()[0, 0].lines[0].get_ydata(), residuals)
 
 
+def test_fitted_terms_take_degrees_of_freedom():
+    result = gb.Filter(walk).run(KEY, series(60))
+    expected = acorr_ljungbox(result.residuals["y"], [7], model_df=2).iloc[0]
+    assert_allclose(result.check(7, fitted=2).iloc[0], expected)
+    assert result.check(fitted=12).equals(result.check(15, fitted=12))
+    with pytest.warns(gb.FilterWarning, match="more lags than the 2 fitted terms"):
+        assert np.isnan(result.check(2, fitted=2)["p_value"].iloc[0])
+    with pytest.raises(ValueError, match="`fitted`"):
+        result.check(fitted=-1)
+
+
+@slow
+def test_the_terms_of_a_fit_are_counted_and_not_those_that_were_given():
+    y, orders = series(60), {"order": (2, 0, 1)}
+    estimate = gb.MAP(gb.Filter(gb.models.sarimax, params={"ma": [0.3]})).run(KEY, y, **orders)
+    for params, fitted in (estimate, 2), (dict(estimate), 0):
+        result = gb.Filter(gb.models.sarimax, params=params).run(KEY, y, **orders)
+        expected = acorr_ljungbox(result.residuals["y"], [10], model_df=fitted).iloc[0]
+        assert_allclose(result.check().iloc[0], expected)
+
+
 @slow
 def test_quantile_residuals_of_counts_are_standard_normal_only_under_the_right_model():
     y = gb.models.simulate(gb.models.poisson_level, KEY, 500, start_scale=0.01, drift=0.02)["y"]

@@ -138,3 +138,53 @@ def test_loo_of_a_fit_that_keeps_no_path():
     expected = sum(evidence(Y) - evidence(rest) for rest in each_left_out(Y))
     assert_allclose(elpd(fit, var_name="y"), expected, atol=0.1)
     assert_allclose(fit.log_likelihood["gauge"], stats.norm.logpdf(2, fit.posterior["noise"]))
+
+
+def test_loo_pit_through_a_gap_is_the_rank_given_the_rest():
+    flt = gb.Filter(one_state(lambda x: dist.Normal(x), lambda x: dist.Normal(x, 2)))
+    data = flt.smooth(KEY, Y).to_arviz(2000)
+    found = az.loo_pit(data, "y") if az.__version__.startswith("0.") else az.loo_pit(data)["y"]
+    steps = np.flatnonzero(SEEN)
+    precision = np.linalg.inv(np.minimum.outer(steps, steps) + 1 + 4 * np.eye(len(steps)))
+    expected = stats.norm.cdf(precision @ Y[SEEN] / np.diag(precision) ** 0.5)
+    assert_allclose(found, expected, atol=0.04)
+    assert_array_equal(data.predictions["y"][..., SEEN], data.posterior_predictive["y"])
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index(range(2000, 2005), dtype="Int64"),
+        pd.Index(np.arange(5) / 2, dtype="Float64"),
+        pd.CategoricalIndex(range(5)),
+        pd.Index(list("abcde"), dtype="string"),
+        pd.Index(pd.date_range("2024", periods=5).date),
+        pd.date_range("2024", periods=5, tz="Asia/Tokyo"),
+        pd.period_range("2024", periods=5, freq="M"),
+        pd.interval_range(0, 5),
+        pd.MultiIndex.from_product([[2024], range(1, 6)], names=["year", "month"]),
+    ],
+    ids=lambda index: str(index.dtype),
+)
+def test_any_index_can_be_stored(index, tmp_path):
+    data = gb.Filter(walk).smooth(KEY, pd.Series(Y, index)).to_arviz(2)
+    data.to_netcdf(tmp_path / "draws.nc")
+    stored = az.from_netcdf(tmp_path / "draws.nc").posterior["time"].values
+    assert_array_equal(stored, data.posterior["time"].values)
+    assert len(set(stored)) == len(index)
+
+
+@pytest.mark.slow
+def test_a_fit_under_scope_is_exported_and_forecasts():
+    def model(y):
+        noise = sample("noise", dist.Uniform(1.5, 4.0))
+        one_state(observe=lambda x: dist.Normal(x, noise))(y)
+
+    plain, scoped = gb.SMC(model, 100), gb.SMC(handlers.scope(model, "north"), 100)
+    fits = plain.run(KEY, Y), scoped.run(KEY, Y)
+    name = "north/noise" if az.__version__.startswith("0.") else "north.noise"
+    assert_allclose(fits[1].posterior[name], fits[0].posterior["noise"])
+    assert_allclose(
+        scoped.forecast(KEY, 1, fits[1], Y).std["north/y"],
+        plain.forecast(KEY, 1, fits[0], Y).std["y"],
+    )

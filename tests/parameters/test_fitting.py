@@ -56,12 +56,12 @@ def test_nuts_gives_the_exact_posterior_laid_out_for_arviz(exact):
     fit = sampler.run(KEY, y)
     assert set(fit.posterior.data_vars) == {"q", "r", "x0", "x"}
     assert_agrees(fit.posterior, exact)
-    assert fit.posterior_predictive["y"].shape == (2, 1000, 8)
+    assert fit.predictions["y"].shape == (2, 1000, 8)
     densities = stats.norm.logpdf(Y, fit.posterior["x"], fit.posterior["r"].values[..., None])
     assert_allclose(fit.log_likelihood["y"], densities[..., SEEN])
     assert (fit.posterior["time"] == y.index).all()
     assert fit.sample_stats["diverging"].dims == ("chain", "draw")
-    assert_allclose(fit.observed_data["y"], Y)
+    assert_allclose(fit.observed_data["y"], Y[SEEN])
     params = {name: fit.posterior[name].values[1, 7] for name in "qr"}
     one_step = fit.diagnostics["log_predictive"][1, 7]
     assert_allclose(one_step.sum(), gb.Filter(level, params=params).log_likelihood(KEY, Y))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gbfilter.engine.loop import plates, pointwise
+from gbfilter.engine.loop import left_out, plates, pointwise
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import BySite, kept_observations
 from gbfilter.engine.loop.passes import sweep
@@ -32,7 +32,8 @@ class Draws(NamedTuple):
 def draw_paths(job: Job, count: int, scored: frozenset[str] = frozenset()) -> Draws:
     """Joint paths when smoothing, and draws from each step's own posterior when not.
 
-    The observed sites that are `scored` get their log density under each draw.
+    The observed sites that are `scored` get their log density under each draw, for
+    cross-validation.
     """
     if job.series:
         each = plates.each_series(partial(draw_paths, count=count, scored=scored), job)
@@ -51,6 +52,7 @@ def draw_paths(job: Job, count: int, scored: frozenset[str] = frozenset()) -> Dr
 
     run = sweep(job, report, lambda *_: None, num_paths=count)
     posterior, predictive, densities, _ = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), run.steps)
+    predictive, densities = left_out.with_left_out(job, predictive, densities)
     return Draws(posterior | run.static.posterior, predictive, densities, run.diagnostics)
 
 

@@ -40,7 +40,7 @@ from gbfilter.program.recording.scaled_sites import (
 from gbfilter.program.sites import Kind, Place, Site
 
 # The keys of a site's `infer` that are fields of `Site`.
-_HINTS = ("integrate_out", "unit_roots")
+_HINTS = ("integrate_out", "unit_roots", "lag_terms")
 
 
 class SiteRecorder:
