@@ -1,9 +1,12 @@
 """NumPyro's stack of handlers, and the messages that its `scan` and `cond` send through it."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+from numpyro import validation_enabled
 from numpyro.contrib.control_flow.cond import cond_wrapper
 from numpyro.contrib.control_flow.scan import scan_wrapper
 from numpyro.primitives import _PYRO_STACK, Messenger, apply_stack
@@ -11,6 +14,9 @@ from numpyro.primitives import _PYRO_STACK, Messenger, apply_stack
 Message = dict[str, Any]
 Substitutions = list[tuple[str, Any]]
 """The name and the data of each `condition`, `substitute` and `replay` around a scan or `cond`."""
+
+TRACING = threading.RLock()
+"""Held by the thread that is tracing: all threads share NumPyro's stack and its settings."""
 
 # NumPyro sends each site in this trace on to the handlers after a scan or a `cond`.
 _NO_SITES = SimpleNamespace(trace={})
@@ -35,6 +41,13 @@ class CondCall(NamedTuple):
     if_false: Callable[..., Any]
     operand: Any
     substitutions: Substitutions
+
+
+@contextmanager
+def without_validation() -> Iterator[None]:
+    """A scope in which NumPyro checks no arguments, and no other thread reads a program."""
+    with TRACING, validation_enabled(False):
+        yield
 
 
 def handlers_inside(handler: Messenger) -> list[Messenger]:

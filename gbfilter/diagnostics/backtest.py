@@ -18,6 +18,7 @@ from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.errors import ModelError, quoted, require_count, suggest
 from gbfilter.program.splitting.long_format import extendable
+from gbfilter.runtime.memory import check_horizon
 from gbfilter.runtime.precision import compute, working_precision
 
 
@@ -160,6 +161,7 @@ def backtest(setup: Setup, key: Array, steps: int, arguments: Arguments) -> Back
             "future. Write the recursion with NumPyro's `scan`, and take lags from the carry, by "
             "feeding back the value that `numpyro.sample` returns."
         )
+    check_horizon(steps, 3 * job.model.length * structure.observation_size)
     means, stds, data = compute(look_ahead.forecasts, job, steps=steps)
     if not all(np.isfinite(x[:-1, 0]).all() for x in means.values()):
         review(job, compute(outputs.summary, job))  # to say where it went wrong

@@ -12,6 +12,7 @@ from gbfilter.numerics.gradients import gradient_and_extras
 from gbfilter.parameters.posterior import LogPosterior
 from gbfilter.runtime.compiling import executable
 from gbfilter.runtime.parallel import in_threads
+from gbfilter.runtime.precision import own_settings
 
 # With less work in one filter, threads would mostly wait for Python's lock.
 _WORTH_THREADS = 20_000
@@ -38,7 +39,7 @@ class Loss:
 
     def __call__(self, position: np.ndarray) -> Evaluation:
         if (key := position.tobytes()) not in self._known:
-            with jax.enable_x64(True):
+            with own_settings():
                 found = np.array(self._compiled(*self._fixed, position))
             if not np.isfinite(found).all():
                 found = np.r_[np.inf, -np.inf, np.zeros_like(position)]

@@ -22,7 +22,7 @@ from gbfilter.program.analysis.findings import Departure, findings
 from gbfilter.program.priors import Priors, find_priors
 from gbfilter.program.reading import read_unchecked, with_users_line
 from gbfilter.program.sites import Kind, Place, Site
-from gbfilter.runtime.precision import working_precision
+from gbfilter.runtime.precision import own_settings, working_precision
 from gbfilter.solvers.laplace.solver import Laplace, laplace_obstacle
 
 
@@ -57,7 +57,7 @@ def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
     def marginal(*args: Any, **kwargs: Any) -> None:
         nonlocal warned
         arguments = prepare(chosen, args, kwargs)
-        with fresh_conversions():
+        with own_settings(float64=False), fresh_conversions():
             setup = with_laplace(chosen, arguments)
             if setup is not chosen and not warned:
                 warn_of_laplace()

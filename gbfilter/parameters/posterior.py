@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro import validation_enabled
 from numpyro.distributions import biject_to
 
+from gbfilter.compat.numpyro_messages import without_validation
 from gbfilter.data.arguments import Arguments
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.engine.checks.collinearity import check_regressors
@@ -250,7 +250,7 @@ class Posterior:
         return trace_function(draw, fixed_key()), masks[0]
 
     def _walk(self, choose: Any) -> Chosen:
-        with validation_enabled(False):
+        with without_validation():
             return self.priors.walk(choose)
 
 

@@ -1,19 +1,16 @@
 """Compile a jitted function ahead of its call, once for each shape, if it fits in memory."""
 
-import threading
 from functools import lru_cache
 from typing import Any
 
 import jax
 
 from gbfilter.compat.jaxprs import jaxpr_of
+from gbfilter.compat.numpyro_messages import TRACING
 from gbfilter.compat.xla_options import whole_loops
 from gbfilter.runtime.memory import check_compiled, check_traced
 
 Options = tuple[tuple[str, Any], ...]
-
-# Threads take turns to trace, which holds Python's lock anyway. XLA then compiles for all at once.
-_tracing = threading.RLock()
 
 
 def executable(fn: Any, /, *args: Any, **static: Any) -> Any:
@@ -33,7 +30,7 @@ def _compile(
 ) -> Any:
     abstract = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
     on_cpu = jax.default_backend() == "cpu"
-    with _tracing:
+    with TRACING:  # which holds Python's lock anyway; XLA then compiles for all threads at once
         # Through a function of its own, so that JAX's caches let go of the code when this one does.
         traced = jax.jit(lambda *args: fn(*args, **dict(static))).trace(*tree.unflatten(abstract))
         if on_cpu:

@@ -10,15 +10,33 @@ from typing import Any
 from gbfilter.graph.flat import operation_results
 
 
-@cache
 def capacity() -> float:
     """The bytes that this process could have at best; infinite if the system does not say."""
+    limits = [_machine_capacity()]
+    with suppress(ImportError):  # Windows has none
+        import resource
+
+        limits += [resource.getrlimit(x)[0] for x in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min(limit for limit in limits if limit > 0)
+
+
+@cache
+def _machine_capacity() -> float:
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with suppress(ValueError, OSError):  # a container's share
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)
+
+
+def check_horizon(steps: int, numbers: int) -> None:
+    """Raise unless this many numbers for each of the `steps` ahead fit in memory."""
+    if (need := 8 * int(steps) * numbers) > capacity():
+        raise ValueError(
+            f"A forecast of {steps:,} steps needs at least {need / 1e9:,.1f} GB of memory, and "
+            f"this process can have {capacity() / 1e9:,.1f} GB. Ask for fewer `steps`."
+        )
 
 
 def check_traced(jaxpr: Any) -> None:
@@ -47,7 +65,7 @@ def _bytes(types: Any) -> int:
 
 def _raise_out_of_memory(need: float, detail: str) -> None:
     raise ValueError(
-        f"This needs at least {need / 1e9:,.1f} GB of memory{detail}, and the machine has "
+        f"This needs at least {need / 1e9:,.1f} GB of memory{detail}, and this process can have "
         f"{capacity() / 1e9:,.1f} GB. For a long series, record less with `keep=`, use `run` and "
         "not `smooth`, or go in pieces with `resume`. For a large state, use fewer particles or "
         "draws, or a solver with no covariance, such as gb.LETKF or gb.MeanField."

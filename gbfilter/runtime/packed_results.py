@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gbfilter.runtime.compiling import executable
-from gbfilter.runtime.precision import working_precision
+from gbfilter.runtime.precision import own_settings, working_precision
 
 
 class Packed:
@@ -30,7 +30,7 @@ class Packed:
         ]
 
     def __call__(self, *args: Any) -> Any:
-        with jax.enable_x64(True):
+        with own_settings():
             flat = {name: np.array(x) for name, x in self._compiled(*args).items()}
         return jax.tree.unflatten(
             self._tree, [flat[name][span].reshape(shape)[()] for name, span, shape in self._places]

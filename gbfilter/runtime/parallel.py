@@ -27,7 +27,7 @@ def compiled_calls(
     fn: Any, calls: Sequence[Sequence[Any]], **static: Any
 ) -> Callable[[], list[Any]]:
     """`in_parallel`, compiled but not yet run. Use it in the working precision."""
-    if (mesh := all_devices()) is None:
+    if len(calls) == 1 or (mesh := all_devices()) is None:
         compiled = executable(fn, *calls[0], **static)
         return lambda: list(in_threads(lambda args: in_float64(compiled, *args), calls))
     padded = [*calls, *[calls[-1]] * (calls_made(len(calls)) - len(calls))]
@@ -50,7 +50,7 @@ def compiled_calls(
 
 def calls_made(count: int) -> int:
     """`count` rounded up as `in_parallel` pads it, so that all devices make equally many calls."""
-    return count + -count % jax.device_count()
+    return count + -count % jax.device_count() if count > 1 else count
 
 
 def in_threads(fn: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:

@@ -1,7 +1,7 @@
 """An ordinary call computes in float64 and returns NumPy; a traced one follows its caller."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -15,12 +15,32 @@ from gbfilter.runtime.compiling import executable
 T = TypeVar("T")
 
 _COPY_BELOW_BYTES = 65_536
+# JAX's debugging settings, as the library needs them. It reads a program by tracing it and runs
+# only compiled code, in which arrays broadcast and NaN marks a gap.
+_SETTINGS = (
+    ("jax_disable_jit", jax.disable_jit, False),
+    ("jax_debug_nans", jax.debug_nans, False),
+    ("jax_debug_infs", jax.debug_infs, False),
+    ("jax_numpy_rank_promotion", jax.numpy_rank_promotion, "allow"),
+    ("jax_numpy_dtype_promotion", jax.numpy_dtype_promotion, "standard"),
+)
+
+
+def own_settings(float64: bool = True) -> ExitStack:
+    """The scope in which to call compiled code. Each thread must enter it for itself."""
+    scope = ExitStack()
+    if float64:
+        scope.enter_context(jax.enable_x64(True))
+    for name, setting, value in _SETTINGS:
+        if getattr(jax.config, name) != value:
+            scope.enter_context(setting(value))
+    return scope
 
 
 @contextmanager
 def working_precision() -> Iterator[None]:
     """The scope in which to read a program and run it."""
-    with nullcontext() if inside_transformation() else jax.enable_x64(True), fresh_conversions():
+    with own_settings(float64=not inside_transformation()), fresh_conversions():
         yield
 
 
@@ -34,7 +54,7 @@ def compute(fn: Callable[..., T], *args: Any, **static: Any) -> T:
 
 def in_float64(compiled: Callable[..., T], *args: Any) -> T:
     """Call an `executable` in float64, from any thread: JAX sets the precision thread by thread."""
-    with jax.enable_x64(True), fresh_conversions():
+    with own_settings(), fresh_conversions():
         return jax.tree.map(_output_to_numpy, compiled(*args))
 
 

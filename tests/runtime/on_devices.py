@@ -29,5 +29,8 @@ if __name__ == "__main__":
         "chains": gb.MCMC(partial(model, drift=dist.HalfNormal()), 5, 3, 3)
         .run(key, ys[0])
         .posterior["drift"],
+        "one chain": gb.MCMC(partial(model, drift=dist.HalfNormal()), 5, 3, 1)
+        .run(key, ys[0])
+        .posterior["drift"],
     }
     np.savez(path, devices=jax.device_count(), **answers)

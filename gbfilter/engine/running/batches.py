@@ -19,7 +19,7 @@ from gbfilter.runtime.compiling import executable
 from gbfilter.runtime.devices import all_devices, sharded
 from gbfilter.runtime.memory import check_arrays
 from gbfilter.runtime.parallel import in_threads
-from gbfilter.runtime.precision import on_host, working_precision
+from gbfilter.runtime.precision import on_host, own_settings, working_precision
 from gbfilter.runtime.progress import counted
 
 # The work in a batch: enough to repay a call, and too little to need much memory.
@@ -43,7 +43,7 @@ def run_in_batches(
         run_batch = partial(_on_devices, mesh) if mesh else _on_one_device(*arguments(0))
 
     def fill(start: int) -> None:
-        with jax.enable_x64(True):
+        with own_settings():
             jax.tree.map(partial(_copy, start), whole, run_batch(*arguments(start)))
 
     starts = range(0, count, size)

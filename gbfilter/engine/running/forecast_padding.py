@@ -12,9 +12,11 @@ from gbfilter.engine.checks.nan_causes import last_observed, missing_input
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.planning.time_steps import one_row_a_step
 from gbfilter.errors import DataError, quoted
+from gbfilter.program.analysis.state_vector import step_layout
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.reading import read
 from gbfilter.program.splitting.long_format import extendable
+from gbfilter.runtime.memory import check_horizon
 
 _BROKEN = (TypeError, ValueError, IndexError)  # by a shape or an index
 
@@ -43,6 +45,11 @@ def padded_for_forecast(setup: Setup, arguments: Arguments, steps: int) -> Argum
         now, lagged = model.length, quoted(s.name for s in model.structure.also_inputs)
     except _BROKEN as error:
         fault = error
+    else:
+        recorded = step_layout(model.structure, setup.keep)
+        sites = [s for s in recorded.observations if setup.keep is None or s.name in setup.keep]
+        # Each entry has a mean and a standard deviation, and each step a weight and a score.
+        check_horizon(steps, 2 * recorded.size([s.value for s in (*sites, *recorded.sites)]) + 2)
     for length in [*supplied, None, *lengths] if now else supplied:
         candidate = (
             _padded(arguments, length, steps) if length else arguments._replace(horizon=int(steps))

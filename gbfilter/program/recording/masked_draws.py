@@ -6,17 +6,19 @@ end of a sequence, and for a draw that `jnp.where` discards.
 """
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from numpyro import handlers, validation_enabled
+from numpyro import handlers
 from numpyro.distributions import Delta
 from numpyro.infer import init_to_uniform
 from numpyro.infer.util import compute_log_probs
 
+from gbfilter.compat.numpyro_messages import without_validation
 from gbfilter.errors import ModelError
 from gbfilter.graph.traced_functions import TracedFunction, trace_function
 from gbfilter.program.densities.families import unwrap
@@ -33,8 +35,15 @@ def masked_latent_error(name: str) -> ModelError:
     )
 
 
-def check_masked_draws(program: Callable[[], Any], names: Collection[str]) -> None:
+def check_masked_draws(
+    model: Callable[[], Any], params: Mapping[str, Any], names: Collection[str]
+) -> None:
     """Raise if NumPyro's densities change with the masked entries of these sites."""
+
+    def program() -> Any:
+        # As JAX arrays, which a draw can index, in the precision of this attempt.
+        values = jax.tree.map(lambda x: jnp.asarray(np.array(x)), dict(params))
+        return handlers.substitute(model, values)()
 
     def latent_sites(key: Array) -> dict[str, Any]:
         scattered = handlers.substitute(handlers.seed(program, key), substitute_fn=_anywhere)
@@ -61,7 +70,7 @@ def check_masked_draws(program: Callable[[], Any], names: Collection[str]) -> No
         return {name: changes(name) for name in names if name in first}
 
     keys = jax.random.split(jax.random.key(0), _TRIALS)
-    with handlers.block(), validation_enabled(False):
+    with without_validation(), handlers.block():
         try:
             found = _in_a_precision_that_runs(matter, keys)
         except RuntimeError as error:  # NumPyro cannot score a site that its mask has enlarged

@@ -8,10 +8,17 @@ from typing import Any
 
 import jax
 from jax import Array
-from numpyro import handlers, validation_enabled
+from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from gbfilter.compat.numpyro_messages import Message, cond_answer, handlers_inside, is_cond, is_scan
+from gbfilter.compat.numpyro_messages import (
+    Message,
+    cond_answer,
+    handlers_inside,
+    is_cond,
+    is_scan,
+    without_validation,
+)
 from gbfilter.errors import ModelError
 from gbfilter.program.recording.cond import RECORDED, record_cond
 from gbfilter.program.recording.draft import Draft
@@ -36,7 +43,7 @@ def record(
     A site that is a whole path becomes a loop, as far as `paths` allows.
     """
     draft = Draft(anchor)
-    with validation_enabled(False), _Recorder(draft, params, paths):
+    with without_validation(), _Recorder(draft, params, paths):
         program()
     params.check_all_used(draft.sites)
     return draft.finish()

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro import handlers
 
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.data.arguments import Arguments
@@ -129,8 +128,7 @@ def _trace(
     check_available(graph)
     if recording.masked_draws and not inside_transformation():
         with evaluation():
-            fixed = handlers.substitute(partial(call, data), data=dict(params))
-            check_masked_draws(fixed, recording.masked_draws)
+            check_masked_draws(partial(call, data), params, recording.masked_draws)
     param_inputs = graph.inputs[1 + len(data) : len(graph.inputs) - len(constants)]
     recording = _without_fixed_priors(graph, recording, param_inputs)
     return graph, jax.tree.leaves(inputs) + _copied(constants), recording
