@@ -3,6 +3,7 @@ from importlib.metadata import version
 
 import hypothesis
 import matplotlib as mpl
+import pytest
 
 # Compiling takes most of the tests' time. JAX 0.10 does it twice as fast with its older emitters.
 faster = (
@@ -18,3 +19,13 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _every_remedy_works():
+    """Whichever test provokes a refusal, the choices that it advises must then be accepted."""
+    from tests.remedies import following_every_remedy  # JAX must start after the flags are set
+
+    with following_every_remedy() as failures:
+        yield
+    assert not failures, "\n\n".join(failures)

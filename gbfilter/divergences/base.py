@@ -138,8 +138,7 @@ class ConjugateDivergence(Divergence):
         for finding in findings(structure):
             if finding.unlike_gaussian_observation:
                 return (
-                    f"it needs Gaussian observations with a known spread, and {finding.text}. "
-                    'Use divergence="beta", which is robust for any distribution'
+                    f"it needs Gaussian observations with a known spread, and {finding.text}"
                     + _factor_advice(structure)
                 )
         return None
@@ -178,13 +177,13 @@ class ConjugateDivergence(Divergence):
 
 
 def _factor_advice(structure: Structure) -> str:
-    """The other remedy, for observed sites that are not Gaussian but do not see the state."""
+    """A remedy for observed sites that are not Gaussian but do not see the state."""
     names = quoted(
         site.name
         for site in structure.observations
         if not (site.gaussian or structure.dependence_of(site.params).sources)
     )
-    advice = f". Or, as a fit needs, write {names} as a `numpyro.factor` of the log density"
+    advice = f". To keep it, write {names} as a `numpyro.factor` of the log density"
     return advice if names else ""
 
 

@@ -23,10 +23,10 @@ class Read(NamedTuple):
     last: Any
 
 
-def guard_reads(graph: Graph, varying: Iterable[Var], rows: Collection[Var]) -> Graph:
-    """Check the bounds of each read whose index depends on `varying`, except the scan's `rows`."""
+def guard_reads(graph: Graph, varying: Iterable[Var], exempt: Collection[Var]) -> Graph:
+    """Check the bounds of each read whose index depends on `varying`, except the `exempt` ones."""
     moving = graph.descendants(varying)
-    safe = graph.ancestors(rows, stop=set(range(len(graph.types))) - moving)
+    safe = graph.ancestors(exempt, stop=set(range(len(graph.types))) - moving)
     pending: dict[Var, list[Read]] = {}  # integers cannot be NaN, so the guard waits for a float
     delayed: dict[Var, list[Read]] = {}
     ops = []

@@ -1,6 +1,7 @@
 """The most probable parameters."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gbfilter.engine.planning.time_steps import prepare
-from gbfilter.errors import ModelError, quoted, require_count, warn
+from gbfilter.errors import quoted, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.parameters.estimate import Estimate
 from gbfilter.parameters.estimate_building import estimate_at
@@ -92,16 +93,10 @@ class MAP:
         with working_precision():
             arguments = prepare(self._setup, args, kwargs)
             setup = with_laplace(self._setup, arguments)
-            posterior = Posterior.of(setup, arguments, optimising=True)
+            posterior = Posterior.of(replace(setup, smooth=True), arguments, optimising=True)
             if setup is not self._setup:
                 warn_of_laplace()
             solver = posterior.example.solver
-            if solver.noisy_likelihood:
-                raise ModelError(
-                    f"MAP needs a smooth likelihood, and that of {type(solver).__name__} is a "
-                    "noisy estimate. Use gb.MCMC or gb.SMC, or pass a Filter with a Gaussian "
-                    "solver."
-                )
             loss, candidates, _ = together(
                 partial(Loss, posterior.terms, posterior.size, host_seed(rng_key), self._use_prior),
                 partial(posterior.candidates, rng_key),

@@ -44,7 +44,12 @@ def backwards(y):
     [
         (lambda y: sample("y", dist.Normal(), obs=y), "'y' have no order in time"),
         (lax_scan, "'x' is inside a JAX transformation"),
-        (nested_scans, "nested"),
+        (nested_scans, "sites 'x', 'y' is nested.*flatten"),
+        (
+            one_state(lambda x: scan(lambda x, _: (sample("z", dist.Normal(x)), None), x, Y)),
+            "'z' is nested.*one array",
+        ),
+        (one_state(lambda x: scan(lambda x, _: (x, None), x, Y)), "no sites is nested"),
         (backwards, "reverse"),
         (random_observation, "'y' observes depends on 'offset'"),
         (random_slope, "No value is given for 'slope'"),

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gbfilter.engine.checks.nan_causes import raise_for_bad_input
+from gbfilter.engine.checks.nan_causes import first_repeated_row, raise_for_bad_input
 from gbfilter.engine.loop.job import Job
+from gbfilter.errors import warn
 from gbfilter.graph.flat import Graph, Values, Var
 from gbfilter.graph.on_host import can_evaluate, evaluate_on_host
 from gbfilter.program.analysis.structure import Structure
@@ -27,6 +28,13 @@ def check_inputs(job: Job) -> None:
     }
     if bounded or not all(_is_cleared(structure.graph, values, *part) for part in doubted):
         raise_for_bad_input(job, job.model.length)
+    if job.start is None and (repeat := first_repeated_row(job.model)):
+        warn(
+            f"The model reads past the end of the data of {repeat[0]!r}. As in NumPyro, that "
+            f"repeats the last row, so from step {repeat[1]} on the result takes that row for new "
+            "data. To go on from the forecasts instead, take lags from the carry, by feeding back "
+            "the value that `numpyro.sample` returns."
+        )
 
 
 def _is_cleared(graph: Graph, values: Values, role: str, root: Var) -> bool:

@@ -120,7 +120,43 @@ def missing_input(model: StateSpaceModel) -> str | None:
     found = [
         key for key, flags in (*static.items(), *timed.items()) if key[2] == "input" and flags.any()
     ]
+    if not found and (repeat := first_repeated_row(model)):
+        return repeat[0]
     return min(found)[1] if found else None
+
+
+def first_repeated_row(model: StateSpaceModel) -> tuple[str, int] | None:
+    """The site and the step at which a read past the end of its data first counts, if one does."""
+    if not (names := model.structure.clamped_reads.values()):
+        return None
+    steps = np.flatnonzero(compute(_repeats_a_row, model))
+    return (min(names), int(steps[0])) if steps.size else None
+
+
+@jax.jit
+def _repeats_a_row(model: StateSpaceModel) -> Array:
+    """Whether each step's sites would get NaN, if the clamped reads gave it past the end."""
+    structure = model.structure
+    sites = structure.sites(Place.STEP, Kind.LATENT, Kind.OBSERVED)
+    types, unclamped = structure.graph.types, structure.unclamped_graph
+    sources = [site.value for site in structure.free + structure.step_draws]
+    sources += [leaf.before for leaf in structure.random_carry]
+    ones = {var: jnp.ones(types[var].shape, types[var].dtype) for var in sources}
+
+    def spoiled(stage: Stage, targets: list[Var]) -> Array:
+        targets = targets + structure.known_inputs(targets)
+        both = (g.evaluate(ones | stage.known, targets) for g in (unclamped, structure.graph))
+        flags = [jnp.any((x != x) & (y == y)) for x, y in zip(*both, strict=True)]
+        return jnp.any(jnp.array(flags, bool))
+
+    def body(carry: Any, rows: Any) -> tuple[Any, Array]:
+        stage = model.stage(carry[0], carry[1], rows)
+        handed_on = spoiled(stage, [leaf.after for leaf in structure.carry])
+        now = carry[2] | spoiled(stage, [var for site in sites for var in site.params])
+        return (carry[0] + 1, model.advance(stage), handed_on), now
+
+    start = (jnp.zeros((), int), model.start(), jnp.zeros((), bool))
+    return jax.lax.scan(body, start, model.series(), length=model.length)[1]
 
 
 def last_observed(model: StateSpaceModel) -> int:

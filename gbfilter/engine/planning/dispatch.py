@@ -1,11 +1,15 @@
 """Pick the cheapest solver that is right for a program, or check the one that the user picked."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from gbfilter.divergences import KL
 from gbfilter.engine.planning.plan import Plan, describe
+from gbfilter.engine.planning.remedies import working_remedy
 from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, quoted
 from gbfilter.noise.scale_mixture import ScaleMixture
@@ -35,16 +39,51 @@ HUGE_STATE = 5000
 _FEW_SENSORS = 100
 # Within these, eight Gaussians are as accurate as the default particles, and much faster.
 _FEW_REGIMES, _FEW_EVENTS, _SMALL_STATE = 4, 150, 8
-_WITHOUT_ANOMALIES = 'Leave out `noise`, and use divergence="beta" against outliers.'
 
 
-def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> Plan:
-    """The plan for a model, or a `ModelError` that says what would work."""
+class UnsetError(ModelError):
+    """The static sites in `names` need values. Whether a fit can find them is yet to be said."""
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = names
+
+
+class _UnsuitedError(ModelError):
+    """The choices do not suit the program. Others that do are yet to be named."""
+
+
+def dispatch(
+    model: StateSpaceModel, solver: Solver | None, scoring: Scoring, smooth: bool = False
+) -> Plan:
+    """The plan for a model, or a `ModelError` that says what would work.
+
+    An optimiser needs the likelihood to be `smooth`, which a noisy estimate is not.
+    """
+    try:
+        return _plan(model, solver, scoring, smooth)
+    except _UnsuitedError as error:
+        remedy = working_remedy(partial(_chosen_solver, model), solver, scoring, smooth)
+        if not remedy:  # the program itself is at fault, and the plainest choices will say how
+            _plan(model, None, Scoring(KL()), smooth=False)
+        raise ModelError(f"{error} {remedy}".rstrip()) from None
+
+
+def _chosen_solver(
+    model: StateSpaceModel, solver: Solver | None, scoring: Scoring, smooth: bool = False
+) -> Solver | None:
+    """The solver that these choices lead to, or None if they are refused."""
+    with suppress(ModelError):
+        return _plan(model, solver, scoring, smooth).solver
+    return None
+
+
+def _plan(model: StateSpaceModel, solver: Solver | None, scoring: Scoring, smooth: bool) -> Plan:
     _check_improper_priors(model, solver, scoring)
     if solver is None or not solver.carries_parameters:
         _check_no_parameters(model, solver, scoring)
     if objection := scoring.divergence.objection(model.structure):
-        raise ModelError(
+        raise _UnsuitedError(
             f"{type(scoring.divergence).__name__} cannot score this model: {objection}."
         )
     if solver is None and not Direct().objection(model, scoring):
@@ -54,35 +93,38 @@ def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) ->
     listed = not Forward().objection(model, scoring) or _has_few_branches(model, scoring)
     default, why = _choose(model, scoring if listed else implied)
     chosen = default if solver is None else solver
-    scoring = scoring if chosen.handles_heavy_tails else implied
+    name, scoring = type(chosen).__name__, scoring if chosen.handles_heavy_tails else implied
     _check_noise(model, scoring, chosen.samples_noise)
     if objection := chosen.objection(model, scoring):
-        raise ModelError(
-            f"{type(chosen).__name__} cannot solve this model: {objection}. "
-            + (f"Use gb.{default}, or leave `solver` out." if solver else _WITHOUT_ANOMALIES)
-        )
+        raise _UnsuitedError(f"{name} cannot solve this model: {objection}.")
     if scoring.noise is not None and scoring.noise.needs_hypotheses and not chosen.keeps_hypotheses:
-        inside = f"component=gb.{chosen}" if chosen.splits_series and chosen.gaussian else ""
-        raise ModelError(
-            f"{type(chosen).__name__} cannot apply {scoring.noise}, which needs several accounts "
-            f"of the past. Use solver=gb.GaussianSum({inside}), or leave `solver` out."
+        raise _UnsuitedError(
+            f"{name} cannot apply {scoring.noise}, which needs several accounts of the past."
         )
     if chosen.samples_noise and scoring.noise is not None and not scoring.noise.can_sample:
-        raise ModelError(
-            f"{type(scoring.noise).__name__} has no `sample` method, which {type(chosen).__name__} "
-            "needs. Write one, or use a Gaussian or ensemble solver such as gb.EnKF()."
+        raise _UnsuitedError(
+            f"{type(scoring.noise).__name__} has no `sample` method, which {name} needs."
+        )
+    if smooth and chosen.noisy_likelihood:
+        raise _UnsuitedError(
+            f"MAP needs a smooth likelihood, and that of {name} is a noisy estimate."
+            + f" It was chosen because {why}." * (solver is None)
         )
     return describe(model, chosen, scoring, why if solver is None else f"you chose it; {why}")
 
 
 def dispatch_after(
-    model: StateSpaceModel, solver: Solver | None, scoring: Scoring, state: State | None
+    model: StateSpaceModel,
+    solver: Solver | None,
+    scoring: Scoring,
+    state: State | None,
+    smooth: bool = False,
 ) -> Plan:
     """`dispatch`, but what the user left open stays as it was in the run that made `state`.
 
     The default for a program may change between releases, and its checkpoints must still resume.
     """
-    plan = dispatch(model, solver, scoring)
+    plan = dispatch(model, solver, scoring, smooth)
     if state is None:
         return plan
     earlier = solver or _default_that_made(state)
@@ -191,27 +233,26 @@ def _check_improper_priors(model: StateSpaceModel, solver: Solver | None, scorin
     elif unfit and (
         solver is None or not (solver.carries_parameters or solver.linearises_parameters)
     ):
-        example = ", ".join(f"{name!r}: ..." for name in unfit)
-        raise ModelError(
-            f"No value is given for {quoted(unfit)}. Fix it with `params={{{example}}}`, or fit "
-            "it with gb.MAP or gb.MCMC."
+        raise UnsetError(
+            f"No value is given for {quoted(unfit)}. Fix it with {_example(unfit)}.", unfit
         )
     elif solver is not None and solver.has_diffuse_start and solver.uses_whole_path:
         return
     elif objection := Kalman().objection(model, _with_implied_noise(model, scoring)):
         reason = f"only gb.Kalman() has a diffuse start, and {objection}"
-        if not Laplace().objection(model, scoring):
+        if _chosen_solver(model, Laplace(), scoring):
             reason, remedy = objection, " Or use solver=gb.Laplace(), which has a diffuse start."
     elif solver is not None and not solver.has_diffuse_start:
         reason = f"{type(solver).__name__} has no diffuse start"
-        remedy = " Or leave `solver` out, for the exact diffuse start of gb.Kalman()."
+        if _chosen_solver(model, None, scoring):
+            remedy = " Or leave `solver` out, for an exact diffuse start."
     else:
         return
-    example = ", ".join(f"{site.name!r}: ..." for site in sites)
-    raise ModelError(
-        f"The improper prior of {quoted(site.name for site in sites)} cannot be integrated out: "
-        f"{reason}. Give it a proper prior, fix it with `params={{{example}}}`, or fit it with "
-        f"gb.MAP or gb.MCMC.{remedy}"
+    names = [site.name for site in sites]
+    raise UnsetError(
+        f"The improper prior of {quoted(names)} cannot be integrated out: {reason}. Give it a "
+        f"proper prior, or fix it with {_example(names)}.{remedy}",
+        names + unfit,
     )
 
 
@@ -221,7 +262,9 @@ def _check_noise(model: StateSpaceModel, scoring: Scoring, particles: bool) -> N
         return
     name = type(rule).__name__
     if objection := rule.objection(model.structure, particles):
-        raise ModelError(f"{name} cannot be used here: {objection}{'.' * (objection[-1] != '?')}")
+        raise _UnsuitedError(
+            f"{name} cannot be used here: {objection}{'.' * (objection[-1] != '?')}"
+        )
     if divergence.ordinary:
         return
     if not divergence.combines_with_noise_rule:
@@ -232,7 +275,7 @@ def _check_noise(model: StateSpaceModel, scoring: Scoring, particles: bool) -> N
         reason = "the pair is an update and no model that particles could sample"
     else:
         return
-    raise ModelError(f"{name} cannot be combined with {divergence}: {reason}. Leave one out.")
+    raise _UnsuitedError(f"{name} cannot be combined with {divergence}: {reason}.")
 
 
 def _parameters(model: StateSpaceModel, solver: Solver | None) -> list[str]:
@@ -242,17 +285,21 @@ def _parameters(model: StateSpaceModel, solver: Solver | None) -> list[str]:
 
 
 def _check_no_parameters(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> None:
-    if names := _parameters(model, solver):
-        if not (_parameters(model, Laplace()) or Laplace().objection(model, scoring)):
-            raise ModelError(
-                f"No value is given for {quoted(names)}, which the observation sees nonlinearly. "
-                "Use `solver=gb.Laplace()`, which integrates it out, or fix it with `params=`."
-            )
-        example = ", ".join(f"{name!r}: ..." for name in names)
-        discrete = all(s.distribution.discrete for s in model.structure.free if s.name in names)
+    if not (names := _parameters(model, solver)):
+        return
+    if not _parameters(model, Laplace()) and _chosen_solver(model, Laplace(), scoring):
         raise ModelError(
-            f"No value is given for {quoted(names)}. A static site joins the state only if it is "
-            f"Gaussian and enters affinely. Fix it with `params={{{example}}}`, "
-            f"{'' if discrete else 'fit it with gb.MAP or gb.MCMC, '}or have particles carry it "
-            "with `gb.Filter(model, solver=gb.ParticleFilter())`."
+            f"No value is given for {quoted(names)}, which the observation sees nonlinearly. "
+            "Use `solver=gb.Laplace()`, which integrates it out, or fix it with `params=`."
         )
+    carried = ", or have particles carry it with `gb.Filter(model, solver=gb.ParticleFilter())`"
+    raise UnsetError(
+        f"No value is given for {quoted(names)}. A static site joins the state only if it is "
+        f"Gaussian and enters affinely. Fix it with {_example(names)}"
+        f"{carried if _chosen_solver(model, ParticleFilter(), scoring) else ''}.",
+        names,
+    )
+
+
+def _example(names: list[str]) -> str:
+    return f"`params={{{', '.join(f'{name!r}: ...' for name in names)}}}`"

@@ -1,9 +1,12 @@
 """A program with the choices that a user made, and the job that one call makes of them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,16 +16,18 @@ from gbfilter.engine.checks.collinearity import check_regressors
 from gbfilter.engine.checks.inputs import check_inputs
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.readings import sites_to_fill
-from gbfilter.engine.planning.dispatch import dispatch_after
+from gbfilter.engine.planning.dispatch import UnsetError, dispatch_after
 from gbfilter.engine.planning.feedback import with_doubted_feedback
 from gbfilter.engine.planning.plan import Plan
 from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, warn
+from gbfilter.program.analysis.findings import Departure, findings
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.reading import read, resumed, with_latent_feedback, with_users_line
 from gbfilter.program.splitting.plates import Series, split
 from gbfilter.runtime.random_keys import check_key
 from gbfilter.solvers.base import Scoring, Solver
+from gbfilter.solvers.laplace.solver import Laplace
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class Setup:
     progress_bar: bool | None
     unseen_feedback: bool = False
     """Whether readings that are fed back will be hidden, though the data has them."""
+    smooth: bool = False
+    """Whether the likelihood is for an optimiser, and so may be no noisy estimate."""
 
     def fixing(self, values: Mapping[str, Any]) -> "Setup":
         """The same with more parameters."""
@@ -47,7 +54,38 @@ class Setup:
     ) -> tuple[StateSpaceModel, Series | None, Plan]:
         """Read the program, split any independent series, and dispatch it."""
         with with_users_line(self.program, arguments, self.params):
-            return self._plan(arguments, after)
+            try:
+                return self._plan(arguments, after)
+            except UnsetError as error:
+                fits = " or ".join(self._ways_to_fit(arguments, error.names))
+                raise ModelError(
+                    f"{error} Or fit it with {fits}." if fits else str(error)
+                ) from None
+
+    def _ways_to_fit(self, arguments: Arguments, names: Sequence[str]) -> list[str]:
+        """The fits that would be accepted, as found by planning with values for these sites."""
+        dtype, found = jnp.result_type(float), []
+        blanks = {
+            site.name: jax.ShapeDtypeStruct(site.distribution.shape, dtype)
+            for site in read(self.program, arguments, self.params).structure.free
+            if site.name in names and not site.distribution.discrete
+        }
+
+        def attempt(values: dict[str, Array]) -> None:
+            fixed = self.fixing(values)
+            with suppress(ModelError):
+                model, _, plan = fixed._plan(arguments, None)
+                found.append("gb.MCMC")
+                if plan.solver.noisy_likelihood:  # for counts and the like, a fit then tries this
+                    seen = {f.departure for f in findings(model.structure) if f.observed}
+                    if self.solver or seen.isdisjoint((Departure.DISTRIBUTION, Departure.SPREAD)):
+                        return
+                    replace(fixed, solver=Laplace())._plan(arguments, None)
+                found.insert(0, "gb.MAP")
+
+        if blanks:
+            jax.eval_shape(attempt, blanks)
+        return found
 
     def _plan(
         self, arguments: Arguments, after: State | None
@@ -58,9 +96,10 @@ class Setup:
             model = resumed(model, after._description.gaps)
         model = with_doubted_feedback(model, self.solver, self.scoring, after)
         series = split(model.structure, self.keep) if self._may_split else None
+        own = model if series is None else series.one(model, np.int32(0))
+        plan = dispatch_after(own, self.solver, self.scoring, after, self.smooth)
         if series is None:
-            return model, None, dispatch_after(model, self.solver, self.scoring, after)
-        plan = dispatch_after(series.one(model, np.int32(0)), self.solver, self.scoring, after)
+            return model, None, plan
         note = f"plate {series.plate!r} holds {series.count:,} independent series, each as above."
         return model, series, replace(plan, _lines=(*plan._lines, ("Note", note)))
 

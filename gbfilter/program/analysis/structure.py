@@ -12,6 +12,7 @@ from gbfilter.errors import ModelError, quoted
 from gbfilter.graph.bounds import guard_reads
 from gbfilter.graph.dependence import Dependence, join, propagate
 from gbfilter.graph.flat import Graph, Var
+from gbfilter.program.analysis.clamped_reads import clamped_reads
 from gbfilter.program.analysis.step_counters import with_local_reads
 from gbfilter.program.sites import Kind, Leaf, Place, Recording, Site
 
@@ -81,10 +82,25 @@ class Structure:
     @cached_property
     def graph(self) -> Graph:
         """The graph to evaluate. Its only placeholders are the draws, the carry and the time."""
+        return self._evaluable(self.clamped_reads)
+
+    @cached_property
+    def unclamped_graph(self) -> Graph:
+        """The same, but the `clamped_reads` give NaN past the end as all others do."""
+        return self._evaluable(())
+
+    @cached_property
+    def clamped_reads(self) -> dict[Var, str]:
+        """The reads of an observed site's data that repeat its last row, with that site's name."""
+        return clamped_reads(self.traced, self.recording)
+
+    def _evaluable(self, clamped: Iterable[Var]) -> Graph:
         recording = self.recording
         varying = [recording.loop.time, *(leaf.before for leaf in self.carry)]
         graph = with_local_reads(self.traced, recording.loop) if self.resumed else self.traced
-        graph = guard_reads(graph, varying, [row.current for row in recording.loop.rows])
+        graph = guard_reads(
+            graph, varying, [*(row.current for row in recording.loop.rows), *clamped]
+        )
         for leaf in self.recording.loop.carry:
             if leaf.after == leaf.before:
                 graph = graph.rewired(leaf.before, "copy", [leaf.initial], lambda value: value)

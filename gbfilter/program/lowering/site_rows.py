@@ -120,6 +120,9 @@ def _thin_distribution(whole: Any, depth: int, sizes: Shape) -> Any:
 
 def _more_axes(whole: Any, name: str, part: Any) -> int:
     """The batch axes that a nested distribution has to the right of the outer one's."""
-    if name == MIXING_FIELD:
+    if name == MIXING_FIELD or isinstance(whole, dist.TransformedDistribution):
         return 0
-    return whole.event_dim - part.event_dim + (name == "_component_distribution")
+    if (more := len(part.batch_shape) - len(whole.batch_shape)) > 0:
+        return more
+    # A part may have the larger event, as the Dirichlet inside a Beta has.
+    return max(whole.event_dim - part.event_dim, 0) + (name == "_component_distribution")

@@ -4,6 +4,7 @@ The step runs in the same trace as the code around it.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -43,13 +44,7 @@ class LoopRecorder:
         step, init, xs, length, reverse, substitutions = scan_call(msg)
         self.draft.check_not_transformed("The scan")
         if self.draft.place is Place.STEP:
-            raise ModelError(
-                f"A `scan` is nested in another, after the sites {quoted(self.draft.sites)}. "
-                "Draw the inner steps' noise as one array, and loop over it with "
-                "`jax.lax.scan`:\n\n"
-                '    shocks = numpyro.sample("shocks", dist.Normal().expand([substeps]))\n'
-                "    state, _ = jax.lax.scan(substep, state, shocks)"
-            )
+            raise self._nesting_error(step, init, xs)
         if reverse:
             raise ModelError("The scan has `reverse=True`. Reverse the data and scan forwards.")
         around, length = handlers_inside(self.handler), scan_length(xs, length)
@@ -96,6 +91,34 @@ class LoopRecorder:
         )
         self.draft.place = Place.AFTER
         return jax.tree.unflatten(jax.tree.structure(init), last), jax.tree.unflatten(tree, stacked)
+
+    def _nesting_error(self, step: Any, init: Any, xs: Any) -> ModelError:
+        """The refusal of a scan inside a step. Its own step is run once, to learn its sites."""
+        outside = set(self.draft.sites)
+        with suppress(Exception):  # the refusal is what the user must see
+            self._run_step(step, init, jax.tree.map(lambda x: jnp.asarray(x)[0], xs))
+        inner = [site for name, site in self.draft.sites.items() if name not in outside]
+        if not inner:
+            return ModelError(
+                "A `scan` with no sites is nested in another, and NumPyro's cannot be nested. Use "
+                "`jax.lax.scan` for the inner one."
+            )
+        cause = (
+            f"The `scan` over the sites {quoted(site.name for site in inner)} is nested in "
+            "another, and NumPyro's cannot be nested."
+        )
+        if any(site.kind is Kind.OBSERVED for site in inner):
+            return ModelError(
+                f"{cause} If the inner scan goes on from one outer step to the next, flatten the "
+                "data and scan once over all of it. If each is a series of its own, scan once over "
+                "time, with the series in a `numpyro.plate` inside the step."
+            )
+        return ModelError(
+            f"{cause} Draw the inner steps' noise as one array, and loop over it with "
+            "`jax.lax.scan`:\n\n"
+            '    shocks = numpyro.sample("shocks", dist.Normal().expand([substeps]))\n'
+            "    state, _ = jax.lax.scan(substep, state, shocks)"
+        )
 
     def _check_masks(self, step: list[Site]) -> None:
         """A latent site may be masked only along with an observation, as padding is."""

@@ -54,6 +54,8 @@ def padded(model: StateSpaceModel, length: int) -> StateSpaceModel | None:
 def _plan(structure: Structure, length: int) -> _Plan | None:
     if structure.resumed:  # it tells its own rows from fixed tables by their length
         return None
+    if structure.clamped_reads:  # they are found by the array that they share with the data
+        return None
     old, loop = structure.traced, structure.recording.loop
     reads = _row_reads(old, loop)
     series = sorted({*reads.values(), *(_Series(row.series, 0) for row in loop.rows)})
