@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from gbfilter.compat.jax_state import inside_transformation
-from gbfilter.data import panels
-from gbfilter.data.arguments import Arguments, convert_call, convert_params, series_count
+from gbfilter.data.arguments import Arguments, convert_params
+from gbfilter.data.columns import ParamLabels
 from gbfilter.diagnostics.backtest import Backtest, backtest
 from gbfilter.diagnostics.building import finished, likeliest_path
 from gbfilter.diagnostics.many import finished_many
@@ -21,9 +21,10 @@ from gbfilter.engine.checks.finished_run import review
 from gbfilter.engine.loop import outputs
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.planning.dispatch import dispatch
+from gbfilter.engine.planning.many_arguments import prepare_many
 from gbfilter.engine.planning.plan import Plan
 from gbfilter.engine.planning.setup import Setup
-from gbfilter.engine.planning.time_steps import one_row_a_step, prepare
+from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.engine.running import noise_tuning
 from gbfilter.engine.running.forecast_padding import padded_for_forecast
 from gbfilter.engine.running.many_series import Batch
@@ -58,6 +59,7 @@ class Filter:
         noise: A rule that learns about the observation errors, such as `Anomalies()`. By default
             the model's own noise is used.
         params: Values for the model's parameters, by site name, such as the result of `MAP`.
+            One that is labelled is matched by its labels to the data's columns or series.
         keep: The names of the sites to record. By default all are recorded.
         progress_bar: Whether to show a progress bar. By default a long run shows one in a terminal
             or a notebook.
@@ -109,6 +111,7 @@ class Filter:
             convert_params({} if params is None else params),
             None if keep is None else frozenset([keep] if isinstance(keep, str) else keep),
             progress_bar,
+            labels=ParamLabels.of(params),
         )
 
     def explain(self, *args: Any, **kwargs: Any) -> Plan:
@@ -209,7 +212,7 @@ class Filter:
             array([5.2])
         """
         check_state(state)
-        arguments = prepare(self._setup, args, kwargs, state._history)
+        arguments = prepare(self._setup, args, kwargs, state)
         job, summary, seconds = resume_from(self._setup, state, arguments)
         return finished(PooledRuns((job,)), arguments, [summary], seconds, after=state)
 
@@ -221,12 +224,13 @@ class Filter:
         Args:
             rng_key: A JAX random key. It matters only to a solver that draws random numbers.
             *args: The model's arguments, each with a first axis over the series. A table whose
-                `MultiIndex` holds the series' labels and the times may stand for that axis.
+                `MultiIndex` holds the series' labels and the times may stand for that axis,
+                and so may a list of dated series.
             **kwargs: The model's keyword arguments, which all series share.
 
         Returns:
-            A `Result` in which every array has that first axis. Index it, by position or by label,
-            for the `Result` of one series.
+            A `Result` in which every array has that first axis. For the `Result` of one series,
+            index it by position, or use `results.loc[label]`.
 
         Raises:
             ModelError: If the program cannot be read, or the chosen method cannot work on it.
@@ -241,15 +245,12 @@ class Filter:
             ((4, 10), (10,))
         """
         check_key(rng_key)
-        args = tuple(panels.stacked(arg, f"argument {i + 1}") for i, arg in enumerate(args))
-        arguments = convert_call(args, kwargs)
-        series_count(arguments)
-        labels = panels.series_labels(arguments)
-        first = one_row_a_step(self._setup, panels.first_series(arguments))
-        batch = Batch.of(self._setup, rng_key, panels.with_rows_of(first, arguments))
+        many = prepare_many(self._setup, args, kwargs)
+        batch = Batch.of(self._setup, rng_key, many.arguments, many)
         if inside_transformation():
-            return batch.traced(lambda job: self._result(job, first))
-        return finished_many(batch, first, labels, batch.summary(self._setup.progress_bar))
+            return batch.traced(lambda job: self._result(job, many.first))
+        results = finished_many(batch, many, batch.summary(self._setup.progress_bar))
+        return replace(results, _lag_terms=self._lag_terms)
 
     def forecast(self, rng_key: Array, steps: int, /, *args: Any, **kwargs: Any) -> Result:
         """Forecast the steps that follow the data.
@@ -258,7 +259,7 @@ class Filter:
             rng_key: A JAX random key. It matters only to a solver that draws random numbers.
             steps: How many steps to forecast.
             *args: The model's arguments. Covariates need `steps` more rows than the observations
-                have.
+                have, or dates that cover theirs and those steps.
             **kwargs: The model's keyword arguments.
 
         Returns:
@@ -276,7 +277,7 @@ class Filter:
             array([5., 5.])
         """
         with working_precision():
-            arguments = padded_for_forecast(self._setup, convert_call(args, kwargs), steps)
+            arguments = padded_for_forecast(self._setup, args, kwargs, steps)
             job = self._setup.job(rng_key, arguments)
         runs = PooledRuns((job,), first=job.model.length - steps)
         return finished(runs, arguments, runs.summaries())
@@ -460,7 +461,8 @@ class Filter:
             raise TypeError("`train` needs a Filter with `noise=gb.RKFNet()`.")
         check_key(rng_key)
         with working_precision():
-            models = read_many(setup.program, convert_call(args, kwargs), setup.params)
+            many = prepare_many(setup, args, kwargs)
+            models = read_many(setup.program, many.arguments, setup.in_order_of(many.first).params)
             if net.weights is None:
                 net = replace(
                     net, weights=net.initial_weights(rng_key, models.structure.observation_size)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gbfilter.data.columns import Names, names_of, taken
 from gbfilter.data.history import History
 from gbfilter.data.labels import Labelled, labels_of
 from gbfilter.data.tables import NotNumericError, as_pandas, numbers_of
@@ -32,6 +33,19 @@ class Arguments(NamedTuple):
     """The labels of the data before this call's, in a stream."""
     not_numeric: NotNumericError | None = None
     """The error for an argument that was left as it came, should the model use it as numbers."""
+    moves: tuple[tuple[str, int, np.ndarray], ...] = ()
+    """The name, the axis and the entries of each selection that `with_entries` has made."""
+
+    @property
+    def columns(self) -> dict[str, Names]:
+        """The column names of each argument, for a fit to remember."""
+        return self.history.columns_with(self.labelled)
+
+    @property
+    def column_names(self) -> list[Names]:
+        """Those of each table, in this call or before it."""
+        now = [names_of(x.columns) for x in self.labelled if x.columns is not None]
+        return [*now, *(self.history.columns or {}).values()]
 
 
 def convert_call(
@@ -40,8 +54,7 @@ def convert_call(
     """Convert the data among a model's arguments, and leave all else as it is."""
     history = history or History()
     if history.columns:
-        args = [_in_earlier_order(history, x, f"argument {i + 1}") for i, x in enumerate(args)]
-        kwargs = {k: _in_earlier_order(history, x, f"argument {k!r}") for k, x in kwargs.items()}
+        args, kwargs = map_named(history.in_earlier_order, args, kwargs)
     labelled: list[Labelled] = []
     errors: list[NotNumericError] = []
 
@@ -57,11 +70,10 @@ def convert_call(
             table = table.select_dtypes(["number", "bool"]) if hasattr(table, "columns") else None
             numbers = numbers_of(() if table is None else table, name)
         if labels := labels_of(table, name, numbers):
-            history.check_columns(labels)
             labelled.append(labels)
         return converted
 
-    return Arguments(
+    arguments = Arguments(
         tuple(_map_data(one, arg, f"argument {i + 1}") for i, arg in enumerate(args)),
         {name: _map_data(one, arg, f"argument {name!r}") for name, arg in kwargs.items()},
         tuple(labelled),
@@ -69,11 +81,54 @@ def convert_call(
         history=history,
         not_numeric=next(iter(errors), None),
     )
+    history.check_columns(labelled)
+    return arguments
 
 
-def _in_earlier_order(history: History, tree: Any, name: str) -> Any:
-    return jax.tree.map_with_path(
-        lambda path, leaf: history.in_earlier_order(name + jax.tree_util.keystr(path), leaf), tree
+def map_named(
+    fn: Callable[[str, Any], Any], args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Call `fn(its name, leaf)` on each leaf of a call's arguments."""
+
+    def each(name: str, tree: Any) -> Any:
+        return jax.tree.map_with_path(
+            lambda path, leaf: fn(name + jax.tree_util.keystr(path), leaf),
+            tree,
+            is_leaf=lambda x: isinstance(x, list) and bool(x) and np.isscalar(x[0]),
+        )
+
+    return (
+        tuple(each(f"argument {i + 1}", arg) for i, arg in enumerate(args)),
+        {name: each(f"argument {name!r}", arg) for name, arg in kwargs.items()},
+    )
+
+
+def with_entries(
+    arguments: Arguments, name: str, axis: int, numbers: np.ndarray, index: pd.Index | None = None
+) -> Arguments:
+    """The arguments, with only these rows or columns of a labelled one. -1 stands for NaN.
+
+    The rows keep their labels unless a new `index` is given.
+    """
+    (old,) = (x for x in arguments.labelled if x.name == name)
+    new = old._replace(values=taken(old.values, axis, numbers))
+    if axis == 0:
+        new = new._replace(index=old.index[numbers] if index is None else index)
+    elif axis == 1 and old.columns is not None:
+        new = new._replace(columns=old.columns[numbers])
+
+    def take(own: str, leaf: Any) -> Any:
+        if own != name:
+            return leaf
+        return new.values if leaf is old.values else taken(as_pandas(leaf), axis, numbers, index)
+
+    args, kwargs = map_named(take, arguments.args, arguments.kwargs)
+    return arguments._replace(
+        args=args,
+        kwargs=kwargs,
+        labelled=tuple(new if x is old else x for x in arguments.labelled),
+        original=map_named(take, *arguments.original),
+        moves=(*arguments.moves, (name, axis, numbers)),
     )
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import product
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 
+from gbfilter.data.columns import Names, axes_of, is_numbering, names_of, order_like, taken
 from gbfilter.data.dates import readings
 from gbfilter.data.labels import Labelled
 from gbfilter.data.tables import as_pandas
@@ -28,8 +28,10 @@ class History(NamedTuple):
     """Whether the last of `times` is that of the last step."""
     model_knows_time: bool = False
     """Whether the model was found to take the times, or the intervals between them, as data."""
-    columns: Mapping[str, tuple[str, ...]] | None = None
-    """The column names of each argument that had some."""
+    columns: Mapping[str, Names] | None = None
+    """The column names of each argument that had some, in the stream or in a fit before it."""
+    observed: tuple[str, ...] = ()
+    """The arguments to whose rows the others were found to be safely cut. It is not saved."""
 
     @classmethod
     def ending_at(cls, last: pd.Timestamp | float | None) -> "History":
@@ -38,8 +40,7 @@ class History(NamedTuple):
 
     def extended(self, index: pd.Index, labelled: Sequence[Labelled]) -> "History":
         """The history after steps with this index, from these arguments."""
-        columns = {x.name: names for x in labelled if (names := _column_names(x))}
-        history = self._replace(columns={**(self.columns or {}), **columns})
+        history = self._replace(columns=self.columns_with(labelled))
         if not readings(index := index[-_REMEMBERED:]):
             return history._replace(is_current=False)
         declared = index.freq if isinstance(index, pd.DatetimeIndex) else None
@@ -58,35 +59,60 @@ class History(NamedTuple):
         old, new = _of_one_kind(readings(old)[0], readings(new)[0])
         return old.append(new).rename(new.name)
 
-    def in_earlier_order(self, name: str, value: Any) -> Any:
-        """An argument with its columns in the order that they had before, if it has the same."""
-        before = (self.columns or {}).get(name)
-        if before is None:
-            return value
-        table = value if isinstance(value, pd.DataFrame) else as_pandas(value)
-        if isinstance(table, xr.DataArray) and table.ndim > 1:
-            now = list(map(str, table.get_index(table.dims[1])))
-        else:
-            now = list(map(str, getattr(table, "columns", ())))
-        known = [position for position, column in enumerate(now) if column in before]
-        if sorted(now[position] for position in known) != sorted(set(before)):
-            return value
-        order = np.arange(len(now))
-        order[known] = [now.index(column) for column in before]
-        if np.all(np.diff(order) > 0):
-            return value
-        return table[:, order] if isinstance(table, xr.DataArray) else table.iloc[:, order]
+    def columns_with(self, labelled: Sequence[Labelled]) -> dict[str, Names]:
+        """The column names of each argument, after a call with these."""
+        now = {x.name: names_of(x.columns) for x in labelled if x.columns is not None}
+        before = dict(self.columns or {})
+        return before | {k: x for k, x in now.items() if k not in before or not is_numbering(x)}
 
-    def check_columns(self, given: Labelled) -> None:
+    def after_fit(self, fitted: Mapping[str, Names]) -> "History":
+        """The history, with the columns that the parameters were fitted to."""
+        columns = self.columns or {}
+        for before, names in product(columns.values(), fitted.values()):
+            if {*before} == {*names} and not (
+                before in fitted.values() or names in columns.values()
+            ):
+                raise DataError(
+                    f"The state has the columns {list(before)}, and `params` were fitted to "
+                    f"{list(names)}. Fit them with the columns in the state's order."
+                )
+        return self._replace(columns={**fitted, **columns}) if fitted else self
+
+    def in_earlier_order(self, name: str, value: Any, axis: int = 1) -> Any:
+        """An argument with its columns in the order that they had before, if it has the same.
+
+        It may have been another argument then, as when it is now passed by keyword.
+        """
+        table = value if isinstance(value, pd.DataFrame) else as_pandas(value)
+        axes, columns = axes_of(table), self.columns or {}
+        if len(axes) <= axis or (labels := axes[axis]) is None:
+            return value
+        now = names_of(labels)
+        for before in (columns.get(name, ()), *columns.values()):
+            if before and (
+                {*before} == {*now} or ({*before} < {*now} and not is_numbering(before))
+            ):
+                order = order_like(now, before)
+                return value if order is None else taken(table, axis, order)
+        return value
+
+    def check_columns(self, labelled: Sequence[Labelled]) -> None:
         """Warn if an argument's columns have other names than before."""
-        before = (self.columns or {}).get(given.name)
-        if before is None or given.columns is None:
+        if not self.columns:
             return
-        if len(now := tuple(map(str, given.columns))) == len(before) and now != before:
-            warn(
-                f"The columns of {given.name} are {list(now)}, and were {list(before)}. They were "
-                "taken by position. If that is right, rename them; if not, select the same ones."
-            )
+        given = {x.name: names_of(x.columns) for x in labelled if x.columns is not None}
+        gone = [x for k, x in self.columns.items() if k not in given and x not in given.values()]
+        for name, now in given.items():
+            moved = (x for x in gone if len(x) == len(now) and now not in self.columns.values())
+            before = self.columns.get(name) or next(moved, now)
+            if len(now) == len(before) and not (
+                now == before or any(map(is_numbering, (now, before)))
+            ):
+                warn(
+                    f"The columns of {name} are {list(now)}, and were {list(before)}. They were "
+                    "taken by position. If that is right, rename them; if not, select the same "
+                    "ones."
+                )
 
     def to_json(self) -> dict[str, Any]:
         """The form that a checkpoint stores."""
@@ -95,7 +121,8 @@ class History(NamedTuple):
             if pd.tseries.frequencies.to_offset(self.frequency.freqstr) == self.frequency:
                 frequency = self.frequency.freqstr
         times = None if self.times is None else _index_to_json(self.times)
-        return self._asdict() | {"times": times, "frequency": frequency}
+        saved = {name: x for name, x in self._asdict().items() if name != "observed"}
+        return saved | {"times": times, "frequency": frequency}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "History":
@@ -108,13 +135,6 @@ class History(NamedTuple):
             stored["model_knows_time"],
             {name: tuple(columns) for name, columns in (stored["columns"] or {}).items()},
         )
-
-
-def _column_names(given: Labelled) -> tuple[str, ...]:
-    """There are none if it has only the numbers that pandas gives by default."""
-    if given.columns is None or isinstance(given.columns, pd.RangeIndex):
-        return ()
-    return tuple(map(str, given.columns))
 
 
 def _is_text(index: pd.Index) -> bool:

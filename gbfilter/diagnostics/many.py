@@ -2,8 +2,7 @@
 
 import math
 import operator
-from collections.abc import Hashable
-from contextlib import suppress
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -12,8 +11,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gbfilter.data.arguments import Arguments
-from gbfilter.data.history import History
 from gbfilter.data.time_index import label_steps
 from gbfilter.diagnostics.building import build_result
 from gbfilter.diagnostics.named import Named
@@ -22,6 +19,7 @@ from gbfilter.engine.checks.finished_run import NO_READINGS, doubts, is_empty
 from gbfilter.engine.checks.nan_causes import check_finite
 from gbfilter.engine.checks.undetermined import undetermined
 from gbfilter.engine.loop.outputs import Summary
+from gbfilter.engine.planning.many_arguments import Many
 from gbfilter.engine.running.many_series import Batch
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import Description, State
@@ -31,65 +29,119 @@ from gbfilter.program.splitting.long_format import labelling_steps
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results(Result):
-    """A `Result` with a first axis over the series. Index it by position or label for one."""
+    """A `Result` with a first axis over the series. Index it, or its `loc`, for one."""
 
     _source: tuple[Batch, Summary, np.ndarray | None] | None = None
     _labels: pd.Index | None = None
+    _names: pd.Index | None = None
+    """Those of series that came in a list, and so are numbered."""
+    _many: Many | None = None
 
     def __len__(self) -> int:
         return len(self.log_likelihood)
 
+    def __iter__(self) -> Iterator[Result]:
+        return map(self._at, range(len(self)))
+
     def __getitem__(self, index: Any) -> Result:
-        if self._source is None:
+        """An integer is always a position, and anything else a label."""
+        try:
+            position = operator.index(index)
+        except TypeError:
+            if (found := self._position_of(index)) is None:
+                raise TypeError(
+                    "Choose one series by its position, as in `results[0]`, or by its label, as in "
+                    f"`results.loc[label]`; got {index!r}."
+                ) from None
+            return self._at(found)
+        labelled, remedy = self._position_of(position), f"use `results.loc[{position}]`"
+        if not -len(self) <= position < len(self):
+            hint = "" if labelled is None else f" For the one with that label, {remedy}."
+            raise IndexError(f"There is no series {position} among {len(self):,}.{hint}")
+        if labelled not in (None, position % len(self)):
+            own = self._keys[position]
+            warn(
+                f"`results[{position}]` counts from 0, and is the series labelled {own!r}. For the "
+                f"one labelled {position}, {remedy}; for this one, `results.loc[{own!r}]`."
+            )
+        return self._at(position)
+
+    @property
+    def loc(self) -> "_ByLabel":
+        """The series by their labels: `results.loc[label]` is the `Result` of one.
+
+        Raises:
+            KeyError: If no series has the label.
+
+        Examples:
+            >>> import jax, pandas as pd, gbfilter as gb
+            >>> shops = pd.DataFrame([[5.0, 5.0], [9.0, 9.0]], index=[1, 2])
+            >>> results = gb.Filter(gb.models.local_level).run_many(jax.random.key(0), shops)
+            >>> results.loc[1].mean["level"].round()
+            array([5., 5.])
+        """
+        return _ByLabel(self)
+
+    @cached_property
+    def _keys(self) -> pd.Index:
+        labels = self._labels if self._names is None else self._names
+        return pd.Index(
+            range(len(self)) if labels is None else labels.tolist(), object, tupleize_cols=False
+        )
+
+    def _position_of(self, label: Any) -> int | None:
+        if not isinstance(label, Hashable) or isinstance(label, slice):
+            return None
+        if isinstance(label, str) and isinstance(self._labels, pd.DatetimeIndex | pd.PeriodIndex):
+            return next(iter(np.flatnonzero(self._labels == label)), None)
+        if label not in self._keys:
+            return None
+        if not isinstance(position := self._keys.get_loc(label), int | np.integer):
+            raise KeyError(f"Several series have the label {label!r}. Give each its own.")
+        return int(position)
+
+    def _at(self, index: int) -> Result:
+        if self._source is None or self._many is None:
             raise ValueError("These results were pickled, so they hold only their arrays.")
-        index = self._position(index)
-        if not -len(self) <= index < len(self):
-            raise IndexError(f"There is no series {index} among {len(self):,}.")
-        batch, summary, shown = self._source
+        (batch, summary, shown), first, time = self._source, self._many.first, self.time
         job, own = batch.job_of(index), jax.tree.map(lambda x: x[index], summary)
-        history = History().extended(self.time, ())
+        if self._many.own_times is not None:
+            time, shown = label_steps(self._many.own_times[index], own.observed, job.model.length)
+        history = first.history.extended(time, first.labelled)
         state = State(job.model.length, job.key, own.end, Description.of(job), history)
         runs = PooledRuns((job,), shown=shown)
-        return build_result(runs, runs.pooled([own]), self.time, math.nan, state)
-
-    def _position(self, index: Any) -> int:
-        """An integer is always a position, and anything else a label."""
-        with suppress(TypeError):
-            return operator.index(index)
-        labels = [] if self._labels is None else list(self._labels)
-        if isinstance(index, Hashable) and not isinstance(index, slice) and index in labels:
-            return labels.index(index)
-        raise TypeError(
-            f"Choose one series by its position, as in `results[0]`, or its label; got {index!r}."
-        )
+        result = build_result(runs, runs.pooled([own]), time, math.nan, state)
+        return replace(result, _lag_terms=self._lag_terms)
 
     def cov(self, site: str) -> Any:
         """Each series' covariance of a site."""
         if site in self._covariances:
             return self._covariances[site]
-        return np.stack([self[index].cov(site) for index in range(len(self))])
+        return np.stack([one.cov(site) for one in self])
 
     def to_frame(self) -> pd.DataFrame:
         """Each series' frame, under an outer index level, `series`."""
-        return self._joined([self[index].to_frame() for index in range(len(self))])
+        return self._joined([one.to_frame() for one in self])
 
     def anomalies(self, threshold: float = 0.5) -> pd.DataFrame:
         """Each series' events, under an outer index level, `series`."""
-        return self._joined([self[index].anomalies(threshold) for index in range(len(self))])
+        return self._joined([one.anomalies(threshold) for one in self])
 
-    def check(self, lags: int | None = None, *, trim: float = np.inf) -> pd.DataFrame:
+    def check(
+        self, lags: int | None = None, *, fitted: int | None = None, trim: float = np.inf
+    ) -> pd.DataFrame:
         """Each series' tests, under an outer index level, `series`."""
-        return self._joined([self[index].check(lags, trim=trim) for index in range(len(self))])
+        return self._joined([one.check(lags, fitted=fitted, trim=trim) for one in self])
 
     @cached_property
     def residuals(self) -> Named:
         """Each series' residuals."""
-        each = [self[index].residuals for index in range(len(self))]
+        each = [one.residuals for one in self]
         return Named({name: np.stack([x[name] for x in each]) for name in each[0]})
 
     def probabilities(self, site: str) -> np.ndarray:
         """Each series' probabilities."""
-        return np.stack([self[index].probabilities(site) for index in range(len(self))])
+        return np.stack([one.probabilities(site) for one in self])
 
     def _joined(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
         labels = range(len(self)) if self._labels is None else self._labels.to_flat_index()
@@ -102,19 +154,30 @@ class Results(Result):
     state = property(_one_at_a_time)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(replace(self, _source=None))
+        return vars(replace(self, _source=None, _many=None))
 
     def __repr__(self) -> str:
         return f"<Results: {len(self):,} series of {len(self.time):,} steps by {self._method}>"
 
 
-def finished_many(
-    batch: Batch, first: Arguments, labels: pd.Index | None, summary: Summary
-) -> Results:
-    """The results of a batch, checked for faults. `first` holds the first series' arguments."""
-    _review_each(batch, summary)
+@dataclass(frozen=True)
+class _ByLabel:
+    """See `Results.loc`."""
+
+    results: Results
+
+    def __getitem__(self, label: Any) -> Result:
+        if (position := self.results._position_of(label)) is None:
+            some = self.results._keys[:5].tolist()
+            raise KeyError(f"No series has the label {label!r}. The first labels are {some}.")
+        return self.results._at(position)
+
+
+def finished_many(batch: Batch, many: Many, summary: Summary) -> Results:
+    """The results of a batch, checked for faults."""
+    _review_each(batch, summary, many.labels)
     observed = {name: x[0] for name, x in summary.observed.items()}
-    labelled = labelling_steps(batch.job.model, first.labelled)
+    labelled = labelling_steps(batch.job.model, many.first.labelled)
     time, shown = label_steps(labelled, observed, batch.job.model.length)
     runs = PooledRuns((batch.job,), shown=shown)
     cut: Any = [runs.cut(part, axis=1, move=part is not summary.cov) for part in summary[:6]]
@@ -123,25 +186,30 @@ def finished_many(
     result = build_result(runs, kept, time, math.nan)
     arrays = {entry.name: getattr(result, entry.name) for entry in fields(result)}
     arrays["_runs"] = None
-    return Results(**arrays, _source=(batch, summary, shown), _labels=labels)
+    arrays["_names" if many.listed else "_labels"] = many.labels
+    return Results(**arrays, _source=(batch, summary, shown), _many=many)
 
 
-def _review_each(batch: Batch, summary: Summary) -> None:
+def _review_each(batch: Batch, summary: Summary, labels: pd.Index | None) -> None:
     """Raise or warn for the first series that broke down, and for the first that is doubted."""
+
+    def series(index: Any) -> str:
+        return f"Series {index if labels is None else repr(labels[[index]].tolist()[0])}"
+
     job, ends = batch.job, [x.reshape(len(x), -1)[:, -1:].sum(1) for x in summary.mean.values()]
     if (broken := np.flatnonzero(~np.isfinite(summary.log_likelihood + sum(ends)))).size:
-        where = f"Series {broken[0]}, the first of {len(broken)} that broke down: "
+        where = f"{series(broken[0])}, the first of {len(broken)} that broke down: "
         check_finite(batch.job_of(broken[0]), jax.tree.map(lambda x: x[broken[0]], summary), where)
     if not summary.checksum.all():
         empty = np.flatnonzero(
             is_empty(job, summary.checksum, summary.diagnostics["log_predictive"])
         )
         if empty.size:
-            warn(f"Series {empty[0]}, the first of {len(empty)} like it, {NO_READINGS}")
+            warn(f"{series(empty[0])}, the first of {len(empty)} like it, {NO_READINGS}")
     if doubt := undetermined(job, summary.end):
         left = summary.diagnostics["num_diffuse"][:, -1].reshape(len(batch.keys), -1).any(1)
-        warn(f"Series {left.argmax()}, the first of {left.sum()} like it: {doubt}")
+        warn(f"{series(left.argmax())}, the first of {left.sum()} like it: {doubt}")
     for index in range(0 if job.ignores_values else len(batch.keys)):
         if found := doubts(job, {name: x[index] for name, x in summary.diagnostics.items()}):
-            warn(f"Series {index}, and perhaps later ones: {found[0]}")
+            warn(f"{series(index)}, and perhaps later ones: {found[0]}")
             break

@@ -1,7 +1,8 @@
 """What `MAP` returns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +46,7 @@ class Estimate(dict[str, Any]):
 
     A site that was integrated out, or is a function of the parameters, is no key, so that
     `Filter(model, params=estimate)` treats it as the fit did. `estimate[name]` still gives it.
+    It remembers the names of the data's columns, so a filter matches later tables to them.
 
     Examples:
         >>> import jax, numpyro.distributions as dist, gbfilter as gb
@@ -58,6 +60,8 @@ class Estimate(dict[str, Any]):
 
     _lag_terms = 0
     """How many autoregressive and moving-average terms were fitted, for `Result.check`."""
+    _columns: Mapping[str, tuple[str, ...]] = MappingProxyType({})
+    """The column names of each argument of the fit."""
 
     def __init__(
         self,
@@ -71,6 +75,15 @@ class Estimate(dict[str, Any]):
 
     def __missing__(self, name: str) -> Any:
         return self._others[name]()
+
+    def __or__(self, other: Any) -> Any:
+        changed = Estimate(super().__or__(other))
+        changed._columns = dict(self._columns)
+        return changed
+
+    def copy(self) -> dict[str, Any]:
+        """The values and the names of the columns, without the summary and the scores."""
+        return self | {}
 
     @property
     def log_likelihood(self) -> float:

@@ -50,6 +50,7 @@ def estimate_at(
         values = values | {name: others[name]() for name in held}
     estimate = Estimate({**posterior.setup.params, **values}, quality, others, table)
     estimate._lag_terms = sum(site.lag_terms for site in posterior.priors.model.structure.free)
+    estimate._columns = posterior.arguments.columns
     return estimate
 
 

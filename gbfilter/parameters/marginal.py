@@ -62,6 +62,7 @@ def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
             if setup is not chosen and not warned:
                 warn_of_laplace()
                 warned = True
+            setup = setup.in_order_of(arguments)
             values, deterministic = priors_of(setup, arguments).walk(choose)
             if not inside_transformation():
                 _check_inputs(setup.fixing(convert_params(values)), arguments)

@@ -91,6 +91,7 @@ class Posterior:
     @classmethod
     def of(cls, setup: Setup, arguments: Arguments, optimising: bool = False) -> "Posterior":
         """Raise if there is nothing to learn."""
+        setup = setup.in_order_of(arguments)
         posterior = cls(setup, arguments, priors_of(setup, arguments, optimising), optimising)
         if not posterior.size:
             raise ModelError(

@@ -117,6 +117,7 @@ def report(
         "method": method_of(example),
         "likelihood": _likelihood_label(example.divergence, approximate),
         "parameters": json.dumps(list(values)),
+        "columns": json.dumps(posterior.arguments.columns),
         **attrs,
     }
     overall = {name: np.asarray(attrs[name]) for name in attrs.keys() & {"log_evidence"}}

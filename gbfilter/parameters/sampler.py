@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from gbfilter.data.arguments import convert_call
 from gbfilter.diagnostics.building import finished
 from gbfilter.diagnostics.result import Result
 from gbfilter.engine.planning.time_steps import prepare
@@ -87,12 +86,14 @@ class Sampler:
         draws = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
         total = len(next(iter(draws.values())))
         rows = np.linspace(0, total - 1, min(total, _FORECAST_DRAWS)).astype(int)
-        setup = self._setup
+        columns = json.loads(fit.posterior.attrs.get("columns", "{}"))
+        labels = self._setup.labels._replace(columns={k: tuple(x) for k, x in columns.items()})
+        setup = replace(self._setup, labels=labels)
         if setup.solver is None and fit.posterior.attrs["method"].startswith("Laplace"):
             setup = replace(setup, solver=Laplace())
         setups = [setup.fixing({name: x[row] for name, x in draws.items()}) for row in rows]
         with working_precision():
-            arguments = padded_for_forecast(setups[0], convert_call(args, kwargs), steps)
+            arguments = padded_for_forecast(setups[0], args, kwargs, steps)
             keys = jax.random.split(rng_key, len(rows))
             jobs = tuple(setup.job(key, arguments) for setup, key in zip(setups, keys, strict=True))
         runs = PooledRuns(jobs, first=jobs[0].model.length - steps)

@@ -12,6 +12,7 @@ from jax import Array
 
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.data.arguments import Arguments
+from gbfilter.data.columns import NO_LABELS, ParamLabels, warn_of_own_order
 from gbfilter.engine.checks.collinearity import check_regressors
 from gbfilter.engine.checks.inputs import check_inputs
 from gbfilter.engine.loop.job import Job
@@ -23,11 +24,24 @@ from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, warn
 from gbfilter.program.analysis.findings import Departure, findings
 from gbfilter.program.model import StateSpaceModel
-from gbfilter.program.reading import read, resumed, with_latent_feedback, with_users_line
+from gbfilter.program.reading import (
+    read,
+    read_unchecked,
+    resumed,
+    with_latent_feedback,
+    with_users_line,
+)
 from gbfilter.program.splitting.plates import Series, split
 from gbfilter.runtime.random_keys import check_key
 from gbfilter.solvers.base import Scoring, Solver
 from gbfilter.solvers.laplace.solver import Laplace
+
+
+def takes_arrays(model: StateSpaceModel, arguments: Arguments) -> bool:
+    """Whether the program was given plain arrays, and so cannot have looked at any label."""
+    return any(x.values is y for x in arguments.labelled for y in model.inputs) or not (
+        arguments.labelled
+    )
 
 
 @dataclass(frozen=True)
@@ -44,15 +58,30 @@ class Setup:
     """Whether readings that are fed back will be hidden, though the data has them."""
     smooth: bool = False
     """Whether the likelihood is for an optimiser, and so may be no noisy estimate."""
+    labels: ParamLabels = NO_LABELS
+    """Those that came with `params`."""
 
     def fixing(self, values: Mapping[str, Any]) -> "Setup":
         """The same with more parameters."""
-        return replace(self, params={**self.params, **values})
+        return replace(self, params={**self.params, **values}, labels=self.labels.without(values))
+
+    def in_order_of(self, arguments: Arguments) -> "Setup":
+        """The same, with each parameter that is labelled by column in the order of the columns."""
+        if not self.labels.axes:
+            return self
+        if moved := self.labels.reordered(self.params, arguments.column_names):
+            model = read_unchecked(self.program, arguments, {})
+            if not takes_arrays(model, arguments):
+                warn_of_own_order(f"params[{name!r}]" for name in moved)
+                moved = {}
+        return self.fixing({**self.params, **moved})
 
     def plan(
         self, arguments: Arguments, after: State | None = None
     ) -> tuple[StateSpaceModel, Series | None, Plan]:
         """Read the program, split any independent series, and dispatch it."""
+        if self.labels.axes:
+            return self.in_order_of(arguments).plan(arguments, after)
         with with_users_line(self.program, arguments, self.params):
             try:
                 return self._plan(arguments, after)

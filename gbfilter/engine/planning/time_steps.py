@@ -14,21 +14,22 @@ from gbfilter.data import spacing
 from gbfilter.data.arguments import Arguments, convert_call
 from gbfilter.data.history import History
 from gbfilter.data.panels import describe_panel
-from gbfilter.engine.checks.nan_causes import missing_input, starts_from_a_gap
+from gbfilter.engine.planning.pairing import is_sound, paired, read_any, tried
 from gbfilter.engine.planning.setup import Setup
+from gbfilter.engine.state import State
 from gbfilter.errors import DataError, warn
 from gbfilter.program.model import StateSpaceModel
-from gbfilter.program.reading import read_unchecked
-from gbfilter.program.recording.params import ParamShapeError
 from gbfilter.program.splitting.long_format import labelling_steps
-from gbfilter.runtime.precision import working_precision
 
 
 def prepare(
-    setup: Setup, args: Sequence[Any], kwargs: Mapping[str, Any], history: History | None = None
+    setup: Setup, args: Sequence[Any], kwargs: Mapping[str, Any], after: State | None = None
 ) -> Arguments:
-    """A call's arguments as arrays, with one row for each step."""
-    return one_row_a_step(setup, convert_call(args, kwargs, history))
+    """A call's arguments as arrays, paired by their labels, with one row for each step."""
+    history, first_step = (after._history, after.steps) if after else (History(), 0)
+    arguments = convert_call(args, kwargs, history.after_fit(setup.labels.columns))
+    first_step = 1 if isinstance(first_step, jax.core.Tracer) else int(first_step)
+    return one_row_a_step(setup, paired(setup, arguments, first_step))
 
 
 def one_row_a_step(setup: Setup, arguments: Arguments) -> Arguments:
@@ -37,19 +38,20 @@ def one_row_a_step(setup: Setup, arguments: Arguments) -> Arguments:
         return arguments
     for given in arguments.labelled:
         if panel := describe_panel(given):
-            if not labelling_steps(model := _read(setup, arguments), [given]):
+            if not labelling_steps(model := read_any(setup, arguments), [given]):
                 continue
             if not _covariates(model, len(given.index)):
                 raise DataError(panel)
             warn(f"{panel} Here its rows were passed to the model as they are.")
+    unspaced = tuple(given for given in arguments.labelled if given.positions is None)
     try:
-        uneven = spacing.find_uneven(arguments)
+        uneven = spacing.find_uneven(arguments._replace(labelled=unspaced))
     except DataError:  # the rows of long-format data may be in any order
-        steps = tuple(labelling_steps(_read(setup, arguments), arguments.labelled))
+        steps = tuple(labelling_steps(read_any(setup, arguments), unspaced))
         uneven = spacing.find_uneven(arguments._replace(labelled=steps))
     if uneven is None:
         return arguments
-    model = _read(setup, arguments)
+    model = read_any(setup, arguments)
     if not labelling_steps(model, [uneven.given]):
         return arguments
     covariates = _covariates(model, len(uneven.given.index))
@@ -59,18 +61,11 @@ def one_row_a_step(setup: Setup, arguments: Arguments) -> Arguments:
     if uneven.positions is not None and not covariates:
         filled = spacing.with_absent_rows(arguments, uneven)
         added = uneven.positions[-1] + 1 - len(uneven.positions)
-        if _runs_through_gaps(setup, filled, model.length + added):
+        longer = tried(setup, filled)
+        if longer and longer.length == model.length + added and is_sound(longer, filled):
             return filled
     spacing.report(uneven)
     return arguments
-
-
-def _read(setup: Setup, arguments: Arguments) -> StateSpaceModel:
-    with working_precision():
-        try:
-            return read_unchecked(setup.program, arguments, setup.params)
-        except ParamShapeError:  # there may be a value for each of many series
-            return read_unchecked(setup.program, arguments, {})
 
 
 def _covariates(model: StateSpaceModel, rows: int) -> list[Any]:
@@ -78,15 +73,3 @@ def _covariates(model: StateSpaceModel, rows: int) -> list[Any]:
     inputs = dict(zip(model.structure.graph.inputs, model.inputs, strict=True))
     arrays = (inputs[var] for var in model.structure.inputs_read_by_row)
     return [x for x in arrays if max(np.shape(x), default=-1) >= rows - 1]
-
-
-def _runs_through_gaps(setup: Setup, arguments: Arguments, length: int) -> bool:
-    """Whether the program takes this many steps on these arguments, with NaN only in its data."""
-    try:
-        model = _read(setup, arguments)
-    except (TypeError, ValueError, LookupError, AttributeError):
-        return False
-    with working_precision():
-        is_first = arguments.history.times is None
-        broken = missing_input(model) or (is_first and starts_from_a_gap(model))
-    return model.length == length and not broken

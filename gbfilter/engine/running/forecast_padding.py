@@ -1,5 +1,7 @@
 """Extend a call's arguments by the steps to forecast, which have no data."""
 
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from gbfilter.data.arguments import Arguments
+from gbfilter.data.arguments import Arguments, convert_call
+from gbfilter.data.history import History
 from gbfilter.engine.checks.nan_causes import last_observed, missing_input
+from gbfilter.engine.planning.pairing import paired
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.planning.time_steps import one_row_a_step
 from gbfilter.errors import DataError, quoted
@@ -21,17 +25,26 @@ from gbfilter.runtime.memory import check_horizon
 _BROKEN = (TypeError, ValueError, IndexError)  # by a shape or an index
 
 
-def padded_for_forecast(setup: Setup, arguments: Arguments, steps: int) -> Arguments:
-    """Arguments with which the program runs for `steps` more steps.
-
-    A step with no inputs is simply taken again. One with inputs needs the program to make them, so
-    the data is padded with NaN up to the length of the inputs, which the caller may have extended.
-    """
+def padded_for_forecast(
+    setup: Setup, args: Sequence[Any], kwargs: Mapping[str, Any], steps: int
+) -> Arguments:
+    """A call's arguments, with which the program runs for `steps` more steps than the data has."""
     if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < 1:
         raise ValueError(
             f"The number of steps to forecast must be a positive integer, as in "
             f"`flt.forecast(key, 12, y)`; got {steps!r}."
         )
+    arguments = convert_call(args, kwargs, History().after_fit(setup.labels.columns))
+    extend = partial(_extended, setup, steps=steps)
+    return one_row_a_step(setup, extend(paired(setup, arguments, ahead=int(steps), extend=extend)))
+
+
+def _extended(setup: Setup, arguments: Arguments, steps: int) -> Arguments:
+    """The arguments for `steps` more steps.
+
+    A step with no inputs is simply taken again. One with inputs needs the program to make them, so
+    the data is padded with NaN up to the length of the inputs, which the caller may have extended.
+    """
 
     def attempt(candidate: Arguments) -> StateSpaceModel:
         return extendable(read(setup.program, candidate, setup.params, frozenset()), "forecast")
@@ -67,7 +80,7 @@ def padded_for_forecast(setup: Setup, arguments: Arguments, steps: int) -> Argum
         elif missing := missing_input(model):
             site = missing
         elif last_observed(model) < model.length - steps:
-            return one_row_a_step(setup, candidate)
+            return candidate
     if lagged and not fault:
         raise DataError(
             f"The step reads the data of {lagged} as an input, and there is none for the steps "
@@ -76,7 +89,8 @@ def padded_for_forecast(setup: Setup, arguments: Arguments, steps: int) -> Argum
         )
     raise fault or DataError(
         f"{f'Site {site!r}' if site else 'The step'} needs inputs for the {steps} steps ahead. "
-        f"Pass each covariate with exactly {steps} more rows than the observations, as in "
+        f"Pass each covariate with exactly {steps} more rows than the observations, or with "
+        "dates that cover theirs and those steps, as in "
         f"`flt.forecast(key, {steps}, y, x_past_and_future)`. The observations are then padded "
         "with NaN, so pass them to `obs=` as they are, summarise them with `jnp.nanmean` and the "
         "like, and take lags from the carry, and not from `y[t - 1]`."

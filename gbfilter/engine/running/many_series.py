@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from gbfilter.data.arguments import Arguments, series_count
+from gbfilter.data.panels import rows_by_series
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import Summary
+from gbfilter.engine.planning.many_arguments import Many
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.running.batches import run_in_batches, with_inputs
 from gbfilter.engine.running.job_reuse import solver_for_any
@@ -31,8 +33,13 @@ class Batch:
     gapped: bool
 
     @classmethod
-    def of(cls, setup: Setup, key: Array, arguments: Arguments) -> "Batch":
-        """Split the positional arguments, and the parameters that have an axis too many."""
+    def of(
+        cls, setup: Setup, key: Array, arguments: Arguments, many: Many | None = None
+    ) -> "Batch":
+        """Split the positional arguments, and the parameters that have an axis too many.
+
+        Those that are labelled are matched to the series and the columns of `many`.
+        """
         leaves, tree = jax.tree.flatten(arguments.args)
         count = series_count(arguments)
         gaps = [_gapped(x) for x in leaves]
@@ -40,12 +47,9 @@ class Batch:
         rows = [x[np.argmax(gapped), ...] for x, gapped in zip(leaves, gaps, strict=True)]
         one = Arguments(jax.tree.unflatten(tree, rows), arguments.kwargs, (), ((), {}))
         with working_precision():
-            job, first_params = _job_of_one_series(setup, key, one, count)
+            job, own = _job_of_one_series(setup, key, one, count, many)
             keys = jax.random.split(key, count)
-        pairs = [
-            *zip(rows, leaves, strict=True),
-            *((x, setup.params[name]) for name, x in first_params.items()),
-        ]
+        pairs = [*zip(rows, leaves, strict=True), *own]
         inputs = {
             i: whole for i, x in enumerate(job.model.inputs) for row, whole in pairs if x is row
         }
@@ -81,20 +85,35 @@ class Batch:
 
 
 def _job_of_one_series(
-    setup: Setup, key: Array, arguments: Arguments, count: int
-) -> tuple[Job, dict[str, Any]]:
-    """The job, and the first value of each parameter that has one for each of `count` series."""
-    first_params: dict[str, Any] = {}
+    setup: Setup, key: Array, arguments: Arguments, count: int, many: Many | None
+) -> tuple[Job, list[tuple[Any, Any]]]:
+    """The job, and the first and all values of each parameter that has one for each series."""
+    indexes = {name: x[0] for name, x in setup.labels.axes.items() if x and x[0] is not None}
+    labels = many.labels if many else None
+    setup = setup.in_order_of(many.first if many else arguments)
+
+    def by_series(name: str) -> Any:
+        if labels is None or name not in indexes:
+            return setup.params[name]
+        rows = rows_by_series(labels, indexes[name], f"params[{name!r}]")
+        return setup.params[name] if rows is None else setup.params[name][rows]
+
+    # One that names a series is not shared, even if the site could take it whole.
+    named = [name for name, x in indexes.items() if x.inferred_type == "string"]
+    own = {x: by_series(x) for x in named if labels is not None and indexes[x].isin(labels).any()}
     while True:
+        first = {name: x[0, ...] for name, x in own.items()}
         try:
-            return setup.fixing(first_params).job(key, arguments, screened=False), first_params
+            job = setup.fixing(first).job(key, arguments, screened=False)
         except ParamShapeError as error:
-            if error.name in first_params or error.given[:1] != (count,):
+            if error.name in own or np.shape(values := by_series(error.name))[:1] != (count,):
                 raise ModelError(
                     f"{error} For a value in each series, add a first axis of {count}."
                 ) from None
-            error.check_rows(setup.params[error.name])
-            first_params[error.name] = setup.params[error.name][0, ...]
+            error.check_rows(values)
+            own[error.name] = values
+        else:
+            return job, [(first[name], own[name]) for name in own]
 
 
 def _gapped(data: Any) -> np.ndarray:

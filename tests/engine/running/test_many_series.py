@@ -102,7 +102,7 @@ def test_labels_are_kept_and_checked():
         flt.run_many(KEY, frame.iloc[:, ::-1])
     for args, message in (
         ([frame.T], "transpose"),
-        ([frame, frame[::-1]], "different labels"),
+        ([frame, frame.set_axis([*"wxyz"])], "different labels"),
         ([frame, frame.shift(7, freq="D", axis=1)], "indexes .* differ"),
     ):
         with pytest.warns(gb.FilterWarning, match=message):
