@@ -26,6 +26,8 @@ _SUBSTITUTED_ROWS = 32
 # A covariance may miss being positive semi-definite by this share of its variances: enough for a
 # singular matrix that was built in float32.
 _INDEFINITE_SHARE = 1e-4
+# The rounding in a computed covariance, as a power of the machine epsilon: 4e-11 in float64.
+_ROUNDED_TERMS = 2 / 3
 
 
 class Split(NamedTuple):
@@ -148,8 +150,26 @@ def covariance_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     It is NaN if the matrix is not symmetric and positive semi-definite.
     """
-    size = len(covariance)
     scales = lax.stop_gradient(jnp.abs(jnp.diag(covariance)))
+    root, valid = _pivoted_cholesky(covariance, scales, _INDEFINITE_SHARE)
+    return root * jnp.where(valid, 1.0, jnp.nan)
+
+
+@partial(jnp.vectorize, signature="(n,n),(n,n)->(n,n)")
+def covariance_difference(
+    first: Float[Array, "n n"], second: Float[Array, "n n"]
+) -> Float[Array, "n n"]:
+    """`first - second`, made positive semi-definite if it misses that only by their rounding."""
+    difference = first - second
+    fixed = lax.stop_gradient(difference)
+    scales = lax.stop_gradient(jnp.maximum(jnp.abs(diagonal(first)), jnp.abs(diagonal(second))))
+    root, valid = _pivoted_cholesky(fixed, scales, jnp.finfo(fixed.dtype).eps ** _ROUNDED_TERMS)
+    return jnp.where(valid, root @ root.T + (difference - fixed), difference)
+
+
+def _pivoted_cholesky(covariance: Array, scales: Array, share_left: Any) -> tuple[Array, Array]:
+    """A root, and whether what it leaves out is within a share of the variances `scales`."""
+    size = len(covariance)
     rounding = 4 * size * jnp.finfo(covariance.dtype).eps
 
     def eliminate(left: Array, _: Any) -> tuple[Array, Array]:
@@ -162,8 +182,7 @@ def covariance_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     left, columns = lax.scan(eliminate, covariance, length=size)
     scale = jnp.sqrt(scales)
-    valid = jnp.all(jnp.abs(left) <= _INDEFINITE_SHARE * scale[:, None] * scale)
-    return columns.T * jnp.where(valid, 1.0, jnp.nan)
+    return columns.T, jnp.all(jnp.abs(left) <= share_left * scale[:, None] * scale)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -13,6 +13,7 @@ from gbfilter.graph.bounds import guard_reads
 from gbfilter.graph.dependence import Dependence, join, propagate
 from gbfilter.graph.flat import Graph, Var
 from gbfilter.program.analysis.clamped_reads import clamped_reads
+from gbfilter.program.analysis.rounding import guard_spreads
 from gbfilter.program.analysis.step_counters import with_local_reads
 from gbfilter.program.sites import Kind, Leaf, Place, Recording, Site
 
@@ -114,7 +115,7 @@ class Structure:
                 if not (self.gaps and site.place is Place.STEP):
                     cast = partial(jnp.asarray, dtype=graph.types[site.value].dtype)
                     graph = graph.rewired(site.value, "convert_element_type", [site.data], cast)
-        return graph
+        return guard_spreads(graph, recording)
 
     @cached_property
     def carry(self) -> list[Leaf]:
