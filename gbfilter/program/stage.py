@@ -51,6 +51,15 @@ class Doubt(NamedTuple):
     """Added to the variance of what is fed back."""
 
 
+class Stray(NamedTuple):
+    """How each reading at the start of a series compares with the other first ones."""
+
+    distance: Float[Array, " p"]
+    """From their median, if it is far beyond their scatter; and otherwise 0."""
+    repeated: Bool[Array, " p"]
+    """Whether the series opens with this very value several times, as with a sentinel."""
+
+
 @dataclass(frozen=True, eq=False)
 class Stage:
     """`state = transition(carried, noise)`, then an observation of `state`.
@@ -76,6 +85,10 @@ class Stage:
     """Whether to take every entry for observed, so that no covariance depends on the data."""
     doubt: Doubt | None = None
     """If set, the transition goes on with clean values in place of the readings."""
+    stray: Stray | None = None
+    """Set for a robust filter from a flat start."""
+    limits: tuple[Array, Array] | None = None
+    """Set with `stray`. An update takes a reading beyond these bounds to be on them."""
 
     @property
     def carried_size(self) -> int:
@@ -204,13 +217,14 @@ class Stage:
 
     def periods(self, site: Site) -> Array | None:
         """The period of each of a site's entries: 0 if it is no angle, or None if none is."""
+        shape = self.layout.shape(site.value) if site.family is None else site.family.shape
         if site.kind is not Kind.OBSERVED:
             found = self._periods_of(site.value)
-        elif site.gaussian or site.heavy_tailed:
-            found = self._periods_of(site.params[0])
         else:
             found = jnp.asarray(angles.TURN) if site.distribution.is_circular else None
-        shape = self.layout.shape(site.value) if site.family is None else site.family.shape
+            for _, axes, own in self._angular_locations(site):
+                own = jnp.max(own + jnp.expand_dims(jnp.zeros(shape), axes), axes)
+                found = own if found is None else jnp.maximum(found, own)
         return None if found is None else jnp.broadcast_to(found, shape).ravel()
 
     def observation_periods(self) -> Array | None:
@@ -233,12 +247,25 @@ class Stage:
     def _periods_of(self, var: Var) -> Array | None:
         return periods_of(self.layout.structure, var, lambda x: self.evaluate_known([x])[0])
 
+    def _angular_locations(self, site: Site) -> list[tuple[int, tuple[int, ...], Array]]:
+        """Those of an observed site's `locations` that hold angles, with their periods."""
+        locations = site.distribution.locations.items()
+        found = [(index, axes, self._periods_of(site.params[index])) for index, axes in locations]
+        return [(index, axes, own) for index, axes, own in found if own is not None]
+
+    def _law_near(self, site: Site, params: list[Any], data: Array) -> Law:
+        """An observed site's law, with every angle at which it is centred moved next to `data`."""
+        for index, axes, periods in self._angular_locations(site):
+            params[index] = nearest_turn(params[index], jnp.expand_dims(data, axes), periods)
+        return site.distribution.law(params)
+
     def data_near(self, mean: Array) -> Float[Array, " p"]:
         """`data`, with each angle moved to within half a turn of its forecast `mean`."""
-        return nearest_turn(self.data, mean, self.observation_periods())
+        data = self.data if self.limits is None else jnp.clip(self.data, *self.limits)
+        return nearest_turn(data, mean, self.observation_periods())
 
     def site_data_near(self, site: Site, data: Array, law: Law) -> Array:
-        """`data_near` for one Gaussian or heavy-tailed site. Any other keeps its own density."""
+        """`data_near` for one Gaussian or heavy-tailed site. Any other's is left as it is."""
         core = law.core if isinstance(law, MixtureLaw) else law
         if not isinstance(core, GaussianLaw) or (periods := self.periods(site)) is None:
             return data
@@ -266,9 +293,10 @@ class Stage:
     def log_prob(self, state: Array) -> Float[Array, ""]:
         """The log density of the observed entries."""
         total = jnp.zeros(())
-        for site, law in self.observation_laws(state):
+        for site in self.layout.observations:
             data = self.data_of(site)
-            total += law.log_prob(self.site_data_near(site, data, law), ~jnp.isnan(data))
+            law = self._law_near(site, self._at(state, site.params), data)
+            total += law.log_prob(data, ~jnp.isnan(data))
         return total
 
     def log_offset(self) -> Float[Array, ""]:
@@ -282,8 +310,8 @@ class Stage:
         The state matters only if the site depends on it.
         """
         params = self.evaluate_known(site.params) if state is None else self._at(state, site.params)
-        data, law = self.data_of(site), site.distribution.law(params)
-        return law.pointwise_log_prob(self.site_data_near(site, data, law), ~jnp.isnan(data))
+        data = self.data_of(site)
+        return self._law_near(site, params, data).pointwise_log_prob(data, ~jnp.isnan(data))
 
     def observation_moments(self, state: Array, key: Array) -> tuple[Array, Array]:
         """The mean and variance of each entry of the observation."""
@@ -302,9 +330,10 @@ class Stage:
         """One observed site's distribution."""
         return site.distribution.law(self._at(state, site.params))
 
-    def evaluate_known(self, targets: Sequence[Var]) -> list[Any]:
-        """Values that do not depend on the state; in any that do, the draws are zero."""
-        return self.layout.structure.graph.evaluate(self._blank | self.known, targets)
+    def evaluate_known(self, targets: Sequence[Var], draws: Values | None = None) -> list[Any]:
+        """Values that do not depend on the state; in any that do, all but `draws` are zero."""
+        given = self._blank | self.known | (draws or {})
+        return self.layout.structure.graph.evaluate(given, targets)
 
     @cached_property
     def _blank(self) -> Values:

@@ -160,3 +160,50 @@ def test_a_von_mises_site_has_its_moments_on_the_circle():
     assert_allclose(result.std["x"], [stats.vonmises(abs(resultant)).std(), prior], rtol=0.04)
     assert_allclose(result.predicted_mean["y"], 3.1, atol=0.015)
     assert_allclose([*result.predicted_std["y"], result.std["y"][1]], 2**0.5 * prior, rtol=0.04)
+
+
+SHARES = dist.Categorical(probs=np.array([0.8, 0.2]))
+AROUND_A_BEARING = {
+    "laplace": lambda angle: dist.Laplace(angle, 0.05),
+    "two_widths": lambda angle: dist.MixtureSameFamily(
+        SHARES, dist.Normal(angle, jnp.array([0.05, 0.3]))
+    ),
+    "back_bearing": lambda angle: dist.MixtureSameFamily(
+        SHARES, dist.StudentT(4.0, angle + jnp.array([0.0, jnp.pi]), 0.05)
+    ),
+    "clutter": lambda angle: dist.MixtureGeneral(
+        SHARES,
+        [dist.Normal(angle, 0.05), dist.Uniform(-jnp.pi, jnp.pi)],
+        support=dist.constraints.real,
+    ),
+    "vectors": lambda angle: dist.MixtureSameFamily(
+        SHARES, dist.Normal(jnp.full((2, 1), angle), jnp.array([[0.05], [0.3]])).to_event(1)
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        ("back_bearing", gb.ParticleFilter(200)),
+        ("clutter", gb.ParticleFilter(200)),
+        pytest.param("vectors", gb.ParticleFilter(200), marks=pytest.mark.slow),
+        pytest.param("laplace", gb.ParticleFilter(200), marks=pytest.mark.slow),
+        pytest.param("two_widths", gb.PSMF(200), marks=pytest.mark.slow),
+    ],
+)
+def test_a_bearing_is_wrapped_in_any_distribution_that_it_shifts(name, solver):
+    def model(y, side):
+        def step(x, y_t):
+            x = numpyro.sample("x", dist.Normal(x - 0.1, 0.2))
+            law = AROUND_A_BEARING[name](jnp.arctan2(side * x, side * 10))
+            numpyro.sample("y", law, obs=y_t.reshape(law.event_shape))
+            return x, None
+
+        scan(step, 0.6, y)
+
+    flt = gb.Filter(model, solver=solver)
+    east, west = (flt.run(KEY, readings(side)[:, 1], np.array(side)) for side in (1.0, -1.0))
+    assert west.log_likelihood == pytest.approx(east.log_likelihood)
+    assert_allclose(west.mean["x"], east.mean["x"], atol=1e-6)
+    assert "treated as an angle" in str(flt.explain(readings(1)[:, 1], np.array(1.0)))

@@ -109,10 +109,10 @@ def _notes(model: StateSpaceModel, solver: Solver, scoring: Scoring) -> list[str
 
 
 def _angle_notes(model: StateSpaceModel) -> list[str]:
-    """Which entries of the Gaussian observations are compared with their means on the circle."""
+    """Which entries of the observations are compared with their means on the circle."""
     notes = []
     for site in model.structure.observations:
-        if not (site.gaussian or site.heavy_tailed) or not has_cut(model.structure, site.params[0]):
+        if not any(has_cut(model.structure, site.params[i]) for i in site.distribution.locations):
             continue
         found = model.first_stage().periods(site)
         if found is None or isinstance(found, jax.core.Tracer):

@@ -9,7 +9,6 @@ import numpy as np
 
 from gbfilter.graph.sparsity import entry_dependence
 from gbfilter.program.analysis.structure import Structure, dependence_on
-from gbfilter.program.densities.families import location_index
 from gbfilter.program.sites import Kind, Leaf, Place, Site
 
 
@@ -87,7 +86,7 @@ def _obstacle(structure: Structure, linear: bool, students: Sequence[Site]) -> s
     for site in rest + structure.observations:
         if not (site.gaussian or site in students):
             return f"{site.name!r} is {site.distribution.name}, not Gaussian"
-        location = location_index(site.distribution, len(site.params))
+        location = next(iter(site.distribution.locations), None)
         for index, var in enumerate(site.params):
             if found[var].sources if index != location else linear and found[var].nonlinear:
                 return f"{site.name!r} is not linear and Gaussian, even given the discrete sites"

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -21,6 +22,13 @@ from gbfilter.program.densities.custom import behaviour, samples_its_density, st
 from gbfilter.program.densities.laws import FlatLaw, GaussianLaw, Law, MixtureLaw, OtherLaw
 
 _WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
+_MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
+# The densities that depend on a value only through its difference from their `loc`.
+_LOCATION_FAMILIES = (
+    *(dist.Normal, dist.MultivariateNormal, dist.LowRankMultivariateNormal, dist.Cauchy),
+    *(dist.StudentT, dist.MultivariateStudentT, dist.Laplace, dist.SoftLaplace, dist.Logistic),
+    *(dist.AsymmetricLaplace, dist.Gumbel, Slash, SubGaussianStable, VarianceGamma),
+)
 
 
 @dataclass(frozen=True)
@@ -67,6 +75,11 @@ class Family(ABC):
         """Whether it is a Student-t, or a Cauchy."""
         return False
 
+    @property
+    def locations(self) -> dict[int, tuple[int, ...]]:
+        """The parameters that shift it or a component, each with its axes over components."""
+        return {0: ()}
+
     @abstractmethod
     def law(self, params: Sequence[Array]) -> Law:
         """The distribution with these parameters."""
@@ -111,6 +124,10 @@ class FlatFamily(Family):
     @property
     def improper(self) -> bool:
         return True
+
+    @property
+    def locations(self) -> dict[int, tuple[int, ...]]:
+        return {}
 
     def law(self, params: Sequence[Array]) -> FlatLaw:
         return FlatLaw(self.shape)
@@ -175,6 +192,14 @@ class OtherFamily(Family):
     def improper(self) -> bool:
         return self.tree.node_data()[0] is dist.ImproperUniform
 
+    @cached_property
+    def locations(self) -> dict[int, tuple[int, ...]]:
+        if self.tree.node_data()[0] not in (*_LOCATION_FAMILIES, *_MIXTURES):
+            return {}
+        marks: list[Any] = [_Mark(i) for i in range(sum(leaf is None for leaf in self.plain))]
+        found = _locations(self.rebuilt(marks))
+        return {loc.index: axes for loc, axes in found if isinstance(loc, _Mark)}
+
     def law(self, params: Sequence[Array]) -> OtherLaw:
         batch = self.shape[: len(self.shape) - self.event_dim]
         return OtherLaw(expanded(self.rebuilt(params), batch))
@@ -184,6 +209,26 @@ class OtherFamily(Family):
         arrays = iter(params)
         leaves = [next(arrays) if leaf is None else leaf for leaf in self.plain]
         return jax.tree.unflatten(self.tree, leaves)
+
+
+@dataclass(frozen=True)
+class _Mark:
+    """Stands for a distribution's parameter, to find out what part it plays."""
+
+    index: int
+
+
+def _locations(distribution: Any) -> list[tuple[Any, tuple[int, ...]]]:
+    kind = stock_class(distribution)
+    if kind in _WRAPPERS:
+        return _locations(distribution.base_dist)
+    if kind is dist.MixtureGeneral:
+        return [x for part in distribution.component_distributions for x in _locations(part)]
+    if kind is dist.MixtureSameFamily:
+        axis = -1 - distribution.event_dim
+        inner = _locations(distribution.component_distribution)
+        return [(loc, (axis,)) for loc, axes in inner if not axes]
+    return [(distribution.loc, ())] if kind in _LOCATION_FAMILIES else []
 
 
 def expanded(distribution: Any, batch: tuple[int, ...]) -> Any:
@@ -242,15 +287,6 @@ def as_student(family: Family, params: Sequence[Array]) -> MixtureLaw:
         family, params = classify(family.rebuilt(params), family.shape, observed=True)
     assert isinstance(family, MixtureFamily)
     return family.law(params)
-
-
-def location_index(family: Family, count: int) -> int | None:
-    """Which of a Gaussian's or a Student-t's `count` parameters is its location, if any is."""
-    if not isinstance(family, OtherFamily):
-        return 0
-    marks: list[Any] = [object() for _ in range(count)]
-    loc = family.rebuilt(marks).loc
-    return next((index for index, mark in enumerate(marks) if mark is loc), None)
 
 
 def is_real(support: Any) -> bool:

@@ -15,6 +15,7 @@ from jax.scipy.linalg import block_diag
 from gbfilter.numerics.circle import von_mises_variance
 from gbfilter.numerics.innovation import Innovation, Noise, noise_variances
 from gbfilter.numerics.mixing import Mixing
+from gbfilter.program.densities.counts import log_density
 
 
 class Law(ABC):
@@ -216,7 +217,7 @@ class OtherLaw(Law):
         possible = jnp.all(possible, axis=tuple(range(whole.ndim, jnp.ndim(possible))))
         if law.is_discrete:
             value = value.astype(int)
-        density = jnp.where(possible, law.log_prob(value), -jnp.inf)
+        density = jnp.where(possible, log_density(law, value), -jnp.inf)
         # An event that is partly missing has no marginal that we could use.
         otherwise = jnp.where(jnp.any(observed, axis=event), jnp.nan, 0.0)
         return jnp.where(whole, density, otherwise)

@@ -50,9 +50,12 @@ class MapSolver(Hybrid):
             keys = jax.random.split(key, len(members))
             return jax.vmap(stage.sample_observation)(members, keys) - means(members)
 
+        def residual(mean: Array) -> Array:
+            return jnp.where(stage.observed, stage.data_near(mean) - mean, 0.0)
+
         log_likelihoods = jax.vmap(stage.log_prob)
         evidence = Evidence(
-            lambda members: jnp.where(stage.observed, stage.data - means(members), 0.0),
+            lambda members: jax.vmap(residual)(means(members)),
             errors,
             log_likelihoods,
             stage.observed,
