@@ -28,12 +28,12 @@ from gbfilter.solvers.base import (
 from gbfilter.solvers.beliefs import Belief, Particles
 from gbfilter.solvers.laplace.solver import Laplace
 from gbfilter.solvers.particle import proposals, weighting
+from gbfilter.solvers.particle.jitter import jittered_within_support
 from gbfilter.solvers.particle.resampling import (
     SCHEMES,
     collapse,
     effective_size,
     fewest_effective,
-    jittered,
     systematic,
 )
 from gbfilter.solvers.particle.smoother import Link, earlier_indices
@@ -62,6 +62,7 @@ class ParticleFilter(Smoother):
         resampling: `"systematic"`, `"stratified"`, `"multinomial"` or `"residual"`.
         jitter: After resampling, shrink the particles and add noise of this many standard
             deviations. That helps a step with little noise of its own, and biases the result.
+            A site with a constrained support stays within it.
 
     Examples:
         >>> import jax, gbfilter as gb
@@ -139,7 +140,7 @@ class ParticleFilter(Smoother):
         self, key: Array, state: State, stage: Stage, scoring: Scoring, smoothing: bool
     ) -> tuple[State, Info]:
         resample_key, move_key, judge_key = jax.random.split(key, 3)
-        (carried, log_prior), ancestors = self._resample(resample_key, state, stage.layout)
+        (carried, log_prior), ancestors = self._resample(resample_key, state, stage)
         predicted = Particles(stage.sample_transition(move_key, carried), jnp.exp(log_prior))
         proposal = self._proposal(stage.layout, scoring)
         if scoring.noise is not None:
@@ -232,15 +233,15 @@ class ParticleFilter(Smoother):
     def _samples_backwards(self, layout: Layout) -> bool:
         return layout.has_transition_density and not self.jitter
 
-    def _resample(self, key: Array, state: State, layout: Layout) -> tuple[State, Array]:
+    def _resample(self, key: Array, state: State, stage: Stage) -> tuple[State, Array]:
         weights = jnp.exp(state.log_weights)
 
         def resample() -> tuple[State, Array]:
             ancestors = SCHEMES[self.resampling](key, weights)
             states = state.states[ancestors]
             if self.jitter:
-                moved = jittered(jax.random.fold_in(key, 0), states, self.jitter)
-                states = jnp.where(layout.continuous(layout.carried), moved, states)
+                jitter_key = jax.random.fold_in(key, 0)
+                states = jittered_within_support(jitter_key, stage, states, self.jitter)
             return State(states, self._equal_log_weights()), ancestors
 
         uneven = effective_size(weights) < self.resample_below * self.num_particles
