@@ -10,6 +10,7 @@ from jax import Array
 
 from gbfilter.engine.loop import steady_state
 from gbfilter.engine.loop.carry import Carry, Progress
+from gbfilter.engine.loop.first_readings import stages
 from gbfilter.engine.loop.job import Job
 from gbfilter.errors import ModelError
 from gbfilter.program.stage import Stage
@@ -53,11 +54,11 @@ def forward(
 
     With `after`, each record is paired with what that makes of the time and the new carry.
     """
-    model, solver = job.model, job.solver
+    model, solver, stage_at = job.model, job.solver, stages(job)
 
     def body(progress: Progress, rows: Any, complete: bool = job.complete) -> tuple[Progress, Any]:
         time, (known, state, memory), total, checksum = progress
-        stage = replace(model.stage(time, known, rows), complete=complete)
+        stage = replace(stage_at(time, known, rows), complete=complete)
         key = job.key_for(STEP, time)
         state, info = step_with_doubt(
             solver,
@@ -119,7 +120,7 @@ def one_sweep(
 
     def body(message: Any, row: Any) -> tuple[Any, Any]:
         (time, known, link), rows, found = row
-        stage, key = model.stage(time, known, rows), job.key_for(BACKWARD, time)
+        stage, key = stage_at(time, known, rows), job.key_for(BACKWARD, time)
         message, belief, diagnostics = solver.backward(key, message, link, stage)
         return message, (report(job.key_for(REPORT, time), belief, stage, found), diagnostics)
 
@@ -128,6 +129,7 @@ def one_sweep(
     diagnostics |= more_diagnostics or {}
     last_key = job.key_for(REPORT, run.end.time)
     if job.smoothing:
+        stage_at = stages(job)
         message = solver.turn(job.key_for(TURN), run.end.carry.belief, num_paths)
         message, (steps, more) = scan(
             body,

@@ -55,7 +55,7 @@ class MixtureHindsight(Hindsight):
         adjustment = innovation.unwhitened_entries(
             Adjustment(self.weight[memory], -self.mean[memory])
         )
-        variance = noise_variances(innovation.noise)
+        variance = noise_variances(innovation.noise) / self.weight[memory]
         return Inference(adjustment, memory + 1, jnp.zeros(()), {}, variance)
 
     def revised(

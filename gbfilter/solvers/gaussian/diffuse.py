@@ -8,19 +8,23 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from gbfilter.divergences.kl import is_tempered, log_peak
 from gbfilter.noise.base import Context
 from gbfilter.numerics.diffuse import eliminate, is_undetermined, log_volume, mapped, reduce
-from gbfilter.numerics.innovation import Innovation, Noise, noise_variances
+from gbfilter.numerics.innovation import Adjustment, Innovation, Noise, noise_variances
 from gbfilter.numerics.roots import safe_sqrt, variances
-from gbfilter.program.stage import Stage
+from gbfilter.program.stage import Stage, Stray
 from gbfilter.solvers.analysis import assess
-from gbfilter.solvers.base import TEMPERED_EVIDENCE, Info, Scoring
+from gbfilter.solvers.base import TEMPERED_EVIDENCE, Info, Scoring, weight_diagnostics
 from gbfilter.solvers.beliefs import Diffuse, Gaussian, Moments
 from gbfilter.solvers.gaussian.base import GaussianSolver, Link, hand_on
+
+WILD = 30.0
+"""A stray reading is distrusted beyond this many standard deviations of its noise."""
 
 
 class DiffuseState(NamedTuple):
@@ -68,10 +72,19 @@ def step(
     solved = eliminate(innovation, expected_flat, jnp.vstack([flat, state.basis]))
     flat, basis = solved.flat[:-count], solved.flat[-count:]
     solved = solved._replace(target_gain=solved.target_gain[:-count])
-    rest = reduce(innovation, solved, root, _error_scale(scoring, context, innovation, noise))
-    _, analysis, diagnostics, variance, memory = assess(
-        scoring, context, rest.innovation, noise, rest.root
+    scale = _error_scale(scoring, context, innovation, noise)
+    if stage.stray is not None:
+        trust = _trust(stage.stray, solved.used, noise)
+        scale, trusted = jnp.maximum(scale, lax.rsqrt(trust)), jnp.where(solved.used, 1.0, trust)
+    rest = reduce(innovation, solved, root, scale)
+    judged = (
+        rest.innovation if stage.stray is None else rest.innovation.adjusted(Adjustment(trusted))
     )
+    _, analysis, diagnostics, variance, memory = assess(scoring, context, judged, noise, rest.root)
+    if stage.stray is not None:
+        diagnostics["weight"] *= weight_diagnostics(trust, stage.observed)["weight"]
+        if "entry_weight" in diagnostics:
+            diagnostics["entry_weight"] *= trust
     posterior = Gaussian(mean + rest.shift + analysis.shift, analysis.root)
 
     # The volumes cancel once all is determined. Until then they make the measure orthonormal.
@@ -154,6 +167,17 @@ def _error_scale(
     expected, stated = assess(scoring, context, innovation, noise).variance, noise_variances(noise)
     usable = jnp.isfinite(expected) & (stated > 0)
     return safe_sqrt(jnp.where(usable, expected, 1.0) / jnp.where(usable, stated, 1.0))
+
+
+def _trust(stray: Stray, used: Array, noise: Noise) -> Array:
+    """The weight of each reading that has no sound forecast to be judged against, and else 1.
+
+    It makes the error of a stray reading about as large as its distance from the others.
+    """
+    unit = safe_sqrt(noise_variances(noise))
+    distance = jnp.where((used | stray.repeated) & (unit > 0), stray.distance, 0.0)
+    excess = distance / jnp.where(unit > 0, unit, 1.0) - WILD
+    return 1 / (1 + jnp.clip(excess, 0.0, jnp.finfo(unit.dtype).max ** 0.25) ** 2)
 
 
 def _hand_on(

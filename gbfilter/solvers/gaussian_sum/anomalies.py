@@ -21,7 +21,8 @@ from gbfilter.numerics.roots import safe_sqrt
 from gbfilter.program.analysis.findings import Departure, findings
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Diagnostics
-from gbfilter.solvers.gaussian_sum.disturbed import Disturbance, Disturbed
+from gbfilter.solvers.gaussian.diffuse import WILD
+from gbfilter.solvers.gaussian_sum.disturbed import Disturbance, Disturbed, largest_miss
 from gbfilter.solvers.gaussian_sum.hypotheses import (
     IMPOSSIBLE,
     Advance,
@@ -37,6 +38,9 @@ SIZES = (6.0, 40.0)
 # Beyond this many of its standard deviations the larger size grows with the miss, which gives it
 # a Cauchy's tail. A Gaussian's would put a reading of -9999 down to all anomalies at once.
 _REACH = 4.0
+# The odds of a large outlier, in a reading that has no forecast and strays from those that follow.
+# They keep that hypothesis among the likeliest until later readings can judge it.
+_SUSPECT_ODDS = 0.25
 # The counts with which a hypothesis starts.
 _ORDINARY, _OUTLIERS, _SHIFTS, _BURSTS, _BURST_STEPS = 100.0, 1.0, 0.2, 0.2, 2.0
 # After this many steps a burst's chance of going on fades, by a factor of e in this many more.
@@ -70,9 +74,14 @@ class Scales(NamedTuple):
     """The standard deviations of this step's anomalies, with a row for each of the `SIZES`."""
 
     shift: Float[Array, "sizes shiftable"]
+    burst: Float[Array, "sizes p"]
     outlier: Float[Array, "sizes p"]
     growth: Float[Array, " p"]
     """The factor by which each reading's miss has enlarged the larger size."""
+    suspect: Float[Array, " p"]
+    """1 for a reading that has no forecast and strays from those that follow, and else 0."""
+    stuck: Float[Array, " p"]
+    """1 for such a reading if its value is repeated, which makes it a suspected burst too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +111,12 @@ class AnomalyBranching(Branching):
     def given(self, event: Disturbance) -> Disturbed:
         stage, shiftable = self.stage, self.rule.shiftable(self.stage.layout.structure)
         return Disturbed(
-            stage.layout, stage.known, stage.key, shiftable=shiftable, disturbance=event
+            stage.layout,
+            stage.known,
+            stage.key,
+            limits=stage.limits,
+            shiftable=shiftable,
+            disturbance=event,
         )
 
     def children(self, key: Array, state: Hypotheses, advance: Advance) -> Children:
@@ -226,24 +240,32 @@ class AnomalyBranching(Branching):
         mean, variance, _ = take(advance(none, True)[1].forecast, jnp.argmax(weights))
         mean, variance = mean[0], variance[0]
         judged = self.stage.observed & jnp.isfinite(variance) & (reading > 0)
-        miss = jnp.abs(jnp.where(judged, self.stage.data_near(mean), mean) - mean)
+        miss = jnp.abs(jnp.where(judged, self._undisturbed.data_near(mean), mean) - mean)
         miss -= _REACH * safe_sqrt(jnp.where(judged, variance, 0.0))
         growth = jnp.maximum(miss / (_REACH * SIZES[-1] * jnp.where(judged, reading, 1.0)), 1.0)
-        return Scales(_sized(shift, jnp.max(growth)), _sized(reading, growth), growth)
+        burst = outlier = _sized(reading, growth)
+        suspect = stuck = jnp.zeros_like(growth)
+        if (stray := self.stage.stray) is not None:
+            suspect += jnp.isinf(variance) & (stray.distance > WILD * reading)
+            stuck = suspect * stray.repeated
+            size = suspect * jnp.minimum(stray.distance, largest_miss(mean))
+            burst, outlier = burst.at[-1].max(stuck * size), outlier.at[-1].max(size)
+        return Scales(_sized(shift, jnp.max(growth)), burst, outlier, growth, suspect, stuck)
 
     def _disturbance(self, event: Event, scales: Scales) -> Disturbance:
         shift, burst = jnp.split(event.change[_FIRST_SHIFT:], [self._shiftable])
         return Disturbance(
             event.change[_GOES_ON],
             shift * _of_size(scales.shift, event.size),
-            burst @ self._burst_kinds * _of_size(scales.outlier, event.size),
+            burst @ self._burst_kinds * _of_size(scales.burst, event.size),
             _of_size(scales.outlier, event.outliers),
         )
 
     def _outlier_log_odds(self, memory: Array, scales: Scales) -> Float[Array, "sizes p"]:
         counts = self._counts(memory)
         log_odds = jnp.log(counts.outliers / counts.inliers) + _log_share(scales.growth)
-        return jnp.where(self.stage.observed, log_odds, IMPOSSIBLE)
+        large = jnp.where(scales.suspect > 0, math.log(_SUSPECT_ODDS), log_odds[-1])
+        return jnp.where(self.stage.observed, log_odds.at[-1].set(large), IMPOSSIBLE)
 
     def _prior(self, memory: Array, event: Event, scales: Scales) -> tuple[Array, Array]:
         """An event's log probability, and the counts after it. A gap has no new anomaly."""
@@ -258,7 +280,8 @@ class AnomalyBranching(Branching):
             jnp.full(self._shiftable, jnp.any(seen)),
             jnp.any(kinds * seen, axis=1) & rule.bursts,
         ]
-        rates = counts.changes * possible
+        suspected = _SUSPECT_ODDS * counts.changes[_NOTHING] * jnp.prod(scales.stuck**kinds, axis=1)
+        rates = counts.changes.at[self._first_burst :].add(suspected) * possible
         rates = (1 - stays) * rates / jnp.sum(rates) + stays * (np.arange(len(rates)) == _GOES_ON)
         chance = jnp.sum(rates * event.change)
         log_prior = jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1.0)), IMPOSSIBLE)
@@ -271,6 +294,7 @@ class AnomalyBranching(Branching):
         log_prior += jnp.sum(event.change * _of_size(_log_share(growth), event.size))
         if rule.outliers:
             usual = jnp.log(counts.inliers / (counts.inliers + counts.outliers))
+            usual -= scales.suspect * math.log1p(_SUSPECT_ODDS)
             odds = _of_size(self._outlier_log_odds(memory, scales), event.outliers)
             log_prior += jnp.sum(seen * usual + odds)
         outlying = event.outliers > 0

@@ -78,6 +78,11 @@ class Disturbed(Stage):
         """The observation's mean with no burst."""
         return self._clean_mean(state[self._sensors : -1])
 
+    def data_near(self, mean: Array) -> Array:
+        """A miss is cut short where the variance of an outlier of its size would overflow."""
+        data = super().data_near(mean)
+        return jnp.clip(data, mean - largest_miss(data), mean + largest_miss(data))
+
     def observation_noise(self, state: Array | None = None) -> Noise:
         noise, outlier = self._own_noise, self.disturbance.outlier
         if noise.ndim == 1:
@@ -152,6 +157,11 @@ class Disturbed(Stage):
 
         draws = {s.value: partial(draw, s, own) for s, own in self.plain.noise_by_site(noise)}
         return pack(self.plain.moved(carried, draws, targets))
+
+
+def largest_miss(like: Array) -> float:
+    """The largest size of which squares can still be summed: 3e17 in float32."""
+    return math.sqrt(jnp.finfo(like.dtype).max) / 64
 
 
 def _reciprocal(x: Array) -> Array:
