@@ -32,12 +32,15 @@ def at_mode(job: Job) -> tuple[Job, Diagnostics]:
         mode = find_mode(mode.under(score), partial(fixed.newton_step, divergence), score)
     # At the mode a Newton step moves nothing, and has the mode's own derivative.
     signals = path.newton_step(job.divergence, mode.signal)[0]
+    pseudo, converged = path.pseudo_observations(job.divergence, signals), mode.converged
+    if any(site.flat for site in job.model.structure.free):  # only then may there be no mode
+        earlier = fixed.pseudo_observations(divergence, mode.signal)
+        converged &= jnp.all(jax.vmap(PseudoObservation.keeps_curvature_of)(pseudo, earlier))
 
     def found(density: OfSignal, signal: Array) -> Diagnostics:
         weight = weight_diagnostics(density.weight(job.divergence, signal), density.observed)
-        return weight | {"converged": mode.converged, "iterations": mode.iterations}
+        return weight | {"converged": converged, "iterations": mode.iterations}
 
-    pseudo = path.pseudo_observations(job.divergence, signals)
     return _on(job, pseudo), path.each_step(found, signals)
 
 

@@ -8,10 +8,13 @@ gradient is linear (Rasmussen and Williams, 2006, §3.4).
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 _MOST_ITERATIONS, _MOST_CUTS, _CUT = 100, 30, 0.3
+# A step counts as a parabola if its slopes are those of one, to this share of the first.
+_PARABOLIC = 0.2
 
 
 class Mode(NamedTuple):
@@ -25,6 +28,11 @@ class Mode(NamedTuple):
     score: Array
     converged: Array
     iterations: Array
+
+    @property
+    def height(self) -> Array:
+        """The log posterior density, up to a constant."""
+        return self.log_prior + self.score
 
     @classmethod
     def at_prior_mean(cls, signal: Array, score: Callable[[Array], Array]) -> "Mode":
@@ -62,11 +70,21 @@ def find_mode(start: Mode, newton_step: NewtonStep, score: Callable[[Array], Arr
 
         expected = jnp.sum(move * (slope - mode.pull))
         close = jnp.abs(expected) < eps**0.4 + 8 * eps * jnp.abs(mode.score)
+        trusted = close
+        if start.signal.dtype == jnp.float32:
+            # Rounding in the score of large counts can hide a rise. Its slopes still show that the
+            # step is the parabola that Newton's method took it for.
+            def rate(share: Array) -> Array:
+                return jax.jvp(lambda x: at(x).height, (share,), (jnp.ones_like(share),))[1]
+
+            shares = jnp.array([0.5, 1.0], start.signal.dtype)
+            misfit = jax.vmap(rate)(shares) - (1 - shares) * expected
+            trusted |= jnp.all(jnp.abs(misfit) < _PARABOLIC * expected)
 
         def falls(found: tuple[Array, Mode]) -> Array:
             cuts, new = found
-            rises = new.log_prior + new.score >= mode.log_prior + mode.score
-            return (cuts == 0) | (~rises & ~close & (cuts <= _MOST_CUTS))
+            rises = new.height >= mode.height
+            return (cuts == 0) | (~rises & ~trusted & (cuts <= _MOST_CUTS))
 
         cuts, new = lax.while_loop(
             falls, lambda x: (x[0] + 1, at(_CUT ** x[0])), (jnp.zeros(()), mode)

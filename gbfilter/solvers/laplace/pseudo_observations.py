@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from gbfilter.divergences import KL
 from gbfilter.numerics.innovation import Innovation, Noise
 from gbfilter.numerics.mixing import LOG_2PI
-from gbfilter.numerics.roots import by_rows, diagonal, safe_sqrt
+from gbfilter.numerics.roots import by_rows, diagonal, safe_sqrt, variances
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Info, Scoring
 from gbfilter.solvers.gaussian.kalman import Kalman
@@ -22,6 +22,7 @@ from gbfilter.solvers.laplace.density import OfSignal
 _OFF_ZERO = 1e-30
 # Added curvature must not hold back a steep slope: it still lets a Newton step go this far.
 _LONGEST_MOVE = 1e4
+_KEPT_CURVATURE = 0.5
 
 
 class PseudoObservation(NamedTuple):
@@ -56,6 +57,15 @@ class PseudoObservation(NamedTuple):
     def slope(self, signal: Array) -> Float[Array, " q"]:
         """The gradient of its log density."""
         return (self.value - self.design @ signal) @ self.design
+
+    def keeps_curvature_of(self, earlier: "PseudoObservation") -> Bool[Array, ""]:
+        """Whether it curves about as much as one that was made a Newton step before it.
+
+        At a mode it does. If the density only levels off, as that of zero counts does at ever lower
+        rates, each step gains next to nothing but leaves about 1/e of the curvature.
+        """
+        now, before = variances(self.design.T), variances(earlier.design.T)
+        return jnp.all((now >= _KEPT_CURVATURE * before) | ~(self.concave & earlier.concave))
 
     def log_prob(self, signal: Array) -> Float[Array, ""]:
         """The approximation to the true log density."""

@@ -83,10 +83,16 @@ class Laplace(Kalman):
             # At the mode a Newton step moves nothing, and has the mode's own derivative.
             signal = _Search(key, state, stage).newton_step(divergence, mode.signal)[0]
             pseudo = PseudoObservation.of(partial(density.score, divergence), signal)
-            return kalman_step(key, state, stage, pseudo, smoothing)
+            after, info = kalman_step(key, state, stage, pseudo, smoothing)
+            info.diagnostics["converged"] = mode.converged
+            if isinstance(info.predicted, Diffuse):  # only then may there be no mode
+                earlier = PseudoObservation.of(partial(density.score, divergence), mode.signal)
+                unknown = jnp.any(is_undetermined(info.predicted.loadings(density.signal)))
+                info.diagnostics["converged"] &= pseudo.keeps_curvature_of(earlier) | ~unknown
+            return after, info
 
         after, info = step_at(mode, divergence, smoothing)
-        found = info.diagnostics | {"converged": mode.converged, "iterations": mode.iterations}
+        found = info.diagnostics | {"iterations": mode.iterations}
         found |= weight_diagnostics(density.weight(divergence, mode.signal), stage.observed)
         if not divergence.ordinary:
             found["log_predictive"] = step_at(bayes, KL(), False)[1].diagnostics["log_predictive"]
@@ -116,7 +122,7 @@ class _Search:
         """A robust score has one mode where the reading is believed, and one where it is not."""
         starts = jax.tree.map(lambda *x: jnp.stack(x), bayes, self.start(divergence))
         modes = lax.map(lambda start: self.climb(start, divergence), starts)
-        heights = jnp.nan_to_num(modes.log_prior + modes.score, nan=-jnp.inf)
+        heights = jnp.nan_to_num(modes.height, nan=-jnp.inf)
         return jax.tree.map(lambda x: x[jnp.argmax(heights)], modes)
 
     def newton_step(self, divergence: Divergence, signal: Array) -> tuple[Array, Array, Array]:
@@ -172,6 +178,14 @@ def laplace_obstacle(structure: Structure, scoring: Scoring) -> str | None:
 def laplace_doubts(diagnostics: Mapping[str, np.ndarray], divergence: Divergence) -> list[str]:
     """The warnings about a run whose mode was not found, or is no peak of the density."""
     if (unsettled := np.flatnonzero(~diagnostics["converged"].astype(bool))).size:
+        if "num_diffuse" in diagnostics:
+            return [
+                f"The Laplace approximation found no mode, first at step {unsettled[0]}. Under a "
+                "flat prior there is none while all counts so far are 0, or all binary "
+                "observations agree, and the results then leave those observations out. Give the "
+                "site a proper prior, such as `dist.Normal(0, 10)`. The observation's density must "
+                "also have two derivatives, and be positive at the prior's mean."
+            ]
         return [
             f"The Laplace approximation found no mode, first at step {unsettled[0]}. It needs an "
             "observation density with two derivatives that is positive at the prior's mean. Use a "
