@@ -4,7 +4,9 @@ import re
 import warnings
 from contextlib import suppress
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 from pandas.tseries.api import guess_datetime_format
 
 TIME_NAMES = ("t", "time", "timestamp", "step", "date", "year")
@@ -25,7 +27,7 @@ _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 def readings(index: pd.Index) -> list[pd.Index]:
     """Every way to read an index as times: none for labels, and two for text like "01/02/2024".
 
-    Each is a `DatetimeIndex`, a `PeriodIndex`, a `TimedeltaIndex` or an index of numbers.
+    Each is an index of dates, periods, durations or numbers, or xarray's `CFTimeIndex`.
     """
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         return [index]
@@ -37,6 +39,8 @@ def readings(index: pd.Index) -> list[pd.Index]:
         return _of_numbers(index)
     if not len(index):
         return []
+    if type(index[0]).__module__.startswith("cftime"):
+        return [xr.CFTimeIndex(list(index), name=index.name)]
     if index.dtype.kind == "m" or index.inferred_type == "timedelta":
         return [pd.to_timedelta(list(index)).rename(index.name)]
     if index.dtype.kind == "M" or index.inferred_type in ("date", "datetime", "datetime64"):
@@ -44,24 +48,40 @@ def readings(index: pd.Index) -> list[pd.Index]:
     return _of_text(index) if index.inferred_type == "string" else []
 
 
+def time_words(name: object) -> set[str]:
+    """The `TIME_WORDS` in the name of an index or a column."""
+    return TIME_WORDS.intersection(re.findall("[a-z]+", str(name).lower()))
+
+
 def _of_numbers(index: pd.Index) -> list[pd.Index]:
-    name = str(index.name).lower()
-    hinted = not TIME_WORDS.isdisjoint(re.findall("[a-z]+", name))
-    if dates := _of_packed_digits(index, hinted and name != "step"):
+    name, words = str(index.name).lower(), time_words(index.name)
+    if dates := _of_packed_digits(index, set() if name == "step" else words):
         return dates
-    rises = hinted and index.is_monotonic_increasing and index.is_unique
+    rises = words and index.is_monotonic_increasing and index.is_unique
     return [index] if name in TIME_NAMES or rises else []
 
 
-def _of_packed_digits(index: pd.Index, hinted: bool) -> list[pd.Index]:
-    """Dates such as 20240131. With no hint from the name, only that form counts."""
-    if index.dtype.kind == "f" or not len(index) or index.hasnans:
+def _of_packed_digits(index: pd.Index, words: set[str]) -> list[pd.Index]:
+    """Dates such as 20240131. With no time `words` in the name, only that form counts."""
+    if not len(index) or index.hasnans or not 1e5 < index.min() <= index.max() < 1e14:
         return []
-    low, high = str(index.min()), str(index.max())
-    if len(low) == len(high) and (hinted or len(low) == 8) and "1800" <= low <= high < "2200":
+    numbers = index.to_numpy(np.int64)
+    low, high = str(numbers.min()), str(numbers.max())
+    earliest = "1900" if len(low) == 10 else "1800"  # Unix time reaches 18... in 2027
+    fits = len(low) == len(high) and earliest <= low <= high < "2200" and np.all(numbers == index)
+    if fits and (words or len(low) == 8) and (len(low) != 6 or _are_months(numbers, words)):
         with suppress(ValueError, KeyError):
-            return [pd.to_datetime(index.astype(str), format=_PACKED[len(low)])]
+            digits = pd.Index(numbers.astype(str), name=index.name)
+            return [pd.to_datetime(digits, format=_PACKED[len(low)])]
     return []
+
+
+def _are_months(numbers: np.ndarray, words: set[str]) -> bool:
+    """Whether nothing suggests that the two digits after the year count another unit."""
+    if "month" in words:
+        return True
+    like_quarters = np.ptp(numbers // 100) > 0 and np.max(numbers % 100) <= 4
+    return words.issubset(TIME_NAMES) and not like_quarters
 
 
 def _of_levels(index: pd.MultiIndex) -> list[pd.Index]:
@@ -98,9 +118,18 @@ def _of_text(index: pd.Index) -> list[pd.Index]:
     for form in _formats(first, named=str(index.name).lower() in TIME_NAMES):
         with suppress(ValueError, OverflowError):
             dates = _as_dates(index.str.strip(), form)
+            dates = _across_centuries(dates) if "%y" in form else dates
             if not any(dates.equals(other) for other in found):
                 found.append(dates)
     return found
+
+
+def _across_centuries(dates: pd.Index) -> pd.Index:
+    """pandas takes 68 for 2068 and 69 for 1969. Move the dates before such a fall back."""
+    falls = np.flatnonzero(np.diff(dates.year) < -50)
+    if len(falls) != 1:
+        return dates
+    return (dates[: falls[0] + 1] - pd.DateOffset(years=100)).append(dates[falls[0] + 1 :])
 
 
 def _formats(text: str, named: bool) -> list[str]:

@@ -6,10 +6,12 @@ counts time in its own way. Times are on a grid if they are evenly spaced by one
 
 import warnings
 from collections.abc import Callable, Iterator
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 # A logger's clock may miss a point of the grid by this share of a step.
 _JITTER = 0.1
@@ -40,6 +42,8 @@ def find_grid(times: pd.Index, frequency: Any = None) -> Grid | None:
     `frequency` is a pandas offset that they are known to have had, or None.
     """
     if isinstance(times, pd.DatetimeIndex):
+        if (days := _local_days(times, frequency)) is not None:
+            return _localized(find_grid(days, times.freq or frequency), times.tz)
         for offset in filter(None, (times.freq, frequency)):
             if grid := _of_offset(times, offset):
                 return grid
@@ -51,6 +55,21 @@ def find_grid(times: pd.Index, frequency: Any = None) -> Grid | None:
     if grid is None and isinstance(times, pd.PeriodIndex):  # its unit is the step
         return _with_step(_periods(times), times.freq.n)
     return grid
+
+
+def _local_days(times: pd.DatetimeIndex, frequency: Any) -> pd.DatetimeIndex | None:
+    """The wall clock, if the times have a zone and one time of day, wherever that time exists."""
+    offset = times.freq or frequency
+    within_a_day = isinstance(offset, pd.offsets.Tick) and not isinstance(offset, pd.offsets.Day)
+    if times.tz is None or within_a_day:
+        return None
+    wall = times.tz_localize(None)
+    days = wall.normalize() + (wall - wall.normalize()).min()
+    return days if np.all((days == wall) | (_in_zone(days, times.tz) == times)) else None
+
+
+def _localized(grid: Grid | None, zone: Any) -> Grid | None:
+    return grid and Grid(grid.positions, lambda positions: _in_zone(grid.times_at(positions), zone))
 
 
 def _inferred_offset(times: pd.DatetimeIndex) -> Any:
@@ -77,12 +96,13 @@ def _counts(times: pd.Index) -> Iterator[_Count | None]:
     if isinstance(times, pd.PeriodIndex):
         yield _periods(times)
     elif isinstance(times, pd.DatetimeIndex):
-        wall = times.tz_localize(None)
-        if len(np.unique(wall - wall.normalize())) == 1:
+        if times.tz is None and len(np.unique(times - times.normalize())) == 1:
             yield _business_days(times)
-            yield _elapsed(wall, times.tz)
+            yield _elapsed(times)
         yield _months(times, tolerance=4)  # such as each month's last business day
         yield _elapsed(times)
+    elif isinstance(times, xr.CFTimeIndex):
+        yield from _in_own_calendar(times)
     elif isinstance(times, pd.TimedeltaIndex):
         yield _elapsed(times)
     else:
@@ -116,23 +136,40 @@ def _months(times: pd.DatetimeIndex, tolerance: int) -> _Count | None:
 
 def _business_days(times: pd.DatetimeIndex) -> _Count | None:
     """None unless they are daily, and none is on a weekend."""
-    wall = times.tz_localize(None)
-    days = wall.to_numpy().astype("datetime64[D]")
+    days = times.to_numpy().astype("datetime64[D]")
     if not np.is_busday(days).all() or np.timedelta64(1, "D") not in np.diff(days):
         return None
 
     def times_at(numbers: np.ndarray) -> pd.Index:
         later = np.busday_offset(days[0], numbers.round().astype(int)) - days[0]
-        return _in_zone(wall[0] + pd.to_timedelta(later), times.tz)
+        return times[0] + pd.to_timedelta(later)
 
     return _Count(np.busday_count(days[0], days), times_at)
 
 
-def _elapsed(times: pd.Index, zone: Any = None) -> _Count:
-    """Seconds since the first time. With a `zone`, the times are those on its wall clock."""
+def _in_own_calendar(times: xr.CFTimeIndex) -> Iterator[_Count]:
+    """Months and seconds, in a climate model's calendar such as one with no leap day."""
+    first, months = times[0], 12 * times.year + times.month - 1
+
+    def months_at(numbers: np.ndarray) -> pd.Index:
+        starts = (
+            first.replace(year=round(x) // 12, month=round(x) % 12 + 1, day=1) for x in numbers
+        )
+        return xr.CFTimeIndex([x.replace(day=min(times.day.max(), x.daysinmonth)) for x in starts])
+
+    def seconds_at(seconds: np.ndarray) -> pd.Index:
+        return xr.CFTimeIndex([first + timedelta(seconds=x) for x in seconds])
+
+    if np.ptp(times.day) <= 4:
+        yield _Count(months, months_at)
+    yield _Count(np.array([(time - first).total_seconds() for time in times]), seconds_at)
+
+
+def _elapsed(times: pd.Index) -> _Count:
+    """Seconds since the first time."""
 
     def times_at(seconds: np.ndarray) -> pd.Index:
-        return _in_zone(times[0] + pd.to_timedelta(seconds, "s").round("us"), zone)
+        return times[0] + pd.to_timedelta(seconds, "s").round("us")
 
     return _Count((times - times[0]).total_seconds().to_numpy(), times_at)
 

@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import pandas as pd
+import xarray as xr
 
 from gbfilter.data.columns import Names, axes_of, is_numbering, names_of, order_like, taken
 from gbfilter.data.dates import readings
@@ -21,7 +22,8 @@ class History(NamedTuple):
     """The labels of a stream's data so far."""
 
     times: pd.Index | None = None
-    """Those of the latest rows that had any. Text stays text, as it may be read in two ways."""
+    """Those of the latest rows that had any. Text and digits stay as written: how they are read
+    may depend on the rows that follow."""
     frequency: Any = None
     """The pandas offset that the data declared, if any."""
     is_current: bool = True
@@ -54,7 +56,8 @@ class History(NamedTuple):
         new, old = _comparable(index), self.times
         if old is None:
             return new
-        if _is_text(old) and _is_text(new) and readings(both := old.append(new).rename(new.name)):
+        alike = (_is_text(old) and _is_text(new)) or (_is_numeric(old) and _is_numeric(new))
+        if alike and readings(both := old.append(new).rename(new.name)):
             return both
         old, new = _of_one_kind(readings(old)[0], readings(new)[0])
         return old.append(new).rename(new.name)
@@ -141,8 +144,12 @@ def _is_text(index: pd.Index) -> bool:
     return index.inferred_type == "string"
 
 
+def _is_numeric(index: pd.Index) -> bool:
+    return index.dtype.kind in "iuf"
+
+
 def _comparable(index: pd.Index) -> pd.Index:
-    return index if _is_text(index) else readings(index)[0]
+    return index if _is_text(index) or _is_numeric(index) else readings(index)[0]
 
 
 def _of_one_kind(old: pd.Index, new: pd.Index) -> tuple[pd.Index, pd.Index]:
@@ -156,7 +163,7 @@ def _of_one_kind(old: pd.Index, new: pd.Index) -> tuple[pd.Index, pd.Index]:
         old = pd.to_timedelta(old, "s")
     if getattr(old, "tz", None) and getattr(new, "tz", None):
         old = old.tz_convert(new.tz)
-    numbers = old.dtype.kind in "iuf" and new.dtype.kind in "iuf"
+    numbers = _is_numeric(old) and _is_numeric(new)
     alike = type(old) is type(new) and getattr(old, "tz", None) == getattr(new, "tz", None)
     if not (numbers or alike):
         raise DataError(
@@ -169,6 +176,9 @@ def _of_one_kind(old: pd.Index, new: pd.Index) -> tuple[pd.Index, pd.Index]:
 def _index_to_json(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.PeriodIndex):
         return {"kind": "periods", "values": [x.ordinal for x in index], "unit": index.freqstr}
+    if isinstance(index, xr.CFTimeIndex):
+        values = [x.isoformat() for x in index]
+        return {"kind": "calendar", "values": values, "unit": index.calendar}
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         zoned = getattr(index, "tz", None) is not None
         kind = "dates" if isinstance(index, pd.DatetimeIndex) else "durations"
@@ -187,6 +197,11 @@ def _index_from_json(kind: str, values: list[Any], unit: str | None) -> pd.Index
             return pd.PeriodIndex.from_ordinals(values, freq=unit)
         case "dates":
             return pd.to_datetime(values, format="ISO8601")
+        case "calendar":
+            each = (
+                xr.date_range(x, periods=1, calendar=str(unit), use_cftime=True) for x in values
+            )
+            return xr.CFTimeIndex([times[0] for times in each])
         case "durations":
             return pd.to_timedelta(values)
     return pd.Index(values, name="time")

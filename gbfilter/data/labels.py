@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gbfilter.data.dates import TIME_NAMES, readings
+from gbfilter.data.dates import TIME_NAMES, readings, time_words
 from gbfilter.errors import DataError
 
 # What a saved index is called when the file is read again, by pandas, polars or R.
 _COUNTER_NAMES = ("unnamed: 0", "", "index", "level_0", "...1", "x", "x.1", "row", "row_nr")
+_CLOCK_NAMES = ("ts", "ds", "epoch", "unix", "datetime")
+# Whole numbers above this that rise in even steps are a clock, and no measurement.
+_CLOCK_SIZE = 1e7
 
 
 class Labelled(NamedTuple):
@@ -59,11 +62,16 @@ def stray_columns(given: Labelled) -> dict[str, np.ndarray]:
     stray = {}
     for name, values in zip(map(str, given.columns), given.values.T, strict=False):
         is_time = name.lower() in TIME_NAMES and name != "T"
-        if is_time or (name.lower() in _COUNTER_NAMES and _counts_rows(values)):
+        if is_time or _counts_rows(name, values):
             stray[name] = values
     return stray
 
 
-def _counts_rows(values: np.ndarray) -> bool:
+def _counts_rows(name: str, values: np.ndarray) -> bool:
+    """Whether they are rising whole numbers, with a name or a regularity that readings lack."""
     values = values[~np.isnan(values)]
-    return len(values) > 2 and bool(np.all(np.diff(values) > 0) and np.all(values % 1 == 0))
+    steps = np.diff(values)
+    if len(values) < 3 or np.any(steps <= 0) or np.any(values % 1):
+        return False
+    named = name.lower() in (*_COUNTER_NAMES, *_CLOCK_NAMES) or (name != "T" and time_words(name))
+    return bool(named or (values[0] > _CLOCK_SIZE and np.mean(steps == steps.min()) > 0.5))

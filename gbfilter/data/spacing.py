@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gbfilter.data.arguments import Arguments
+from gbfilter.data.cycles import rollovers
 from gbfilter.data.dates import readings
 from gbfilter.data.grids import find_grid
 from gbfilter.data.history import History
@@ -26,7 +27,9 @@ class Uneven(NamedTuple):
     times: pd.Index
     """Its times, after the last that the stream has seen if there is one."""
     positions: np.ndarray | None
-    """The step of each of its rows, if they lie on a regular grid."""
+    """The step of each of its rows, if they lie on a regular grid beyond doubt."""
+    doubt: str | None = None
+    """The warning to give, if they lie on a grid but can be read in another way too."""
 
     @property
     def intervals(self) -> np.ndarray:
@@ -101,9 +104,35 @@ def _on_grid(given: Labelled, times: pd.Index, frequency: Any) -> Uneven | None:
     grid = find_grid(times if times.is_unique else times.unique(), frequency or declared)
     if grid is None or not own.is_unique:
         return Uneven(given, own, None)
+    if doubt := _doubt(given, times.unique(), grid.positions, frequency):
+        return Uneven(given, own, None, doubt)
     positions = grid.positions[-len(own) :] - grid.positions[-len(own)]
     positions = positions[1:] - 1 if len(own) > count else positions
     return None if positions[-1] == count - 1 else Uneven(given, own, positions)
+
+
+def _doubt(given: Labelled, times: pd.Index, positions: np.ndarray, frequency: Any) -> str | None:
+    """Why these may not be the steps of the times, of which the last are the argument's."""
+    seen = len(times) - len(given.index)
+    rows = np.flatnonzero(rollovers(times, positions))
+    if len(rows := rows[rows >= seen - 1]):
+        return (
+            f"The index {times.name!r} of {given.name} jumps from {times[rows[0]]} to "
+            f"{times[rows[0] + 1]}. That may be a gap, or a calendar code whose last digits start "
+            "again, such as a year and a week. No steps were inserted: its rows were filtered as "
+            "adjacent. If it is a code, convert it with `pd.to_datetime(..., format=...)`, or use "
+            "`reset_index(drop=True)`. If it is a gap, add the absent rows with `reindex`."
+        )
+    has_gaps = seen > 2 and positions[seen - 1] >= seen
+    earlier = find_grid(times[:seen], frequency) if has_gaps else None
+    if earlier and earlier.positions[-1] < positions[seen - 1]:
+        return (
+            f"The times of {given.name}, from {times[seen]}, fall between the steps of the stream "
+            "so far, as a Saturday does after weekdays alone. Either the step has changed, or the "
+            "earlier rows had gaps that were not counted. The new rows were filtered as adjacent "
+            "steps. If there were gaps, add them with `asfreq` and run again from the start."
+        )
+    return None
 
 
 def _ambiguous(given: Labelled) -> DataError:
@@ -207,6 +236,9 @@ def report(uneven: Uneven) -> None:
             "or give the model the time since the last row, as an argument `dt`; or use "
             "`reset_index(drop=True)` to take each row as a step of its own."
         )
+    if uneven.doubt:
+        warn(uneven.doubt)
+        return
     last = int(np.nanargmax(uneven.intervals)) + len(times) - len(uneven.intervals)
     gap = f"from {times[last - 1]} to {times[last]}"
     if uneven.positions is None:

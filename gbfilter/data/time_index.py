@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gbfilter.data.cycles import never_seen
 from gbfilter.data.dates import readings
-from gbfilter.data.grids import find_grid
+from gbfilter.data.grids import Grid, find_grid
 from gbfilter.data.labels import Labelled, ordered_times, stray_columns
 from gbfilter.errors import warn
 
@@ -130,8 +131,22 @@ def _continued(given: Labelled, start: int, length: int) -> Steps | None:
     if not np.array_equal(grid.positions, positions - positions[0]):  # the model was told the times
         return None
     parts = [grid.times_at(before), times[inside], grid.times_at(after - positions[0])]
+    _check_open(given.name, times, grid, parts[-1])
     first, *rest = (_without_frequency(part) for part in parts if len(part))
     return Steps(first.append(rest).rename(times.name), shown)
+
+
+def _check_open(name: str, times: pd.Index, grid: Grid, ahead: pd.Index) -> None:
+    """Warn if a forecast has steps at which the series seems to be closed, as on Sundays."""
+    absent = np.setdiff1d(np.arange(grid.positions[-1]), grid.positions)
+    if len(absent) and len(ahead) and (place := never_seen(times, grid.times_at(absent), ahead)):
+        warn(
+            f"The time index of {name} always skips {place}. That was read as a gap each time, so "
+            f"the forecast has such steps too. If that is right, add the absent rows with "
+            "`asfreq`. If there are no such steps, give `asfreq` a calendar without them, such as "
+            '`pd.offsets.CustomBusinessDay(weekmask="Mon Tue Wed Thu Fri Sat")`, or use '
+            "`reset_index(drop=True)`."
+        )
 
 
 def _without_frequency(part: pd.Index) -> pd.Index:
