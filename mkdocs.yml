@@ -75,6 +75,7 @@ nav:
           - analysis.md
           - diagnostics.md
           - streaming.md
+          - labels.md
       - The methods:
           - solvers.md
           - divergences.md

@@ -84,12 +84,17 @@ def unpaired(arguments: Arguments, ahead: int) -> list[Labelled]:
 
     In a forecast, one that goes on for exactly the steps `ahead` is paired too.
     """
-    found, paired = {}, True
+    found: set[str] = set()
+    paired = True
     for one, other in combinations(sorted(arguments.labelled, key=lambda x: len(x.index)), 2):
-        if one.index.equals(other.index) or not _related(one, other) or is_lagged(one, other):
+        if same_labels(one.index, other.index) or not _related(one, other) or is_lagged(one, other):
             continue
-        found |= {x.name: x for x in arguments.labelled if x.index.equals(one.index)}
-        found |= {x.name: x for x in arguments.labelled if x.index.equals(other.index)}
+        found |= {
+            x.name
+            for x in arguments.labelled
+            for y in (one, other)
+            if same_labels(x.index, y.index)
+        }
         if paired := paired and len(other.index) == len(one.index) + ahead and ahead > 0:
             pairing = next(pairings([one], [other], arguments.history, ahead), {})
             paired = other.name in pairing and by_position(pairing)
@@ -202,17 +207,26 @@ def _places(labels: pd.Index, index: pd.Index) -> np.ndarray:
     elif isinstance(labels, pd.DatetimeIndex) and isinstance(index, pd.PeriodIndex):
         periods = labels.tz_localize(None).to_period(index.freq)
         labels = periods if periods.is_unique else labels
-    # pandas would parse text to compare it with dates, and guess whether the day comes first.
-    alike = (labels.inferred_type == "string") == (index.inferred_type == "string")
-    if alike and index.is_unique and labels.nlevels == index.nlevels:
+    if _of_one_kind(labels, index) and index.is_unique and labels.nlevels == index.nlevels:
         with suppress(TypeError, ValueError):
             return index.get_indexer(labels)
     return np.full(len(labels), -1)
 
 
+def same_labels(one: pd.Index, other: pd.Index) -> bool:
+    """Whether two indexes are equal as they are written."""
+    return _of_one_kind(one, other) and one.equals(other)
+
+
+def _of_one_kind(one: pd.Index, other: pd.Index) -> bool:
+    """To compare them with timestamps, pandas would guess at text, and warn of `date` objects."""
+    kinds = {one.inferred_type, other.inferred_type}
+    return len(kinds) == 1 or "categorical" in kinds or kinds.isdisjoint({"string", "date"})
+
+
 def is_lagged(main: Labelled, other: Labelled) -> bool:
     """Whether two arguments are overlapping parts of one series, which start at different times."""
-    if not other.index.is_unique or main.index[:1].equals(other.index[:1]):
+    if not other.index.is_unique or same_labels(main.index[:1], other.index[:1]):
         return False
     rows = _places(other.index, main.index)
     shared = np.flatnonzero(rows >= 0)
@@ -232,7 +246,7 @@ def warn_of_positions(main: Labelled, others: Sequence[Labelled], first_step: in
         rows = np.arange(count) + first_step * (len(other.index) > count)
         timed = readings(main.index) and readings(other.index)
         if (timed or len(main.index) == len(other.index)) and not (
-            (not rows[:1].any() and main.index[:count].equals(other.index[:count]))
+            (not rows[:1].any() and same_labels(main.index[:count], other.index[:count]))
             or np.array_equal(locate(main.index[:count], other.index), rows)
         ):
             warn(

@@ -92,9 +92,9 @@ def stacked(value: Any, name: str) -> Any:
             return pd.DataFrame([x.to_numpy() for x in tables], names, times)
         else:
             axes = [pd.RangeIndex(len(tables)), times.to_flat_index(), tables[0].columns]
-            coords = zip(("series", times.name or "step", "column"), axes, strict=True)
+            dims = zip(("series", times.name or "step", "column"), axes, strict=True)
             cells = np.stack([numbers_of(x, name) for x in tables])
-            return xr.DataArray(cells, [(dim, x.to_flat_index().rename(dim)) for dim, x in coords])
+            return xr.DataArray(cells, [(dim, x.to_flat_index().rename(dim)) for dim, x in dims])
     table = as_pandas(value)
     if not isinstance(table, pd.Series | pd.DataFrame) or not (
         levels := series_levels(table.index)

@@ -93,7 +93,7 @@ class Results(Result):
         if not isinstance(label, Hashable) or isinstance(label, slice):
             return None
         if isinstance(label, str) and isinstance(self._labels, pd.DatetimeIndex | pd.PeriodIndex):
-            return next(iter(np.flatnonzero(self._labels == label)), None)
+            return next(map(int, np.flatnonzero(self._labels == label)), None)
         if label not in self._keys:
             return None
         if not isinstance(position := self._keys.get_loc(label), int | np.integer):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gbfilter.data import panels, spacing
-from gbfilter.data.alignment import every_step, with_columns_alike
+from gbfilter.data.alignment import every_step, same_labels, with_columns_alike
 from gbfilter.data.arguments import Arguments, convert, convert_call, map_named, series_count
 from gbfilter.data.columns import axes_of, taken
 from gbfilter.data.dates import readings
@@ -41,7 +41,7 @@ def prepare_many(setup: Setup, args: Sequence[Any], kwargs: Mapping[str, Any]) -
     lists = [panels.listed(arg) for arg in args]
     dated = [tables for tables in lists if panels.is_dated_list(tables)]
     others = [arg for arg, tables in zip(args, lists, strict=True) if not tables]
-    ragged = any(not x.index.equals(tables[0].index) for tables in dated for x in tables)
+    ragged = any(not same_labels(x.index, tables[0].index) for tables in dated for x in tables)
     if ragged and not any(map(_has_times, jax.tree.leaves((others, kwargs)))):
         return _each_on_its_own(setup, args, lists, kwargs, history)
     args = [panels.stacked(arg, f"argument {i + 1}") for i, arg in enumerate(args)]
@@ -96,7 +96,7 @@ def _each_on_its_own(
     arguments = Arguments(stacked, each[0].kwargs, (), ((), {}))
     length = max(len(x.values) for one in each for x in one.labelled if readings(x.index))
     times = [[x for given in one.labelled if (x := _continued(given, length))] for one in each]
-    shared = all(own and own[0].index.equals(times[0][0].index) for own in times if times[0])
+    shared = all(own and same_labels(own[0].index, times[0][0].index) for own in times if times[0])
     first = each[0]._replace(labelled=tuple(times[0]) if shared else ())
     first = first._replace(history=history._replace(columns=history.columns_with(each[0].labelled)))
     first = first._replace(args=jax.tree.map(lambda x: x[0], stacked))

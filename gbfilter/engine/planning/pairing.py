@@ -167,7 +167,9 @@ def _observed(
     """
     leaves = jax.tree.leaves((arguments.args, arguments.kwargs))
     lengths = sorted({len(x) for x in leaves if np.ndim(x)} - {0})
-    for length in [None, *lengths] if all(len(x.index) for x in tables) else []:
+    if not all(len(x.index) for x in tables):
+        return [tables[0]], None
+    for length in [None, *lengths]:
         rows = {x.name: np.arange(length or 0) % len(x.index) for x in tables if length}
         probe = alignment.with_rows(
             arguments, {x.name: Rows(rows[x.name], x.index[rows[x.name]]) for x in tables if length}
@@ -180,7 +182,7 @@ def _observed(
                     _check_one_source([x for x in tables if x.name in names])
             found = [x for x in tables if any(x.name in names for names in by_site)]
             if any(len(names) > 1 for names in by_site):  # such as `obs=y - offset`
-                found = [x for x in found if x.index.equals(found[0].index)]
+                found = [x for x in found if alignment.same_labels(x.index, found[0].index)]
             return found or [min(tables, key=lambda x: len(x.index))], None if length else model
     return [], None
 
