@@ -78,7 +78,7 @@ class Anomalies(NoiseRule):
         if structure.observation_size > _MOST_ENTRIES:
             return (
                 f"a step has {structure.observation_size} readings, and it takes {_MOST_ENTRIES}. "
-                'Put independent series in a plate, or use divergence="robust"'
+                "Put independent series in a plate"
             )
         sites = self.shiftable(structure)
         if (count := sum(math.prod(site.distribution.shape) for site in sites)) > _MOST_ENTRIES:

@@ -89,7 +89,7 @@ class RKFNet(NoiseRule):
 
     def objection(self, structure: Structure, particles: bool) -> str | None:
         if particles:
-            return "it is an update, and no model that particles could sample. Use gb.ScaleMixture"
+            return "it is an update, and no model that particles could sample"
         if self.weights is None:
             return "it is untrained. Use what `Filter.train` returns"
         trained, size = len(self.weights.scale_root), structure.observation_size

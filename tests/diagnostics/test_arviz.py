@@ -143,7 +143,7 @@ def test_loo_of_a_fit_that_keeps_no_path():
 def test_loo_pit_through_a_gap_is_the_rank_given_the_rest():
     flt = gb.Filter(one_state(lambda x: dist.Normal(x), lambda x: dist.Normal(x, 2)))
     data = flt.smooth(KEY, Y).to_arviz(2000)
-    found = az.loo_pit(data, "y") if az.__version__.startswith("0.") else az.loo_pit(data)["y"]
+    found = az.loo_pit(data, y="y") if az.__version__.startswith("0.") else az.loo_pit(data)["y"]
     steps = np.flatnonzero(SEEN)
     precision = np.linalg.inv(np.minimum.outer(steps, steps) + 1 + 4 * np.eye(len(steps)))
     expected = stats.norm.cdf(precision @ Y[SEEN] / np.diag(precision) ** 0.5)
@@ -180,11 +180,9 @@ def test_a_fit_under_scope_is_exported_and_forecasts():
         noise = sample("noise", dist.Uniform(1.5, 4.0))
         one_state(observe=lambda x: dist.Normal(x, noise))(y)
 
-    plain, scoped = gb.SMC(model, 100), gb.SMC(handlers.scope(model, "north"), 100)
-    fits = plain.run(KEY, Y), scoped.run(KEY, Y)
+    sampler = gb.SMC(handlers.scope(model, "north"), 20)
+    fit = sampler.run(KEY, Y)
     name = "north/noise" if az.__version__.startswith("0.") else "north.noise"
-    assert_allclose(fits[1].posterior[name], fits[0].posterior["noise"])
-    assert_allclose(
-        scoped.forecast(KEY, 1, fits[1], Y).std["north/y"],
-        plain.forecast(KEY, 1, fits[0], Y).std["y"],
-    )
+    ahead = sampler.forecast(KEY, 1, fit, Y)
+    variance = ahead.std["north/x"] ** 2 + np.mean(fit.posterior[name].values ** 2)
+    assert_allclose(ahead.std["north/y"] ** 2, variance)

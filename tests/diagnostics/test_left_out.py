@@ -34,7 +34,7 @@ def test_an_autoregression_through_a_gap():
     ranks = [law.cdf(y) for law, y in zip(laws, GAPPED[seen], strict=True)]
     loo = az.loo(data, pointwise=True)
     if az.__version__.startswith("0."):
-        found = loo.loo_i, az.loo_pit(data, "y")
+        found = loo.loo_i, az.loo_pit(data, y="y")
     else:
         found = loo.elpd_i, az.loo_pit(data)["y"]
     assert_allclose(found[0], scores, atol=1e-6)

@@ -68,7 +68,8 @@ def test_hamiltons_business_cycle():
 def test_any_way_of_shifting_the_history(shift):
     y = np.random.default_rng(0).normal(np.repeat([-1.0, 1.5, -1.0], 8))
     result = checked_against_statsmodels(y, [0.8, 0.3, -1.0, 1.5, 0.9, 0.5, -0.25, 0.1], shift)
-    paths = np.asarray(result.to_arviz(2000).posterior["regime"])
+    with pytest.warns(gb.FilterWarning, match="earlier readings only"):
+        paths = np.asarray(result.to_arviz(2000).posterior["regime"])
     assert_allclose(paths.mean((0, 1)), result.mean["regime"], atol=0.04)
 
 

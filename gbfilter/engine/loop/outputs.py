@@ -161,8 +161,8 @@ def guarded(job: Job) -> Job:
     @identity.defjvp
     def refuse(*_: Any) -> Any:
         raise ModelError(
-            f"{name} cannot be differentiated: a gradient through resampling is biased. Use a "
-            "Gaussian solver, or gb.MCMC, which then needs no gradient."
+            f"{name} cannot be differentiated: a gradient through resampling is biased. Fit "
+            "the model with gb.MCMC, which then needs no gradient."
         )
 
     return identity(job)

@@ -106,7 +106,7 @@ def has_additive_noise(layout: Layout) -> bool:
     structure = layout.structure
     if any(structure.dependence_of(site.params[1:]).sources for site in layout.draws):
         return False
-    means = [site.params[0] for site in layout.draws]
+    means = [var for site in layout.draws for var in site.params[:1]]  # a constant law has none
     bent = structure.dependence_of([*means, *layout.carried]).nonlinear
     return bent.isdisjoint(site.value for site in layout.draws)
 

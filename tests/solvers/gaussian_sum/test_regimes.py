@@ -99,3 +99,19 @@ def test_a_long_forecast_keeps_the_unlikely_regimes():
     ]
     assert_allclose(result.mean["z"][1:], chances, rtol=1e-4)
     assert_allclose(result.mean["x"][1:], result.mean["x"][0] + 2 * np.cumsum(chances), rtol=1e-4)
+
+
+def test_a_regime_and_an_outlier_flag_under_the_ukf_match_the_sum_over_both():
+    def model(y):
+        def step(x, y_t):
+            z = sample("z", dist.Categorical(jnp.array([0.6, 0.4])))
+            wild = sample("wild", dist.Bernoulli(0.1))
+            x = sample("x", dist.Normal(jnp.sin(x) + z, 1.0))
+            sample("y", dist.Normal(x, jnp.where(wild, 10.0, 1.0)), obs=y_t)
+            return x, None
+
+        scan(step, 0.0, y)
+
+    densities = stats.norm.pdf(3.0, [[0], [1]], np.sqrt([2, 101]))
+    found = gb.Filter(model, solver=gb.GaussianSum(4)).log_likelihood(KEY, [3.0])
+    assert_allclose(found, np.log([0.6, 0.4] @ densities @ [0.9, 0.1]), rtol=1e-6)
