@@ -28,7 +28,8 @@ from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.engine.running import noise_tuning
 from gbfilter.engine.running.forecast_padding import padded_for_forecast
 from gbfilter.engine.running.many_series import Batch
-from gbfilter.engine.running.one_series import is_short, run_log_likelihood, run_summary
+from gbfilter.engine.running.one_series import run_log_likelihood, run_summary
+from gbfilter.engine.running.padded_jobs import is_short
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import State
 from gbfilter.engine.streaming.resume import check_state, resume_from

@@ -11,18 +11,21 @@ from jax import Array, lax
 from numpyro.distributions import constraints, transforms
 from scipy.special import betaln
 
-# The sum over 2²⁴ steps reaches the stationary covariance for any root that data can tell from 1.
-_DOUBLINGS = 24
+# So many steps' sum reaches the stationary covariance for any root that data can tell from 1.
+_LONGEST = 2**24
 
 
-def stationary_covariance(transition: Array, noise: Array) -> Array:
-    """The `P` for which `P = transition · P · transitionᵀ + noise`."""
+def stationary_covariance(transition: Array, noise: Array, memory: int = _LONGEST) -> Array:
+    """The `P` for which `P = transition · P · transitionᵀ + noise`.
+
+    It sums the noise of at least the last `memory` steps.
+    """
 
     def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         power, total = carry
         return (power @ power, total + power @ total @ power.T), None
 
-    (_, total), _ = lax.scan(double, (transition, noise), length=_DOUBLINGS)
+    (_, total), _ = lax.scan(double, (transition, noise), length=(memory - 1).bit_length())
     return (total + total.T) / 2
 
 

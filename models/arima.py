@@ -76,7 +76,8 @@ def sarimax(
             companion(-_tail(ar, lags)[:, None, None]),
             _tail(ma, lags) - _tail(ar, lags),
         )
-        covariance = noise**2 * stationary_covariance(transition, jnp.outer(gain, gain))
+        memory = {} if p + seasonal_p else {"memory": lags}  # a moving average soon forgets
+        covariance = noise**2 * stationary_covariance(transition, jnp.outer(gain, gain), **memory)
         start += jnp.pad(_stationary_start(covariance), (0, size - lags))
     if lost := len(differences) - 1:
         spread = [jnp.pad(ar, (lag, size - len(ar) - lag)) for lag in range(lost)]

@@ -33,6 +33,8 @@ class Arguments(NamedTuple):
     """The labels of the data before this call's, in a stream."""
     not_numeric: NotNumericError | None = None
     """The error for an argument that was left as it came, should the model use it as numbers."""
+    traces: dict[Any, Any] | None = None
+    """What running the program has given in this call, so that it need not run again."""
     moves: tuple[tuple[str, int, np.ndarray], ...] = ()
     """The name, the axis and the entries of each selection that `with_entries` has made."""
 
@@ -80,6 +82,7 @@ def convert_call(
         (args, kwargs),
         history=history,
         not_numeric=next(iter(errors), None),
+        traces={},
     )
     history.check_columns(labelled)
     return arguments

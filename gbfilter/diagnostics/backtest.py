@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -13,8 +14,10 @@ from gbfilter.data.time_index import label_steps
 from gbfilter.diagnostics import plots
 from gbfilter.diagnostics.named import Named
 from gbfilter.engine.checks.finished_run import review
-from gbfilter.engine.loop import look_ahead, outputs
+from gbfilter.engine.loop import look_ahead
 from gbfilter.engine.planning.setup import Setup
+from gbfilter.engine.running.one_series import run_summary
+from gbfilter.engine.running.padded_jobs import padded_job
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.errors import ModelError, quoted, require_count, suggest
 from gbfilter.program.splitting.long_format import extendable
@@ -162,9 +165,10 @@ def backtest(setup: Setup, key: Array, steps: int, arguments: Arguments) -> Back
             "feeding back the value that `numpyro.sample` returns."
         )
     check_horizon(steps, 3 * job.model.length * structure.observation_size)
-    means, stds, data = compute(look_ahead.forecasts, job, steps=steps)
+    found = compute(look_ahead.forecasts, padded_job(job), steps=steps)
+    means, stds, data = jax.tree.map(lambda x: x[: job.model.length], found)
     if not all(np.isfinite(x[:-1, 0]).all() for x in means.values()):
-        review(job, compute(outputs.summary, job))  # to say where it went wrong
+        review(job, run_summary(job, False)[0])  # to say where it went wrong
     time, shown = label_steps(arguments.labelled, data, job.model.length)
     runs, ahead = (
         PooledRuns((job,), shown=shown),

@@ -8,7 +8,14 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from gbfilter.compat.jaxprs import TRANSPARENT_CALLS, bind, call_body, constants_of, open_jaxpr
+from gbfilter.compat.jaxprs import (
+    TRANSPARENT_CALLS,
+    bind,
+    call_body,
+    constants_of,
+    is_jaxpr,
+    open_jaxpr,
+)
 from gbfilter.errors import ModelError
 from gbfilter.graph.fingerprints import of_operation
 
@@ -27,6 +34,11 @@ class Op:
     params: Mapping[str, Any] = field(default_factory=dict)
     caller: str | None = None
     """The innermost named JAX function that this is a part of, such as `clip`."""
+
+    @cached_property
+    def fingerprint(self) -> Hashable:
+        """Equal for two operations that compute the same function of the same values."""
+        return of_operation(self.name, self.params, self.apply), self.inputs, self.outputs
 
     def rebound(self, **params: Any) -> Callable[..., Sequence[Any]]:
         """`apply`, for a primitive operation, with some parameters changed."""
@@ -51,10 +63,7 @@ class Graph:
     @cached_property
     def fingerprint(self) -> Hashable:
         """Equal for two graphs that compute the same function, with the same derivatives."""
-        ops = tuple(
-            (of_operation(op.name, op.params, op.apply), op.inputs, op.outputs) for op in self.ops
-        )
-        return ops, self.types, self.inputs, self.outputs
+        return tuple(op.fingerprint for op in self.ops), self.types, self.inputs, self.outputs
 
     def ancestors(self, targets: Iterable[Var], stop: Collection[Var] = ()) -> set[Var]:
         """The targets and all that they are computed from, looking no further back than `stop`."""
@@ -161,6 +170,14 @@ def operation_results(jaxpr: Any) -> Iterator[list[Any]]:
         yield [var.aval for var in eqn.outvars]
     for inner in core.subjaxprs(open_jaxpr(jaxpr)):
         yield from operation_results(inner)
+
+
+def has_primitive(graph: Graph, name: str) -> bool:
+    """Whether an operation of the graph, or of a loop or a branch in it, is this primitive."""
+    bodies = (body for op in graph.ops for body in jax.tree.leaves(dict(op.params)))
+    return any(op.name == name for op in graph.ops) or any(
+        has_primitive(from_jaxpr(body)[0], name) for body in bodies if is_jaxpr(body)
+    )
 
 
 class _GraphBuilder:

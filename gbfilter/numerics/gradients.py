@@ -8,12 +8,12 @@ import jax
 from jax import Array
 
 # For up to this many parameters, a filter's forward derivative both compiles and runs faster.
-_FEW = 5
+FEW_PARAMETERS = 5
 
 
 def gradient_and_extras(fn: Callable[[Array], tuple[Array, Any]], x: Array) -> tuple[Array, Any]:
     """`jax.grad(fn, has_aux=True)(x)`."""
-    if x.size <= _FEW:
+    if x.size <= FEW_PARAMETERS:
         with suppress(TypeError):  # a `custom_vjp`, as in `odeint`, has no forward derivative
             return jax.jacfwd(fn, has_aux=True)(x)
     return jax.grad(fn, has_aux=True)(x)

@@ -53,8 +53,8 @@ def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
 
 
 def by_rows(
-    update: Callable[[Array, Any], tuple[Array, Array]], start: Array, count: int
-) -> tuple[Array, Array]:
+    update: Callable[[Any, Any], tuple[Any, Array]], start: Any, count: int
+) -> tuple[Any, Array]:
     """Scan `update` over `range(count)`, and stack its outputs along the last axis."""
     if count > UNROLLED_ROWS:
         start, stacked = lax.scan(update, start, jnp.arange(count))

@@ -66,10 +66,11 @@ def nuts(
 ) -> tuple[Point, dict[str, Array]]:
     """The draws and their statistics. The seed stays as it is, so the likelihood is smooth."""
 
-    @with_fast_gradient
     def density(position: Array) -> Array:
         return log_density(terms, Point(position, start.seed))
 
+    if not terms.by_matrices:  # which has only a reverse derivative
+        density = with_fast_gradient(density)  # type: ignore[assignment]
     warmup_key, sample_key = jax.random.split(as_keys(key))
     adaptation = blackjax().window_adaptation(
         blackjax().nuts,

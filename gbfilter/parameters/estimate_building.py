@@ -5,28 +5,27 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gbfilter.engine.loop import outputs
 from gbfilter.engine.loop.job import Job
-from gbfilter.graph.traced_functions import TracedFunction, trace_function
+from gbfilter.engine.running.one_series import run_summary
+from gbfilter.engine.running.padded_jobs import padded_job
 from gbfilter.parameters.estimate import Estimate, Later, Quality
 from gbfilter.parameters.loss import Loss
-from gbfilter.parameters.objectives import is_robust, objective, robust_shares
+from gbfilter.parameters.objectives import can_pad, objective
 from gbfilter.parameters.posterior import Posterior
 from gbfilter.parameters.uncertainty import summary_table
 from gbfilter.program.sites import Kind
-from gbfilter.runtime.precision import compute
+from gbfilter.runtime.precision import compute, working_precision
 from gbfilter.runtime.random_keys import fixed_key
 
 
 def estimate_at(
     posterior: Posterior, loss: Loss, position: np.ndarray, hessian: np.ndarray, readings: int
 ) -> Estimate:
-    """The result of a fit. The program is read now, and what is dear is computed on request."""
-    chosen, example = posterior.values_at(position), posterior.example
+    """The result of a fit. Whatever is expensive is computed on request."""
+    chosen, example = posterior.positions.values_at(position), posterior.example
     structure, values = example.model.structure, chosen.values
     flat = {site.name for site in structure.free if site.flat}
     starts = _moments(posterior, values, flat | posterior.priors.starts, True)
@@ -37,11 +36,7 @@ def estimate_at(
             if moments is coefficients or site.flat or site.name in posterior.priors.starts:
                 others.setdefault(site.name, Later(partial(_mean, moments, site.name)))
 
-    shares = None
-    if is_robust(example.divergence) and not example.solver.uses_whole_path:
-        key = fixed_key()
-        shares = trace_function(lambda x: robust_shares(posterior.job(x, key, False)), position)
-    table = Later(partial(summary_table, posterior, loss, position, hessian, shares, coefficients))
+    table = Later(partial(summary_table, posterior, loss, position, hessian, coefficients))
     quality = Quality()
     if example.divergence.ordinary:
         quality = _quality(posterior, values, loss(position).log_likelihood, coefficients, readings)
@@ -61,43 +56,40 @@ def _quality(
     structure, whole = posterior.example.model.structure, posterior.priors.model.structure
     unknown = {s.value for s in whole.recording.sites if s.kind in (Kind.LATENT, Kind.PARAM)}
     random = {site.name for site in whole.free if whole.graph.ancestors(site.params) & unknown}
-    blanks = {
-        site.name: np.zeros(site.distribution.shape)
+    effects = {
+        site.name
         for site in structure.coefficients
         if (site.gaussian or site.flat) and site.name not in random
     }
-    counted = [site for site in structure.free if site.flat or site.name in blanks]
+    counted = [site for site in structure.free if site.flat or site.name in effects]
     size = posterior.size + sum(site.distribution.noise_size for site in counted)
-    if not blanks:
+    if not effects:
         return Quality(score, size, readings)
 
-    def job_at(effects: dict[str, Array]) -> Job:
-        setup = posterior.setup.fixing(values | effects)
-        return replace(setup.job(fixed_key(), posterior.arguments, record=False), key=jnp.zeros(0))
+    def given_coefficients() -> float:
+        setup = posterior.setup.at(values | {name: _mean(coefficients, name) for name in effects})
+        with working_precision():
+            job = setup.job(fixed_key(), posterior.arguments, record=False, screened=False)
+        return float(compute(_score, padded_job(job) if can_pad(job, 0) else job))
 
-    def given_coefficients(at: TracedFunction) -> float:
-        return float(compute(_score, at, {name: _mean(coefficients, name) for name in blanks}))
-
-    later = Later(partial(given_coefficients, trace_function(job_at, blanks)))
-    return Quality(score, size, readings, later)
+    return Quality(score, size, readings, Later(given_coefficients))
 
 
 @jax.jit
-def _score(job_at: TracedFunction, effects: dict[str, Array]) -> Array:
-    return objective(replace(job_at(effects), key=fixed_key()))
+def _score(job: Job) -> Array:
+    return objective(job)
 
 
 def _moments(posterior: Posterior, values: dict[str, Any], names: set[str], smooth: bool) -> Later:
     """The means and standard deviations of some sites that are integrated out."""
-    if not names:
-        return Later(None, ({}, {}))
-    setup = replace(posterior.setup.fixing(values), keep=frozenset(names))
-    job = setup.job(fixed_key(), posterior.arguments, smooth, screened=False)
-    return Later(partial(_moments_of, job))
 
+    def moments() -> tuple[dict[str, Any], dict[str, Any]]:
+        setup = replace(posterior.setup.at(values), keep=frozenset(names))
+        with working_precision():
+            job = setup.job(fixed_key(), posterior.arguments, smooth, screened=False)
+        return run_summary(job, progress_bar=False)[0][:2]
 
-def _moments_of(job: Job) -> tuple[dict[str, Any], dict[str, Any]]:
-    return compute(outputs.summary, job)[:2]
+    return Later(moments) if names else Later(None, ({}, {}))
 
 
 def _mean(moments: Later, name: str) -> Any:

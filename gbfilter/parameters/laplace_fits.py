@@ -32,7 +32,7 @@ def is_log_concave(posterior: Posterior, key: Array) -> bool:
     """
 
     def probe(key: Array) -> Array:
-        job = posterior.job(posterior.draw(key), key, record=False)
+        job = posterior.job(posterior.positions.draw(key), key, record=False)
         return _curves_down(
             job
             if job.series is None

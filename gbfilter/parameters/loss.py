@@ -1,19 +1,22 @@
 """What `MAP` minimises, compiled once with its gradient and called from NumPy."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from gbfilter.numerics.gradients import gradient_and_extras
 from gbfilter.parameters.posterior import LogPosterior
-from gbfilter.runtime.compiling import executable
+from gbfilter.runtime.compiling import Flattened, executable
 from gbfilter.runtime.parallel import in_threads
 from gbfilter.runtime.precision import own_settings
 
+# The most positions in one call of the compiled code.
+_BATCH = 64
 # With less work in one filter, threads would mostly wait for Python's lock.
 _WORTH_THREADS = 20_000
 # The longest step for a difference, in standard errors, and the most tries at finding it.
@@ -33,30 +36,48 @@ class Loss:
     """The negative log posterior density, or log likelihood, in the parameters' own units."""
 
     def __init__(self, terms: LogPosterior, size: int, seed: Any, use_prior: bool) -> None:
-        self._fixed = jax.device_put((terms, seed, np.bool_(use_prior)))
-        self._is_heavy, self._known = terms.work >= _WORTH_THREADS, dict[bytes, Evaluation]()
-        self._compiled = executable(_value_and_gradient, *self._fixed, np.zeros(size))
+        self._size, self._known = size, dict[bytes, Evaluation]()
+        self._is_heavy = terms.work >= _WORTH_THREADS
+        fixed, request = Flattened.of((terms, seed), terms.cpu_options), np.zeros(2, int)
+        self._compiled = executable(
+            _at_each, fixed, np.zeros((_BATCH, size)), request, use_prior=use_prior
+        )
+        self._fixed = jax.device_put(fixed)
 
     def __call__(self, position: np.ndarray) -> Evaluation:
-        if (key := position.tobytes()) not in self._known:
-            with own_settings():
-                found = np.array(self._compiled(*self._fixed, position))
-            if not np.isfinite(found).all():
-                found = np.r_[np.inf, -np.inf, np.zeros_like(position)]
-            self._known[key] = Evaluation(float(found[0]), found[2:], float(found[1]))
-        return self._known[key]
+        return self.each([position])[0]
+
+    def each(self, positions: Iterable[np.ndarray]) -> list[Evaluation]:
+        """The loss with its gradient at each position."""
+        keyed = [(x.tobytes(), x) for x in positions]
+        if new := {key: x for key, x in keyed if key not in self._known}:
+            for key, row in zip(new, self._rows([*new.values()], True), strict=True):
+                self._known[key] = Evaluation(float(row[0]), row[2:], float(row[1]))
+        return [self._known[key] for key, _ in keyed]
 
     def values(self, positions: Iterable[np.ndarray]) -> np.ndarray:
         """The loss at each position."""
-        return np.array([found.value for found in self.each(self, positions)])
+        return self._rows([*positions], gradient=False)[:, 0]
 
-    def each(self, fn: Callable[[np.ndarray], Any], positions: Iterable[np.ndarray]) -> list[Any]:
-        """Map a function that evaluates this loss, on all cores if that pays."""
-        return list((in_threads if self._is_heavy else map)(fn, positions))
+    def _rows(self, positions: list[np.ndarray], gradient: bool) -> np.ndarray:
+        size = 1 if self._is_heavy else _BATCH
+        batches = [positions[start : start + size] for start in range(0, len(positions), size)]
+        mapped = in_threads if self._is_heavy and len(batches) > 1 else map
+        return np.concatenate([*mapped(partial(self._batch, gradient=gradient), batches)])
+
+    def _batch(self, positions: list[np.ndarray], gradient: bool) -> np.ndarray:
+        count, padded = len(positions), np.zeros((_BATCH, self._size))
+        padded[:count] = positions
+        with own_settings():
+            found = self._compiled(self._fixed, padded, np.array([count, gradient]))
+        rows = np.array(found)[:count]
+        if not (finite := np.isfinite(rows)).all():
+            rows[~finite.all(axis=1)] = np.r_[np.inf, -np.inf, np.zeros(self._size)]
+        return rows
 
     def hessian(self, position: np.ndarray) -> np.ndarray:
         """By central differences of the gradient, over steps that are short beside the errors."""
-        steps = 1e-5 * (1 + np.abs(position))
+        steps = _first_steps(position)
         for _ in range(_REFINEMENTS):
             hessian = self._differences(position, steps)
             lengths = steps * np.sqrt(np.abs(np.diag(hessian)))  # in standard errors
@@ -64,6 +85,10 @@ class Loss:
                 break
             steps = np.where(lengths < _LONGEST_STEP, steps, steps / 100)
         return hessian
+
+    def is_finite_around(self, position: np.ndarray) -> bool:
+        """Whether it can be computed a short step away in each entry, as `hessian` needs."""
+        return all(found.value < np.inf for found in self._around(position, _first_steps(position)))
 
     def hessian_across_kinks(self, position: np.ndarray, narrow: np.ndarray) -> np.ndarray:
         """The `narrow` Hessian; or, if the gradient jumps here, one over longer steps.
@@ -79,11 +104,18 @@ class Loss:
             wide = self._differences(position, steps)
         return wide if np.any(np.diag(narrow) > 2 * np.abs(np.diag(wide))) else narrow
 
+    def _around(self, position: np.ndarray, steps: np.ndarray) -> list[Evaluation]:
+        return self.each(position + np.vstack([np.diag(steps), -np.diag(steps)]))
+
     def _differences(self, position: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        ends = self.each(self, position + np.vstack([np.diag(steps), -np.diag(steps)]))
+        ends = self._around(position, steps)
         above, below = np.split(np.array([found.gradient for found in ends]), 2)
         hessian = (above - below) / (2 * steps[:, None])
         return (hessian + hessian.T) / 2
+
+
+def _first_steps(position: np.ndarray) -> np.ndarray:
+    return 1e-5 * (1 + np.abs(position))
 
 
 def typical_lengths(position: np.ndarray, hessian: np.ndarray, errors: float) -> np.ndarray:
@@ -91,16 +123,27 @@ def typical_lengths(position: np.ndarray, hessian: np.ndarray, errors: float) ->
     return 1 / np.maximum(np.sqrt(np.abs(np.diag(hessian))) / errors, 1 / (1 + np.abs(position)))
 
 
-@jax.jit
-def _value_and_gradient(
-    terms: LogPosterior, seed: Array, use_prior: Array, position: Array
-) -> Array:
-    """The loss, the log likelihood and the gradient as one vector, as each fetch has a cost."""
+@partial(jax.jit, static_argnames="use_prior")
+def _at_each(fixed: Flattened, positions: Array, request: Array, use_prior: bool) -> Array:
+    """A row of the loss, the log likelihood and the gradient for each of the first positions.
+
+    The `request` holds their number, and whether the gradient is needed. Each argument and each
+    result has a cost, so they are few.
+    """
+    terms, seed = fixed.tree.unflatten(fixed.leaves)
 
     def loss(position: Array) -> tuple[Array, Array]:
-        prior, _, likelihood = terms(position, seed)
-        value = -likelihood - jax.lax.cond(use_prior, lambda: prior, lambda: jnp.zeros_like(prior))
+        prior, _, likelihood = terms.raw(position, seed)
+        value = -likelihood - prior if use_prior else -likelihood
         return value, jnp.stack([value, likelihood])
 
-    gradient, values = gradient_and_extras(loss, position)
-    return jnp.concatenate([values, gradient])
+    def fill(index: Array, rows: Array) -> Array:
+        position = lax.dynamic_index_in_dim(positions, index, keepdims=False)
+        if terms.by_matrices:
+            _, pull_back, values = jax.vjp(loss, position, has_aux=True)
+            gradient = lax.cond(request[1] > 0, lambda: pull_back(1.0)[0], lambda: 0 * position)
+        else:
+            gradient, values = gradient_and_extras(loss, position)
+        return lax.dynamic_update_index_in_dim(rows, jnp.concatenate([values, gradient]), index, 0)
+
+    return lax.fori_loop(0, request[0], fill, jnp.zeros((len(positions), positions.shape[1] + 2)))

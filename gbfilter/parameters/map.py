@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from gbfilter.engine.loop import matrices
 from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import quoted, require_count, warn
 from gbfilter.filter import Filter
+from gbfilter.graph.on_host import interpreted
 from gbfilter.parameters.estimate import Estimate
 from gbfilter.parameters.estimate_building import estimate_at
 from gbfilter.parameters.loss import Loss
@@ -26,10 +28,19 @@ from gbfilter.runtime.random_keys import check_key
 _SINGULAR = 1e-6
 
 
+class _Optimum(NamedTuple):
+    loss: Loss
+    position: np.ndarray
+    hessian: np.ndarray
+    converged: bool
+    readings: int
+    """The number of observed entries."""
+
+
 class MAP:
     """Find the most probable parameters, or those of maximum likelihood.
 
-    The states are integrated out by a filter, and L-BFGS maximises the density in the parameters'
+    The states are integrated out by a filter, and BFGS maximises the density in the parameters'
     own units.
 
     Args:
@@ -96,21 +107,12 @@ class MAP:
             posterior = Posterior.of(replace(setup, smooth=True), arguments, optimising=True)
             if setup is not self._setup:
                 warn_of_laplace()
-            solver = posterior.example.solver
-            loss, candidates, _ = together(
-                partial(Loss, posterior.terms, posterior.size, host_seed(rng_key), self._use_prior),
-                partial(posterior.candidates, rng_key),
-                posterior.compile_review,
-            )
-            search = Search(
-                loss, posterior.unbounded, solver.likelihood_jumps, self._max_iterations
-            )
-            starts = posterior.best(candidates, -loss.values(candidates), self._num_starts)
-            position, hessian = search.run(starts)
-            values = posterior.values_at(position).values
-            converged = search.has_converged(position, hessian)
-            if solver.likelihood_jumps or is_robust(posterior.example.divergence):
-                hessian = loss.hessian_across_kinks(position, hessian)
+            found = posterior.terms.by_matrices and self._by_matrices(posterior, rng_key)
+            if not found:
+                posterior = replace(posterior, allows_matrices=False)
+                found = self._by_solver(posterior, rng_key)
+            loss, position, hessian, converged, readings = found
+            values = posterior.positions.values_at(position).values
             if not converged:
                 warn(
                     f"MAP has not converged for {quoted(values)}: the density still rises. Raise "
@@ -118,15 +120,49 @@ class MAP:
                     "it away."
                 )
             elif (flat := _flat_direction(loss, position, hessian)) is not None:
-                moved = posterior.values_at(position + flat).values
+                moved = posterior.positions.values_at(position + flat).values
                 names = [name for name, x in values.items() if np.any(moved[name] != x)]
                 warn(
                     f"The data does not determine {quoted(names)}: other values fit as well as "
                     "these. Fix one with `params=`, or use a prior."
                 )
-            observed = posterior.review(position).observed
-            readings = sum(int(np.sum(~np.isnan(x))) for x in observed.values())
             return estimate_at(posterior, loss, position, hessian, readings)
+
+    def _by_matrices(self, posterior: Posterior, key: Array) -> _Optimum | None:
+        """The optimum, unless the filter over matrices cannot vouch for it.
+
+        A finite likelihood from that filter rules out all that a review of the run would find.
+        """
+        job, candidates = posterior.terms.job, posterior.positions.candidates(key)
+        steps = np.int32(posterior.example.model.length)
+        loss = Loss(posterior.terms, posterior.size, np.uint64(0), self._use_prior)
+        scores = -loss.values(candidates)
+        readings = int(interpreted(matrices.count_observed, job.model, steps))
+        if not (readings and np.isfinite(scores).any()):
+            return None
+        search = Search(loss, posterior.unbounded, 0.0, self._max_iterations)
+        position, hessian = search.run(posterior.best(candidates, scores, self._num_starts))
+        if not (search.has_converged(position, hessian) and loss.is_finite_around(position)):
+            return None
+        return _Optimum(loss, position, hessian, True, readings)
+
+    def _by_solver(self, posterior: Posterior, key: Array) -> _Optimum:
+        job, candidates = posterior.example, posterior.positions.candidates(key)
+        loss, _ = together(
+            partial(Loss, posterior.terms, posterior.size, host_seed(key), self._use_prior),
+            posterior.compile_review,
+        )
+        search = Search(
+            loss, posterior.unbounded, job.solver.likelihood_jumps, self._max_iterations
+        )
+        starts = posterior.best(candidates, -loss.values(candidates), self._num_starts)
+        position, hessian = search.run(starts)
+        converged = search.has_converged(position, hessian)
+        if job.solver.likelihood_jumps or is_robust(job.divergence):
+            hessian = loss.hessian_across_kinks(position, hessian)
+        observed = posterior.review(position).observed
+        readings = sum(int(np.sum(~np.isnan(x))) for x in observed.values())
+        return _Optimum(loss, position, hessian, converged, readings)
 
 
 def _flat_direction(loss: Loss, position: np.ndarray, hessian: np.ndarray) -> np.ndarray | None:

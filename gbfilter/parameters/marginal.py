@@ -65,9 +65,9 @@ def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
             setup = setup.in_order_of(arguments)
             values, deterministic = priors_of(setup, arguments).walk(choose)
             if not inside_transformation():
-                _check_inputs(setup.fixing(convert_params(values)), arguments)
+                _check_inputs(setup.at(convert_params(values)), arguments)
             key = jax.random.key(0)
-            job = setup.fixing(values).job(key, arguments, record=False, screened=False)
+            job = setup.at(values).job(key, arguments, record=False, screened=False)
             total = objective(job)
         for name, value in deterministic.items():
             numpyro.deterministic(name, value)
@@ -102,7 +102,8 @@ def with_laplace(setup: Setup, arguments: Arguments) -> Setup:
     ):
         return setup
     candidate = replace(setup, solver=Laplace())
-    rest = priors_of(candidate, arguments).rest
+    values = priors_of(candidate, arguments).placeholders()
+    rest = read_unchecked(setup.program, arguments, setup.params, fitted=values).structure
     needed = any(f.departure in (Departure.DISTRIBUTION, Departure.SPREAD) for f in findings(rest))
     return candidate if needed and not laplace_obstacle(rest, setup.scoring) else setup
 

@@ -14,7 +14,8 @@ from gbfilter.filter import Filter
 from gbfilter.parameters import chains
 from gbfilter.parameters.independence import independence_chains
 from gbfilter.parameters.particle_count import at_each, check_noise, with_enough_particles
-from gbfilter.parameters.posterior import CANDIDATES, Posterior, host_seed
+from gbfilter.parameters.positions import CANDIDATES
+from gbfilter.parameters.posterior import Posterior, host_seed
 from gbfilter.parameters.reporting import Completion, report
 from gbfilter.parameters.sampler import Sampler
 from gbfilter.runtime.parallel import calls_made, in_parallel, in_threads, together
@@ -118,7 +119,7 @@ class MCMC(Sampler):
 
     def _draws(self, posterior: Posterior, start_key: Array, key: Array) -> tuple[Any, ...]:
         """The name of the sampler that suits, its points and their statistics."""
-        candidates = posterior.candidates(start_key)
+        candidates = posterior.positions.candidates(start_key)
         scores = at_each(posterior.terms, candidates, start_key)
         starts, smooth = posterior.best(candidates, scores, self._chains), _is_smooth(posterior)
         if smooth and posterior.example.solver.uses_whole_path:

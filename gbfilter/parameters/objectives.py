@@ -8,13 +8,15 @@ from jax import Array
 
 from gbfilter.divergences import KL, Divergence
 from gbfilter.divergences.kl import is_tempered
-from gbfilter.engine.loop import outputs, passes, plates
+from gbfilter.engine.loop import outputs, passes, plates, steady_state
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.pointwise import scale_factor
 from gbfilter.engine.loop.time_loop import forward
 from gbfilter.errors import ModelError
+from gbfilter.graph.flat import has_primitive
 from gbfilter.noise.anomalies import Anomalies
 from gbfilter.numerics.gamma_score import log_spherical, robust_score, score_shares
+from gbfilter.numerics.gradients import FEW_PARAMETERS
 from gbfilter.numerics.innovation import MANY_SENSORS
 from gbfilter.parameters import tempering
 from gbfilter.parameters.anomaly_guards import guarded_log_likelihood
@@ -41,6 +43,20 @@ def objective(job: Job) -> Array:
     _check_scorable(job)
     job = replace(job, divergence=job.divergence.continuous())
     return plates.summed(_robust_total, job) + job.model.log_constant()
+
+
+def can_pad(job: Job, num_parameters: int) -> bool:
+    """Whether the objective and its gradient can stop short of the model's last step.
+
+    Such a loop has only a forward derivative, which a `custom_vjp` lacks. A long series of a Kalman
+    filter takes other loops, and a particle filter's run outlasts its compilation.
+    """
+    solver, graph = job.solver, job.model.structure.graph
+    if solver.uses_whole_path or solver.noisy_likelihood or is_tempered(job.divergence):
+        return False
+    short = job.model.length <= steady_state.SHORTEST // 2
+    forward = num_parameters <= FEW_PARAMETERS and not has_primitive(graph, "custom_vjp_call")
+    return short and forward and not isinstance(job.noise, Anomalies)
 
 
 def _check_scorable(job: Job) -> None:
@@ -92,4 +108,7 @@ def _robust_terms(job: Job) -> tuple[Array, Array, Array]:
         scores = log_spherical(jnp.where(seen, white, 0.0), jnp.where(seen, scale, 1.0))
         return scores, seen, stage.log_offset()
 
-    return forward(outputs.guarded(job), record).records
+    scores, seen, factors = forward(outputs.guarded(job), record).records
+    taken = jnp.arange(len(seen)) < (len(seen) if job.steps is None else job.steps)
+    seen &= taken[:, None]
+    return jnp.where(seen, scores, 0.0), seen, jnp.where(taken, factors, 0.0)

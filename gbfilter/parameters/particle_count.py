@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from gbfilter.errors import warn
-from gbfilter.parameters.posterior import CANDIDATES, LogPosterior, Posterior
+from gbfilter.parameters.positions import CANDIDATES
+from gbfilter.parameters.posterior import LogPosterior, Posterior
 from gbfilter.runtime.precision import compute
 from gbfilter.runtime.random_keys import numpy_generator
 
@@ -35,7 +36,7 @@ def with_enough_particles(posterior: Posterior, key: Array) -> Posterior:
     if posterior.setup.solver is not None or not solver.noisy_likelihood:
         return posterior
     pilot = posterior.with_solver(replace(solver, num_particles=_FEWEST))
-    candidates = pilot.candidates(key)
+    candidates = pilot.positions.candidates(key)
     (best,) = pilot.best(candidates, at_each(pilot.terms, candidates, key), 1)
     doublings = math.ceil(np.log2(np.clip(_noise(pilot, best, key) ** 2, 1, _MOST / _FEWEST)))
     return posterior.with_solver(replace(solver, num_particles=_FEWEST * 2**doublings))

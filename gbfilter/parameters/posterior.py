@@ -1,7 +1,6 @@
 """The parameters' posterior, as functions of one unconstrained vector."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,29 +8,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import biject_to
 
-from gbfilter.compat.numpyro_messages import without_validation
 from gbfilter.data.arguments import Arguments
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.engine.checks.collinearity import check_regressors
 from gbfilter.engine.checks.finished_run import review
 from gbfilter.engine.checks.inputs import check_inputs
-from gbfilter.engine.loop import outputs
+from gbfilter.engine.loop import matrices, outputs
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.planning.setup import Setup
+from gbfilter.engine.running.job_reuse import solver_for_any
+from gbfilter.engine.running.one_series import compile_summary, run_summary
 from gbfilter.errors import ModelError, warn
-from gbfilter.graph.traced_functions import TracedFunction, trace_function
 from gbfilter.parameters.marginal import priors_of
-from gbfilter.parameters.objectives import is_robust, objective
-from gbfilter.program.densities.families import is_real
-from gbfilter.program.priors import Chosen, Priors
-from gbfilter.program.sites import Site
-from gbfilter.runtime.compiling import executable
-from gbfilter.runtime.precision import compute
-from gbfilter.runtime.random_keys import as_keys, fixed_key, numpy_generator, split_on_host
+from gbfilter.parameters.objectives import can_pad, is_robust, objective
+from gbfilter.parameters.positions import Positions
+from gbfilter.program.priors import Priors
+from gbfilter.program.splitting.padding import padded
+from gbfilter.runtime.random_keys import fixed_key, numpy_generator
 
-CANDIDATES = 64
+# Series are padded to a power of 2 that is at least this, so that many share compiled code.
+_SHORTEST = 256
+# The filter over matrices is about this many times as fast as the square-root filter.
+_MATRICES_GAIN = 10
 # A robust fit is doubted if over this share of the data lies this many sds from its forecasts.
 _MOST_OUTLIERS, _OUTLYING = 0.25, 5.0
 
@@ -44,38 +43,47 @@ class Terms(NamedTuple):
     likelihood: Array
 
 
-class _AtPosition(NamedTuple):
-    chosen: Chosen
-    prior: Array
-    jacobian: Array
-    job: Job
-    """It records nothing, and is yet to be given its key."""
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LogPosterior:
     """Maps a position and the seed of the filter's random numbers to `Terms`.
 
-    The filter itself is not in `at`, and so is traced only when its code has to be compiled.
+    Its leaves are the data, so code that is compiled for it serves any series of a like length.
     """
 
-    at: TracedFunction
+    positions: Positions
+    job: Job
+    """It records nothing, and is yet to be given its key and the parameters' values."""
+    slots: tuple[tuple[int, str], ...] = field(metadata={"static": True})
+    """The parameter that belongs at each of some positions among the model's inputs."""
+    by_matrices: bool = field(metadata={"static": True})
 
     def __call__(self, position: Array, seed: Array) -> Terms:
-        _, prior, jacobian, job = self.at(position)
-        parts = (prior, jacobian, objective(replace(job, key=key_of(seed))))
-        return Terms(*(jnp.where(jnp.isfinite(x), x, -jnp.inf) for x in parts))
+        return Terms(*(jnp.where(jnp.isfinite(x), x, -jnp.inf) for x in self.raw(position, seed)))
+
+    def raw(self, position: Array, seed: Array) -> Terms:
+        """The same, but a term that cannot be computed may be NaN or infinite."""
+        chosen, prior, jacobian = self.positions.unpack(position)
+        job = replace(self.job_at(chosen.values), key=key_of(seed))
+        likelihood = matrices.log_likelihood(job) if self.by_matrices else objective(job)
+        return Terms(prior, jacobian, likelihood)
+
+    def job_at(self, values: dict[str, Any]) -> Job:
+        """The job with these values of the parameters."""
+        inputs = list(self.job.model.inputs)
+        for slot, name in self.slots:
+            inputs[slot] = values[name]
+        return replace(self.job, model=replace(self.job.model, inputs=tuple(inputs)))
 
     @property
     def work(self) -> int:
-        """A rough cost of one evaluation."""
-        return self.at.result_types.job.work
+        """A rough cost of one evaluation, in the units of `Job.work`."""
+        return self.job.work // (_MATRICES_GAIN if self.by_matrices else 1)
 
     @property
     def cpu_options(self) -> tuple[tuple[str, Any], ...]:
         """The settings with which XLA compiles the filter best."""
-        return self.at.result_types.job.cpu_options
+        return matrices.CPU_OPTIONS if self.by_matrices else self.job.cpu_options
 
 
 @dataclass(frozen=True)
@@ -87,6 +95,8 @@ class Posterior:
     priors: Priors
     optimising: bool
     """Whether `numpyro.param` sites are in the vector. If not, they keep their initial values."""
+    allows_matrices: bool = True
+    """Whether a plain Kalman filter may give way to the faster one over matrices."""
 
     @classmethod
     def of(cls, setup: Setup, arguments: Arguments, optimising: bool = False) -> "Posterior":
@@ -106,90 +116,42 @@ class Posterior:
         """The length of the vector."""
         return len(self.unbounded)
 
-    @property
+    @cached_property
+    def positions(self) -> Positions:
+        """The map from the vector to the parameters."""
+        model = self.priors.model
+        model = padded(model, _padded_length(model.length)) or model
+        return Positions(replace(self.priors, model=model), self.optimising)
+
+    @cached_property
     def unbounded(self) -> np.ndarray:
         """Which entries are a parameter's own value, and so are in the units of the data."""
-        return self._traced_draw[1]
+        return self.positions.unbounded()
 
-    @property
+    @cached_property
     def terms(self) -> LogPosterior:
         """The log posterior, as a pytree that a compiled function can take."""
-        return LogPosterior(self._traced[0])
+        job = replace(self._job, key=np.zeros(0))
+        by_matrices = self.allows_matrices and matrices.suits(job)
+        if job.series is None and (by_matrices or can_pad(job, self.size)):
+            length, changing = job.model.length, frozenset(dict(self._slots(job)))
+            if model := padded(job.model, _padded_length(length), changing):
+                job = replace(job, model=model, steps=np.int32(length))
+        return LogPosterior(self.positions, job, self._slots(job), by_matrices)
 
     @property
     def example(self) -> Job:
-        """A job that cannot be run, but shows the solver and the structure."""
-        model = self._traced[0].result_types.job.model
-        return replace(self._traced[1], model=replace(model, keep=self.setup.keep))
-
-    def values_at(self, position: np.ndarray) -> Chosen:
-        """The parameters at a position, and the functions of them, as NumPy arrays."""
-        return compute(evaluated, self._traced[0], position).chosen
+        """A job whose parameters are placeholders. It shows the solver and the structure."""
+        return replace(self._job, model=replace(self._job.model, keep=self.setup.keep))
 
     def with_solver(self, solver: Any) -> "Posterior":
         """The same under another solver."""
         return replace(self, setup=replace(self.setup, solver=solver))
 
-    def unpack(self, position: Any) -> tuple[Chosen, Array, Array]:
-        """The values at a position, their log prior, and the log Jacobian."""
-        start, log_prior, jacobian = 0, jnp.zeros(()), jnp.zeros(())
-
-        def choose(site: Site, prior: Any, initial: Array | None) -> Array:
-            nonlocal start, log_prior, jacobian
-            if initial is not None and not self.optimising:
-                return initial
-            transform = biject_to(prior.support)
-            shape = transform.inverse_shape(prior.shape())
-            free = position[start : start + math.prod(shape)].reshape(shape)
-            value, start = transform(free), start + free.size
-            log_prior += jnp.sum(prior.log_prob(value))
-            jacobian += jnp.sum(transform.log_abs_det_jacobian(free, value))
-            return value
-
-        return self._walk(choose), log_prior, jacobian
-
-    def draw(self, key: Array, fallback: bool = True) -> Array:
-        """A position from the prior; or, as a `fallback` for an improper one, near 0."""
-        return self._draw(key, fallback)[0]
-
-    def _draw(self, key: Array, fallback: bool) -> tuple[Array, list[bool]]:
-        """A position, and whether each of its entries is `unbounded`."""
-        parts, unbounded = [jnp.zeros(0)], []
-
-        def choose(site: Site, prior: Any, initial: Array | None) -> Array:
-            transform, own_key = biject_to(prior.support), jax.random.fold_in(key, len(parts))
-            try:
-                value = prior.sample(own_key) if initial is None else initial
-            except NotImplementedError:
-                if not fallback:
-                    raise ModelError(
-                        f"The prior of {site.name!r} cannot be sampled. Give it a proper one."
-                    ) from None
-                shape = transform.inverse_shape(prior.shape())
-                value = transform(jax.random.uniform(own_key, shape, minval=-2, maxval=2))
-            if initial is None or self.optimising:
-                parts.append(jnp.ravel(transform.inv(value)))
-                unbounded.extend([is_real(prior.support)] * parts[-1].size)
-            return value
-
-        self._walk(choose)
-        return jnp.concatenate(parts), unbounded
-
     def job(self, position: Array, key: Array, record: bool = True) -> Job:
-        """The filter's job at a position."""
-        return self.setup.fixing(self.unpack(position)[0].values).job(
-            key, self.arguments, record=record
-        )
-
-    def candidates(self, key: Array) -> np.ndarray:
-        """Draws from the prior, and as many scattered far wider in case the data is not there."""
-        keys = split_on_host(key, (CANDIDATES + 1,))
-        drawn = compute(_drawn, _Draw(self._traced_draw[0]), keys[1:])
-        rng = np.random.default_rng(keys[0])
-        widths = np.maximum(np.linspace(-6, 6, CANDIDATES), 0)[:, None]
-        own, shared = rng.normal(size=drawn.shape), rng.normal(size=(CANDIDATES, 1))
-        # Wrong units move all scales together.
-        return np.where(np.isfinite(drawn), drawn, 0.0) + widths * (own / 3 + shared)
+        """The filter's job at a position that is being traced."""
+        values = self.positions.unpack(position)[0].values
+        return self.setup.at(values).job(key, self.arguments, record=record)
 
     def best(self, candidates: np.ndarray, scores: Any, count: int) -> np.ndarray:
         """The candidates with the highest finite scores."""
@@ -207,11 +169,10 @@ class Posterior:
             np.resize(np.argsort(-np.nan_to_num(scores, nan=-np.inf))[:usable], count)
         ]
 
-    def review(self, position: Any) -> outputs.Summary:
+    def review(self, position: np.ndarray) -> outputs.Summary:
         """Run the filter at this position, and raise or warn as a `Filter` would."""
-        job = self._reviewed_job(position)
-        check_inputs(job)
-        summary = compute(outputs.summary, job)
+        check_inputs(job := self.job_at(position))
+        summary, _ = run_summary(job, progress_bar=False)
         review(job, summary)
         if is_robust(job.divergence) and not job.solver.uses_whole_path:
             _check_not_degenerate(summary)
@@ -219,40 +180,31 @@ class Posterior:
 
     def compile_review(self) -> None:
         """Compile what `review` runs, so that this can be done while other code compiles."""
-        executable(outputs.summary, self._reviewed_job(np.zeros(self.size)))
+        compile_summary(self.job_at(np.zeros(self.size)))
 
-    def _reviewed_job(self, position: np.ndarray) -> Job:
-        job = compute(evaluated, self._traced[0], position).job
-        model = replace(job.model, keep=job.model.structure.observed_names)
-        return replace(job, key=fixed_key(), model=model)
-
-    @cached_property
-    def _traced(self) -> tuple[TracedFunction, Job]:
-        """A function from a position to `_AtPosition`, and the job that its one trace made."""
-        jobs = []
-
-        def at(position: Array) -> _AtPosition:
-            chosen, prior, jacobian = self.unpack(position)
-            setup = self.setup.fixing(chosen.values)
-            jobs.append(setup.job(fixed_key(), self.arguments, record=False))
-            return _AtPosition(chosen, prior, jacobian, replace(jobs[0], key=jnp.zeros(0)))
-
-        return trace_function(at, np.zeros(self.size)), jobs[0]
+    def job_at(self, position: np.ndarray) -> Job:
+        """The job at a known position. It records the observed sites."""
+        values, job = self.positions.values_at(position).values, self._job
+        job = replace(self.terms, job=job, slots=self._slots(job)).job_at(values)
+        return replace(job, model=replace(job.model, keep=job.model.structure.observed_names))
 
     @cached_property
-    def _traced_draw(self) -> tuple[TracedFunction, np.ndarray]:
-        masks = []
+    def _placeholders(self) -> dict[str, np.ndarray]:
+        return self.priors.placeholders()
 
-        def draw(key: Array) -> Array:
-            position, unbounded = self._draw(key, fallback=True)
-            masks.append(np.array(unbounded, bool))
-            return position
+    @cached_property
+    def _job(self) -> Job:
+        setup = self.setup.at(self._placeholders)
+        job = setup.job(fixed_key(), self.arguments, record=False, screened=False)
+        return replace(job, solver=solver_for_any(job, dict(self._slots(job))))
 
-        return trace_function(draw, fixed_key()), masks[0]
+    def _slots(self, job: Job) -> tuple[tuple[int, str], ...]:
+        names = {id(value): name for name, value in self._placeholders.items()}
+        return tuple((i, names[id(x)]) for i, x in enumerate(job.model.inputs) if id(x) in names)
 
-    def _walk(self, choose: Any) -> Chosen:
-        with without_validation():
-            return self.priors.walk(choose)
+
+def _padded_length(length: int) -> int:
+    return max(_SHORTEST, 1 << (length - 1).bit_length())
 
 
 def _check_not_degenerate(summary: outputs.Summary) -> None:
@@ -280,22 +232,3 @@ def host_seed(key: Array) -> np.uint64:
 def key_of(seed: Array) -> Array:
     """The key that a seed stands for."""
     return jax.random.key(seed)
-
-
-@jax.jit
-def evaluated(fn: TracedFunction, position: Any) -> Any:
-    """`fn(position)`, compiled as a whole."""
-    return fn(position)
-
-
-class _Draw(NamedTuple):
-    draw: TracedFunction
-
-    @property
-    def cpu_options(self) -> tuple[tuple[str, Any], ...]:
-        return (("xla_backend_optimization_level", 0),)  # it runs once
-
-
-@jax.jit
-def _drawn(prior: _Draw, keys: Array) -> Array:
-    return jax.lax.map(prior.draw, as_keys(keys))

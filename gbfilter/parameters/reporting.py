@@ -59,7 +59,7 @@ class Completion:
 
     def _complete(self, point: Point, key: Array) -> tuple[dict[str, Array], Draws]:
         posterior, solver = self.posterior, self.posterior.example.solver
-        chosen, smooths = posterior.unpack(point.position)[0], solver.can_smooth
+        chosen, smooths = posterior.positions.unpack(point.position)[0], solver.can_smooth
         # A particle-marginal path must come from the very run whose estimate was accepted.
         key = key_of(point.seed) if solver.noisy_likelihood else key
         job = posterior.job(point.position, key, smooths)

@@ -19,6 +19,8 @@ from gbfilter.errors import ModelError
 from gbfilter.filter import Filter
 from gbfilter.parameters.laplace_fits import is_log_concave
 from gbfilter.parameters.marginal import setup_of, with_laplace
+from gbfilter.parameters.particle_count import at_each
+from gbfilter.parameters.positions import CANDIDATES
 from gbfilter.parameters.posterior import Posterior
 from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.progress import wanted
@@ -42,7 +44,12 @@ class Sampler:
             with suppress(ModelError):  # it may leave nothing to fit
                 if is_log_concave(posterior := Posterior.of(setup, arguments), key):
                     return posterior
-        return Posterior.of(self._setup, arguments)
+        posterior = Posterior.of(self._setup, arguments)
+        if posterior.terms.by_matrices:  # a sampler cannot change filters as it goes
+            scores = at_each(posterior.terms, posterior.positions.candidates(key), key)
+            if not np.isfinite(scores[: CANDIDATES // 2]).all():  # the draws from the prior
+                return replace(posterior, allows_matrices=False)
+        return posterior
 
     def forecast(
         self, rng_key: Array, steps: int, fit: Any, /, *args: Any, **kwargs: Any
@@ -91,7 +98,7 @@ class Sampler:
         setup = replace(self._setup, labels=labels)
         if setup.solver is None and fit.posterior.attrs["method"].startswith("Laplace"):
             setup = replace(setup, solver=Laplace())
-        setups = [setup.fixing({name: x[row] for name, x in draws.items()}) for row in rows]
+        setups = [setup.at({name: x[row, ...] for name, x in draws.items()}) for row in rows]
         with working_precision():
             arguments = padded_for_forecast(setups[0], args, kwargs, steps)
             keys = jax.random.split(rng_key, len(rows))

@@ -1,18 +1,20 @@
-"""Minimise a fit's loss by L-BFGS, from several starts and whatever the units of the data."""
+"""Minimise a fit's loss by BFGS, from several starts and whatever the units of the data."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from gbfilter.parameters.descent import End, descend, in_step
 from gbfilter.parameters.loss import Loss, typical_lengths
 
 NEGLIGIBLE = 1e-2
 """A change in log density that is too small to matter."""
 # Two searches agree if their losses differ by less than this.
 _AGREEMENT = 1e-4
+# A descent ends when it has less than this to gain: one of several, and the last.
+_ROUGH, _FINE = 1e-6, 1e-8
 _RESTARTS = 5
 # The spacing and the limit of the values tried for a logarithm that is stuck on a plateau.
 _LEAP, _FARTHEST_LEAP = 1.5, 40.0
@@ -35,17 +37,20 @@ class Search:
 
     def run(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lowest position found, and the Hessian there."""
-        position = self._lowest(starts)
+        end = self._lowest(starts)
+        position, left = end.position, self.max_iterations - end.iterations
         for _ in range(_RESTARTS):
-            hessian = self.loss.hessian(position)
-            units = self._units(position, hessian)
-            tried = [position, *_leaps(position, hessian)]
-            if self.unbounded.any():  # the units at the start may have been poor
-                tried.append(self._descend(position, units))
-            best = tried[np.argmin(self.loss.values(tried))]
-            if not self.loss(best).value < self.loss(position).value - NEGLIGIBLE:
+            hessian, value = self.loss.hessian(position), self.loss(position).value
+            units = self._units(position, hessian, np.ones_like(self.unbounded), errors=1.0)
+            (end,) = self._descend([position], units, left, _FINE)
+            if leaps := [*_leaps(position, hessian)]:
+                values = self.loss.values(leaps)
+                if values.min() < end.value - NEGLIGIBLE:
+                    leap = leaps[values.argmin()]
+                    (end,) = self._descend([leap], self._first_units(leap), self.max_iterations)
+            position, left = end.position, left - end.iterations
+            if value - end.value < max(10 * _ROUGH, self.jumps / 5):
                 return position, hessian
-            position = self._descend(best, units)
         return position, self.loss.hessian(position)
 
     def has_converged(self, position: np.ndarray, hessian: np.ndarray) -> bool:
@@ -54,56 +59,39 @@ class Search:
         gain = np.sum(self.loss(position).gradient ** 2 / curvature) / 2
         return bool(gain < max(NEGLIGIBLE, self.jumps))
 
-    def _lowest(self, starts: np.ndarray) -> np.ndarray:
+    def _lowest(self, starts: np.ndarray) -> End:
         """The best of the descents' ends. If those from the first half agree, it stops there."""
-        loss, units = self.loss, np.eye(starts.shape[1])
-        if self.unbounded.any():
-            units = self._units(starts[0], loss.hessian(starts[0]))
-        descend, half = partial(self._descend, units=units), max(len(starts) // 2, 2)
-        ends = loss.each(descend, starts[:half])
-        if not np.ptp(loss.values(ends)) < max(_AGREEMENT, self.jumps):
-            ends += loss.each(descend, starts[half:])
-        return ends[np.argmin(loss.values(ends))]
+        units, half = self._first_units(starts[0]), max(len(starts) // 2, 2)
+        ends = self._descend(starts[:half], units, self.max_iterations)
+        if not np.ptp([end.value for end in ends]) < max(_AGREEMENT, self.jumps):
+            ends += self._descend(starts[half:], units, self.max_iterations)
+        return min(ends, key=lambda end: end.value)
 
-    def _units(self, position: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-        """A matrix of moves with like curvatures, in which the unbounded entries are uncoupled."""
-        lengths = typical_lengths(position, hessian, _ERRORS_PER_UNIT)
-        units = np.diag(np.where(self.unbounded, lengths, 1.0))
-        block = np.ix_(*[self.unbounded & (np.diag(hessian) > 0)] * 2)
-        errors = np.diag(hessian[block]) ** -0.5
-        values, vectors = np.linalg.eigh(errors[:, None] * hessian[block] * errors)
-        if np.all(values > _RESOLVED):
-            units[block] = units[block] @ vectors / np.sqrt(values)
+    def _first_units(self, start: np.ndarray) -> np.ndarray:
+        """Far from the minimum, only the entries in the data's units need a length of their own."""
+        if not self.unbounded.any():
+            return np.eye(len(start))
+        return self._units(start, self.loss.hessian(start), self.unbounded, _ERRORS_PER_UNIT)
+
+    def _units(
+        self, position: np.ndarray, hessian: np.ndarray, chosen: np.ndarray, errors: float
+    ) -> np.ndarray:
+        """A matrix of moves of so many standard `errors`, which uncouple the `chosen` entries."""
+        units = np.diag(np.where(chosen, typical_lengths(position, hessian, errors), 1.0))
+        for coupled in (chosen, chosen & self.unbounded):
+            block = np.ix_(*[coupled & (np.diag(hessian) > 0)] * 2)
+            scale = np.diag(hessian[block]) ** -0.5
+            values, vectors = np.linalg.eigh(scale[:, None] * hessian[block] * scale)
+            if np.all(values > _RESOLVED):
+                units[block] = units[block] @ vectors / np.sqrt(values)
+                break
         return units
 
-    def _descend(self, position: np.ndarray, units: np.ndarray) -> np.ndarray:
-        """Where L-BFGS ends."""
-        from scipy.optimize import minimize  # slow to import
-
-        left, value, jumps = self.max_iterations, self.loss(position).value, self.jumps
-        for _ in range(_RESTARTS):  # a search that steps out of bounds stops short
-
-            def bounded(
-                x: np.ndarray, start: np.ndarray = position, worst: float = value + abs(value) + 1
-            ) -> Any:
-                found, gradient, _ = self.loss(start + units @ x)
-                return found if found < np.inf else worst, gradient @ units
-
-            options = {"maxiter": left, "ftol": 1e-14, "gtol": 1e-7}
-            if jumps:
-                options |= {
-                    "ftol": jumps / 500 / max(abs(value), 1),
-                    "gtol": jumps / 10,
-                    "maxls": 6,
-                }
-            found = minimize(
-                bounded, np.zeros_like(position), jac=True, method="L-BFGS-B", options=options
-            )
-            gain, value, left = value - found.fun, found.fun, left - found.nit
-            position = position + units @ found.x
-            if gain < max(1e-6, jumps / 5) or left <= 0:
-                break
-        return position
+    def _descend(
+        self, starts: Any, units: np.ndarray, iterations: int, tolerance: float = _ROUGH
+    ) -> list[End]:
+        tolerance = max(tolerance, self.jumps / 500)
+        return in_step(self.loss, [descend(x, units, tolerance, iterations) for x in starts])
 
 
 def _leaps(position: np.ndarray, hessian: np.ndarray) -> Iterator[np.ndarray]:

@@ -92,7 +92,7 @@ class SMC(Sampler):
         with working_precision():
             start_key, stage_key, path_key = jax.random.split(rng_key, 3)
             posterior = self._posterior(start_key, args, kwargs)
-            draw = trace_function(lambda key: posterior.draw(key, fallback=False), start_key)
+            draw = trace_function(partial(posterior.positions.draw, fallback=False), start_key)
             posterior = with_enough_particles(posterior, start_key)
             points = _from_prior(draw, jax.random.split(start_key, (2, self._count)))
             points, evidence = self._temper(posterior, stage_key, points)

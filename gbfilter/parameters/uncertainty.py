@@ -1,17 +1,21 @@
 """Standard errors and intervals of a fit, from the curvature at its maximum."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
-from gbfilter.graph.traced_functions import TracedFunction
 from gbfilter.parameters.estimate import COLUMNS, HALF_WIDTH, Later, labels_of
 from gbfilter.parameters.loss import Loss, typical_lengths
-from gbfilter.parameters.posterior import Posterior, evaluated
+from gbfilter.parameters.objectives import is_robust, robust_shares
+from gbfilter.parameters.posterior import LogPosterior, Posterior
 from gbfilter.parameters.search import NEGLIGIBLE
-from gbfilter.runtime.precision import compute
+from gbfilter.runtime.precision import compute, working_precision
+from gbfilter.runtime.random_keys import fixed_key
 
 # A bounded entry may be on its boundary if the curvature in its unconstrained value is below this.
 _FLAT = 0.02
@@ -23,14 +27,14 @@ def summary_table(
     loss: Loss,
     position: np.ndarray,
     hessian: np.ndarray,
-    shares: TracedFunction | None,
     coefficients: Later,
 ) -> pd.DataFrame:
-    """See `Estimate.summary`. With each step's `shares` of a robust score, it uses a sandwich."""
+    """See `Estimate.summary`. A robust score's covariance is a sandwich."""
     in_order = posterior.priors.model.structure.recording.sites
 
     def sites(position: np.ndarray) -> dict[str, Any]:
-        chosen = posterior.values_at(position)
+        with working_precision():
+            chosen = posterior.positions.values_at(position)
         found = chosen.values | chosen.deterministic
         return {site.name: np.asarray(found[site.name]) for site in in_order if site.name in found}
 
@@ -41,8 +45,8 @@ def summary_table(
     covariance = np.zeros_like(hessian)
     covariance[np.ix_(free, free)] = _inverse(hessian[np.ix_(free, free)])
     steps = _STEP * typical_lengths(position, hessian, errors=1e3)
-    if shares is not None:
-        scores = _jacobian(lambda x: np.ravel(compute(evaluated, shares, x)), position, steps)
+    if is_robust(posterior.example.divergence) and not posterior.example.solver.uses_whole_path:
+        scores = _jacobian(lambda x: compute(_shares, posterior.terms, x), position, steps)
         covariance = covariance @ scores.T @ scores @ covariance
 
     centre, rows = entries(position), []
@@ -63,6 +67,12 @@ def summary_table(
         for mean, std in zip(np.ravel(means[name]), np.ravel(stds[name]), strict=True):
             rows.append((mean, std, mean - HALF_WIDTH * std, mean + HALF_WIDTH * std, False))
     return pd.DataFrame(rows, labels_of(sites(position)) + labels_of(means), list(COLUMNS))
+
+
+@jax.jit
+def _shares(terms: LogPosterior, position: Array) -> Array:
+    job = terms.job_at(terms.positions.unpack(position)[0].values)
+    return robust_shares(replace(job, key=fixed_key())).ravel()
 
 
 def _on_boundary(loss: Loss, position: np.ndarray, suspects: np.ndarray) -> np.ndarray:

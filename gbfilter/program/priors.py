@@ -1,11 +1,12 @@
 """Tell a program's parameters from its state, and give their priors as NumPyro distributions."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
@@ -26,16 +27,19 @@ class Chosen(NamedTuple):
     deterministic: dict[str, Array]
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Priors:
     """The priors of the parameters: the sample sites in `names`, and every free `numpyro.param`."""
 
     model: StateSpaceModel
-    names: frozenset[str]
-    rest: Structure
-    """What is left to filter once they have values."""
-    starts: frozenset[str] = frozenset()
+    names: frozenset[str] = field(metadata={"static": True})
+    starts: frozenset[str] = field(metadata={"static": True})
     """The start of a step with no latent noise, where that is integrated out."""
+
+    def placeholders(self) -> dict[str, np.ndarray]:
+        """An array of the right shape for each parameter, to stand in until it has a value."""
+        return _placeholders(site for site in self._static_sites if self._is_parameter(site))
 
     def walk(self, choose: Callable[[Site, Any, Array | None], Array]) -> Chosen:
         """Call `choose(site, prior, initial)` in order. Only a `param` has an initial value."""
@@ -46,10 +50,8 @@ class Priors:
         )
         chosen = Chosen({}, {})
         fixed = {site.value for site in structure.free if site.name in self.names}
-        for site in structure.recording.sites:
-            if site.place is Place.STEP or site.name in structure.unreported:
-                continue
-            if site.kind is Kind.PARAM or site.name in self.names:
+        for site in self._static_sites:
+            if self._is_parameter(site):
                 prior = self._prior(site, dict(given))
                 initial = (
                     graph.evaluate(given, [site.value])[0] if site.kind is Kind.PARAM else None
@@ -61,6 +63,15 @@ class Priors:
             ):
                 (chosen.deterministic[site.name],) = graph.evaluate(given, [site.value])
         return chosen
+
+    @property
+    def _static_sites(self) -> list[Site]:
+        structure = self.model.structure
+        sites = (site for site in structure.recording.sites if site.place is not Place.STEP)
+        return [site for site in sites if site.name not in structure.unreported]
+
+    def _is_parameter(self, site: Site) -> bool:
+        return site.kind is Kind.PARAM or site.name in self.names
 
     def _prior(self, site: Site, given: Values) -> Any:
         """A site's distribution, with any factor that `handlers.scale` split off it."""
@@ -125,7 +136,8 @@ def find_priors(
             names |= new
             behind = whole.graph.ancestors(sites[name].value for name in names)
             names |= {name for name, site in sites.items() if site.value in behind}
-            rest = _fixing(program, arguments, params, [sites[name] for name in sorted(names)])
+            values = _placeholders(sites[name] for name in names)
+            rest = read_unchecked(program, arguments, params, fitted=values).structure
             if not (new := _unfit(rest, in_signal) & sites.keys()):
                 return frozenset(names), rest
 
@@ -139,17 +151,11 @@ def find_priors(
         if not (linear and (fixed or (has_param and optimising))):
             fixed, rest = closure(sure)
     starts_left = frozenset(optional - fixed if plain else ())
-    return Priors(read_unchecked(program, arguments, params, fixed), fixed, rest, starts_left)
+    return Priors(read_unchecked(program, arguments, params, fixed), fixed, starts_left)
 
 
-def _fixing(
-    program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any], sites: list[Site]
-) -> Structure:
-    dtype = jnp.result_type(float)
-    blanks = {site.name: jax.ShapeDtypeStruct(site.distribution.shape, dtype) for site in sites}
-    return jax.eval_shape(
-        lambda fixed: read_unchecked(program, arguments, {**params, **fixed}), blanks
-    ).structure
+def _placeholders(sites: Iterable[Site]) -> dict[str, np.ndarray]:
+    return {site.name: np.ones(site.distribution.shape, jnp.result_type(float)) for site in sites}
 
 
 def _unfit(structure: Structure, in_signal: bool) -> set[str]:

@@ -17,6 +17,7 @@ from gbfilter.program.analysis.findings import findings
 from gbfilter.program.analysis.own_readings import with_readings_as_values
 from gbfilter.program.analysis.state_vector import check_keep
 from gbfilter.program.analysis.structure import Structure, interned, structure_of
+from gbfilter.program.fitted import with_values
 from gbfilter.program.lowering.long_format import Regrouping, find_regrouping
 from gbfilter.program.lowering.single_loop import lower
 from gbfilter.program.lowering.step_alignment import StaticPathError
@@ -33,12 +34,14 @@ def read(
     arguments: Arguments,
     params: Mapping[str, Any],
     keep: frozenset[str] | None = None,
+    fitted: Mapping[str, Any] | None = None,
 ) -> StateSpaceModel:
     """The state-space model of a program on these arguments, or a `ModelError`.
 
-    The program is traced on every call, so a change to its globals is never missed.
+    The program is traced once in each of the user's calls, so a change to its globals is never
+    missed. The `fitted` values count as more `params`, but need no trace of their own.
     """
-    model = read_unchecked(program, arguments, params)
+    model = read_unchecked(program, arguments, params, fitted=fitted)
     model.structure.check()
     check_keep(model.structure, keep or ())
     return replace(model, keep=keep)
@@ -75,17 +78,20 @@ def read_unchecked(
     arguments: Arguments,
     params: Mapping[str, Any],
     fixed: frozenset[str] = frozenset(),
+    fitted: Mapping[str, Any] | None = None,
 ) -> StateSpaceModel:
     """`read` without its checks. The sites in `fixed` are parameters that have no values yet.
 
     A transformed distribution, or a user's own, is one draw wherever the program can be read so.
     Only otherwise is it searched for a recursion.
     """
+    written = partial(_written, program, arguments, params)
+    attempt = partial(_read_with, written, fixed, fitted or {}, arguments.horizon)
     with suppress(ModelError):
-        return _read_with(program, arguments, params, fixed, PathChoices())
+        return attempt(PathChoices())
     paths = PathChoices(derive=True)
     try:
-        return _read_with(program, arguments, params, fixed, paths)
+        return attempt(paths)
     except ModelError as error:
         for name, obstacle in paths.obstacles.items():
             if f"the whole path of {name!r}, through one distribution" in str(error):
@@ -96,19 +102,35 @@ def read_unchecked(
         raise
 
 
+def _written(
+    program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any], paths: PathChoices
+) -> tuple[Structure, list[Any]]:
+    """The program's structure as it is written, and its inputs."""
+    given = jax.tree.leaves((arguments.args, arguments.kwargs, arguments.original, dict(params)))
+    key = (paths.static, paths.derive, jax.config.jax_enable_x64, *params, *map(id, given))
+    traces = {} if arguments.traces is None else arguments.traces
+    if key not in traces:
+        graph, inputs, recording = trace_program(program, arguments, params, paths)
+        # Holding what was given keeps other objects from taking its identity.
+        traces[key] = interned(structure_of(graph, recording)), inputs, paths.obstacles, given
+    structure, inputs, obstacles, _ = traces[key]
+    paths.obstacles.update(obstacles)
+    return structure, list(inputs)
+
+
 def _read_with(
-    program: Callable[..., Any],
-    arguments: Arguments,
-    params: Mapping[str, Any],
+    trace: Callable[[PathChoices], tuple[Structure, list[Any]]],
     fixed: frozenset[str],
+    fitted: Mapping[str, Any],
+    horizon: int,
     paths: PathChoices,
 ) -> StateSpaceModel:
     while True:
-        graph, inputs, recording = trace_program(program, arguments, params, paths)
-        raw = with_readings_as_values(written := structure_of(graph, recording))
         try:
+            written, inputs = with_values(*trace(paths), fitted)
+            raw = with_readings_as_values(written)
             lowerable, inputs = _regrouped(raw, inputs, fixed)
-            structure, constants = _lowered(lowerable, fixed, arguments.horizon)
+            structure, constants = _lowered(lowerable, fixed, horizon)
         except StaticPathError as error:
             paths = replace(paths, static=paths.static.union(error.args))
         else:

@@ -1,5 +1,6 @@
 """Compile a jitted function ahead of its call, once for each shape, if it fits in memory."""
 
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -11,6 +12,21 @@ from gbfilter.compat.xla_options import whole_loops
 from gbfilter.runtime.memory import check_compiled, check_traced
 
 Options = tuple[tuple[str, Any], ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Flattened:
+    """A pytree in a form that is cheap to pass to compiled code again and again."""
+
+    leaves: list[Any]
+    tree: Any = field(metadata={"static": True})
+    cpu_options: Options = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, value: Any, cpu_options: Options) -> "Flattened":
+        """Flatten a value."""
+        return cls(*jax.tree.flatten(value), cpu_options)
 
 
 def executable(fn: Any, /, *args: Any, **static: Any) -> Any:

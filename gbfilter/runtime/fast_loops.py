@@ -65,6 +65,54 @@ def scan(
     return lax.while_loop(lambda loop: loop[0] < loop[1], chunk, start)[2]
 
 
+def reversible_scan(
+    body: Callable[[Any, Any], tuple[Any, Any]], init: Any, xs: Any, length: int, steps: Array
+) -> Any:
+    """The records of the first `steps` steps, and zeros after them. The carry must hold floats.
+
+    Unlike `scan` with `steps`, it has a reverse derivative, and no forward one.
+    """
+    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
+    step, invariants = _hoist_invariants(body, init, row)
+    return _reversible(step, length, invariants, init, xs, steps)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def _reversible(step: Any, length: int, *operands: Any) -> Any:
+    return _forwards(step, length, *operands)[0]
+
+
+def _forwards(step: Any, length: int, invariants: Any, init: Any, xs: Any, steps: Array) -> Any:
+    def one(index: Array, state: Any) -> Any:
+        carry, record = step(invariants, state[0], rows_at(xs, index))
+        return carry, written(state[1], jax.tree.map(lambda x: x[None], (record, state[0])), index)
+
+    record = jax.eval_shape(lambda: step(invariants, init, rows_at(xs, steps))[1])
+    records = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), record)
+    records, carries = lax.fori_loop(0, steps, one, (init, (records, buffers(init, length))))[1]
+    return records, (invariants, carries, xs, steps)
+
+
+def _backwards(step: Any, length: int, stored: Any, of_records: Any) -> Any:
+    invariants, carries, xs, steps = stored
+
+    def floats(tree: Any) -> Any:
+        return jax.tree.map(lambda x: x if jnp.issubdtype(x.dtype, jnp.floating) else None, tree)
+
+    def one(count: Array, cotangents: Any) -> Any:
+        (of_invariants, of_carry, of_xs), index = cotangents, steps - 1 - count
+        _, pull_back = jax.vjp(step, invariants, *rows_at((carries, xs), index))
+        more, of_carry, of_row = floats(pull_back((of_carry, rows_at(of_records, index))))
+        of_xs = written(of_xs, jax.tree.map(lambda x: x[None], of_row), index)
+        return jax.tree.map(jnp.add, of_invariants, more), of_carry, of_xs
+
+    zeros = floats(jax.tree.map(jnp.zeros_like, (invariants, rows_at(carries, steps), xs)))
+    return *lax.fori_loop(0, steps, one, zeros), None
+
+
+_reversible.defvjp(_forwards, _backwards)
+
+
 def buffers(row: Any, length: int) -> Any:
     """Uninitialised arrays with `length` rows, each row of the shape and dtype in `row`."""
     return jax.tree.map(lambda x: lax.empty((length, *x.shape), x.dtype), row)

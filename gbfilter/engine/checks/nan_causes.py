@@ -20,8 +20,9 @@ from gbfilter.numerics.innovation import noise_variances
 from gbfilter.program.densities.laws import GaussianLaw, MixtureLaw, OtherLaw
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Place, Site
+from gbfilter.program.splitting.padding import padded_if_short
 from gbfilter.program.stage import Stage
-from gbfilter.runtime.precision import compute
+from gbfilter.runtime.precision import compute, working_precision
 
 _FAULTS: dict[str, tuple[type[ValueError], str]] = {
     "infinite": (DataError, "is given an infinite observation{when}. Mark a missing one with NaN."),
@@ -103,7 +104,7 @@ def check_finite(job: Job, summary: Summary, where: str = "") -> None:
 
 def starts_from_a_gap(model: StateSpaceModel) -> bool:
     """Whether the initial carry is known to be computed from NaN."""
-    return not inside_transformation() and bool(compute(_starts_from_a_gap, model))
+    return not inside_transformation() and bool(compute(_starts_from_a_gap, _padded(model)))
 
 
 @jax.jit
@@ -116,7 +117,7 @@ def missing_input(model: StateSpaceModel) -> str | None:
     """The first site that gets NaN from the inputs at some step, even one with no observation."""
     if inside_transformation():
         return None
-    static, timed = jax.device_get(_audit(model, everywhere=True))
+    static, timed = _audited(model, everywhere=True)
     found = [
         key for key, flags in (*static.items(), *timed.items()) if key[2] == "input" and flags.any()
     ]
@@ -163,7 +164,7 @@ def last_observed(model: StateSpaceModel) -> int:
     """The last step with any data, or −1."""
     if inside_transformation():
         return -1
-    _, timed = jax.device_get(_audit(model, everywhere=True))
+    _, timed = _audited(model, everywhere=True)
     seen = [
         np.flatnonzero(flags).max(initial=-1) for key, flags in timed.items() if key[2] == "seen"
     ]
@@ -181,7 +182,7 @@ def raise_for_bad_input(job: Job, last: int, exact_readings: bool = True, where:
         if job.series or not job.start.arrays.keys() >= {*names}:
             names = []
         known = [job.start.arrays[name] for name in names] or None
-    static, timed = compute(_audit, job.model, known)
+    static, timed = _audited(job.model, known)
     found = [(-1, key) for key, flag in static.items() if flag and job.start is None]
     found += [(int(flags.argmax()), key) for key, flags in timed.items() if flags[: last + 1].any()]
     if found := [fault for fault in found if not (exact_readings and fault[1][2] == "exact")]:
@@ -189,6 +190,17 @@ def raise_for_bad_input(job: Job, last: int, exact_readings: bool = True, where:
         error, text = _FAULTS[fault]
         when = f" at step {job.first_step + step}" if step >= 0 else ""
         raise error(f"{where}Site {name!r} " + text.format(when=when))
+
+
+def _padded(model: StateSpaceModel) -> StateSpaceModel:
+    with working_precision():
+        return padded_if_short(model)
+
+
+def _audited(model: StateSpaceModel, known: Any = None, everywhere: bool = False) -> Any:
+    """`_audit`, with code that is compiled once for many lengths."""
+    static, timed = compute(_audit, _padded(model), known, everywhere=everywhere)
+    return static, {key: flags[: model.length] for key, flags in timed.items()}
 
 
 @partial(jax.jit, static_argnames="everywhere")

@@ -33,8 +33,10 @@ def forecasts(job: Job, steps: int) -> tuple[BySite, BySite, BySite]:
     model, structure = job.model, job.model.structure
     series, driven = model.series(), structure.has_inputs or bool(structure.inputs_read_by_row)
 
+    end = model.length if job.steps is None else job.steps
+
     def unseen(carry: Carry, time: Array) -> tuple[Carry, Any]:
-        stage = model.stage(time, carry.known, rows_at(series, jnp.minimum(time, model.length - 1)))
+        stage = model.stage(time, carry.known, rows_at(series, jnp.minimum(time, end - 1)))
         # A constant, so that the update for a missing observation is mostly compiled away.
         gaps = {s.data: jnp.full(stage.data_of(s).shape, jnp.nan) for s in structure.observations}
         stage, scoring = (
@@ -42,7 +44,7 @@ def forecasts(job: Job, steps: int) -> tuple[BySite, BySite, BySite]:
             Scoring(job.divergence, job.noise, carry.noise),
         )
         belief, info = job.solver.step(job.key_for(STEP, time), carry.belief, stage, scoring, False)
-        unknown = jnp.where(driven & (time >= model.length), jnp.nan, 0.0)
+        unknown = jnp.where(driven & (time >= end), jnp.nan, 0.0)
         moments = info.forecast.mean, safe_sqrt(info.forecast.variance)
         found = [kept_observations(stage.split(x + unknown), None) for x in moments]
         return Carry(model.advance(stage), belief, info.memory), found

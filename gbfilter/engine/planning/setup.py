@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -60,6 +60,12 @@ class Setup:
     """Whether the likelihood is for an optimiser, and so may be no noisy estimate."""
     labels: ParamLabels = NO_LABELS
     """Those that came with `params`."""
+    fitted: Mapping[str, Any] = field(default_factory=dict)
+    """More `params`, which are put into the program after it has been read."""
+
+    def at(self, values: Mapping[str, Any]) -> "Setup":
+        """The same with values from a fit, which have their sites' own shapes."""
+        return replace(self, fitted={**self.fitted, **values})
 
     def fixing(self, values: Mapping[str, Any]) -> "Setup":
         """The same with more parameters."""
@@ -119,7 +125,7 @@ class Setup:
     def _plan(
         self, arguments: Arguments, after: State | None
     ) -> tuple[StateSpaceModel, Series | None, Plan]:
-        model = read(self.program, arguments, self.params, self.keep)
+        model = read(self.program, arguments, self.params, self.keep, self.fitted)
         model = with_latent_feedback(model) if self.unseen_feedback else model
         if after is not None:
             model = resumed(model, after._description.gaps)

@@ -47,7 +47,8 @@ def _extended(setup: Setup, arguments: Arguments, steps: int) -> Arguments:
     """
 
     def attempt(candidate: Arguments) -> StateSpaceModel:
-        return extendable(read(setup.program, candidate, setup.params, frozenset()), "forecast")
+        model = read(setup.program, candidate, setup.params, frozenset(), setup.fitted)
+        return extendable(model, "forecast")
 
     leaves = jax.tree.leaves((arguments.args, arguments.kwargs))
     lengths = sorted({len(x) for x in leaves if np.ndim(x)}, reverse=True)

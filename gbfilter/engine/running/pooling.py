@@ -13,6 +13,7 @@ from gbfilter.engine.loop import outputs, pointwise
 from gbfilter.engine.loop.draws import Draws, draw_paths
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import BySite, Summary
+from gbfilter.engine.running.padded_jobs import padded_job, without_padding
 from gbfilter.errors import warn
 from gbfilter.numerics.circle import nearest_turn
 from gbfilter.program.analysis.circular import has_cut
@@ -70,7 +71,13 @@ class PooledRuns:
 
     def summaries(self) -> list[Summary]:
         """Each job's moments over all its steps, with angles on the first job's turn."""
-        first, *rest = self._each(outputs.summary, self.jobs)
+        longer = [padded_job(job) for job in self.jobs]
+        first, *rest = (
+            found if padded is job else without_padding(found, job)
+            for found, padded, job in zip(
+                self._each(outputs.summary, longer), longer, self.jobs, strict=True
+            )
+        )
 
         def aligned(means: BySite, centres: BySite) -> BySite:
             return {name: self.near(name, x, centres[name]) for name, x in means.items()}

@@ -16,7 +16,8 @@ from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import Summary
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.running.job_reuse import relied_on
-from gbfilter.engine.running.one_series import is_short, run_summary
+from gbfilter.engine.running.one_series import run_summary
+from gbfilter.engine.running.padded_jobs import is_short
 from gbfilter.engine.state import Description, State
 from gbfilter.engine.streaming.first_gap import with_fed_back_in_belief
 from gbfilter.errors import DataError, ModelError

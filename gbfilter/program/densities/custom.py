@@ -16,7 +16,7 @@ from numpyro.distributions.util import lazy_property
 from gbfilter.errors import ModelError
 from gbfilter.graph.flat import trace
 
-_TRUSTED_PACKAGES = ("numpyro.", "gbfilter.distributions.", "builtins")
+_TRUSTED_PACKAGES = ("numpyro.", "gbfilter.distributions.", "gbfilter.models.", "builtins")
 
 
 def stock_class(distribution: Any) -> type | None:

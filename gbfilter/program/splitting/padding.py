@@ -2,8 +2,8 @@
 
 The program is not run again on longer data, which could change what it means. Whatever it computes
 from a whole series, such as `y[0]` or `y.mean()`, is computed here from the true one and becomes an
-input. Only the arrays of which each step reads its own row get more rows, and the time loop stops
-before it reaches those.
+input. Only the arrays of which each step reads its own row get more rows, which repeat their last,
+and the time loop stops before it reaches those.
 """
 
 from dataclasses import replace
@@ -13,12 +13,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.graph.flat import Graph, Var
-from gbfilter.graph.on_host import can_evaluate, evaluate_on_host
-from gbfilter.program.analysis.step_counters import row_reads, with_local_reads
+from gbfilter.graph.on_host import evaluate_on_host
+from gbfilter.program.analysis.step_counters import literal, row_reads, with_local_reads
 from gbfilter.program.analysis.structure import Structure, interned, structure_of
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Loop, Recording
+
+# Longer series stop updating a covariance that has converged, in a loop that takes no padding.
+_LENGTHS = (128, 512, 1999)
 
 
 class _Series(NamedTuple):
@@ -36,22 +40,32 @@ class _Plan(NamedTuple):
     series: list[_Series]
 
 
-def padded(model: StateSpaceModel, length: int) -> StateSpaceModel | None:
-    """A model of this `length` whose first steps are those of `model`, if one can be made."""
-    if (plan := _plan(model.structure, length)) is None:
+def padded_if_short(model: StateSpaceModel) -> StateSpaceModel:
+    """The model at the next of a few lengths; or else itself, as under a JAX transformation."""
+    length = next((n for n in _LENGTHS if n >= model.length), None)
+    return (length and not inside_transformation() and padded(model, length)) or model
+
+
+def padded(
+    model: StateSpaceModel, length: int, changing: frozenset[int] = frozenset()
+) -> StateSpaceModel | None:
+    """A model of this `length` whose first steps are those of `model`, if one can be made.
+
+    The inputs at the `changing` positions may be given other values afterwards, so nothing is
+    computed from them here. Those that are used are among the new inputs, as the same objects.
+    """
+    if (plan := _plan(model.structure, length, changing)) is None:
         return None
     graph = model.structure.traced
     given = dict(zip(graph.inputs, model.inputs, strict=True))
     values = evaluate_on_host(graph, given, plan.whole + [var for var, _ in plan.series])
     for position, (_, axis) in enumerate(plan.series, len(plan.whole)):
-        array = np.asarray(values[position])
-        values[position] = np.zeros(_with_rows(array.shape, axis, length), array.dtype)
-        values[position][tuple(map(slice, array.shape))] = array
+        values[position] = np.asarray(values[position]).take(np.arange(length), axis, mode="clip")
     return StateSpaceModel(tuple(values), plan.structure, model.keep)
 
 
 @lru_cache(maxsize=256)
-def _plan(structure: Structure, length: int) -> _Plan | None:
+def _plan(structure: Structure, length: int, changing: frozenset[int]) -> _Plan | None:
     if structure.resumed:  # it tells its own rows from fixed tables by their length
         return None
     if structure.clamped_reads:  # they are found by the array that they share with the data
@@ -64,11 +78,12 @@ def _plan(structure: Structure, length: int) -> _Plan | None:
 
     outputs, behind = jax.tree.leaves(recording), old.ancestors(var for var, _ in series)
     unknown = old.descendants(op.outputs[0] for op in old.ops if op.name == "placeholder")
+    unknown |= old.descendants(old.inputs[position] for position in changing)
     long = [var for var in behind if max(old.types[var].shape, default=0) >= loop.length]
-    from_series = old.descendants(long) - unknown
+    from_series = old.descendants([*long, *_bounds_on_time(old, loop)]) - unknown
     used = graph.ancestors(outputs, stop=from_series)
     whole = sorted(used & from_series.union(old.inputs))
-    if not can_evaluate(old, [*whole, *behind]):
+    if not unknown.isdisjoint(behind):
         return None
     if not all(isinstance(old.types[var].dtype, np.dtype) for var, _ in series):  # random keys
         return None
@@ -79,6 +94,13 @@ def _plan(structure: Structure, length: int) -> _Plan | None:
     graph = Graph(ops, types, (*whole, *longer.values()), tuple(outputs))
     structure = replace(structure_of(graph, recording), gaps=structure.gaps)
     return _Plan(interned(structure), whole, series)
+
+
+def _bounds_on_time(graph: Graph, loop: Loop) -> list[Var]:
+    """The literals that the time is compared with, such as the step at which a forecast begins."""
+    compared = [op.inputs for op in graph.ops if op.name in ("lt", "le", "gt", "ge")]
+    pairs = [pair for pair in compared if loop.time in pair]
+    return [var for pair in pairs for var in pair if literal(graph, var) is not None]
 
 
 def _row_reads(graph: Graph, loop: Loop) -> dict[Var, _Series]:
