@@ -38,10 +38,10 @@ lint: $(VENV)/.lint
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
 
-# These peers need NumPy 1.
+# These peers need NumPy 1 or pandas 2.
 $(PEERS)/.installed:
 	$(PYTHON) -m venv $(PEERS)
-	$(PEERS)/bin/python -m pip install --quiet "particles>=0.4" "dapper>=1.7"
+	$(PEERS)/bin/python -m pip install --quiet "particles>=0.4" "dapper>=1.7" "statsforecast>=2"
 	touch $@
 
 $(VENV)/bin/python:

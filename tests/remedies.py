@@ -107,6 +107,8 @@ def following_every_remedy():
                         failures.append(f"{error}\n\nBut {remedy} gives: {refusal}")
                 raise
 
+        # A warning names the first frame outside the package, which is to be the test's own.
+        wrapper.__code__ = wrapper.__code__.replace(co_filename=gb.__file__)
         return wrapper
 
     with contextlib.ExitStack() as patches:

@@ -1,7 +1,8 @@
-"""The peers that need NumPy 1. `nonlinear.py` runs this with a job's name and a file of arrays."""
+"""The peers that need NumPy 1 or pandas 2. It is run with a job's name and a file of arrays."""
 
 import sys
 import time
+from functools import partial
 
 import numpy as np
 
@@ -37,12 +38,23 @@ def ensemble(name, x, y):
     return np.mean(method.stats.err.rms.a[400:]), time.perf_counter() - began
 
 
+def arima(y):
+    from statsforecast.models import ARIMA
+
+    answers, times = [], []
+    for length in range(130, 161):
+        began = time.perf_counter()
+        fit = ARIMA((0, 1, 1), 12, (0, 1, 1)).fit(y[length - 100 : 2 * length - 100])
+        answers.append(fit.model_["coef"]["sma1"])
+        times.append(time.perf_counter() - began)
+    return answers[0], np.median(times)
+
+
 if __name__ == "__main__":
     job, path = sys.argv[1:]
     arrays = dict(np.load(path))
     np.random.seed(0)  # noqa: NPY002, for the global generator of particles
-    runs = [
-        bootstrap(**arrays) if job == "bootstrap" else ensemble(job, **arrays) for _ in range(2)
-    ]
+    call = {"bootstrap": bootstrap, "arima": arima}.get(job, partial(ensemble, job))
+    runs = [call(**arrays) for _ in range(2)]
     answer, seconds = min(runs, key=lambda run: run[1])
     np.savez(path, answer=answer, seconds=seconds)

@@ -25,6 +25,15 @@ UNREPORTED = (
 )
 
 
+def linear(F, Q, H, y):
+    def step(x, y_t):
+        x = numpyro.sample("x", dist.MultivariateNormal(F @ x, Q))
+        numpyro.sample("y", dist.Normal(H @ x, 1.0), obs=y_t)
+        return x, None
+
+    scan(step, numpyro.sample("x0", dist.Normal(jnp.zeros(len(F)), 1.0)), y)
+
+
 class System(NamedTuple):
     """`x ~ N(F x, Q)` from `N(0, I)`, and `y ~ N(H x, I)`."""
 
@@ -32,13 +41,9 @@ class System(NamedTuple):
     Q: np.ndarray
     H: np.ndarray
 
-    def model(self, y):
-        def step(x, y_t):
-            x = numpyro.sample("x", dist.MultivariateNormal(self.F @ x, self.Q))
-            numpyro.sample("y", dist.Normal(self.H @ x, 1.0), obs=y_t)
-            return x, None
-
-        scan(step, numpyro.sample("x0", dist.Normal(jnp.zeros(len(self.F)), 1.0)), y)
+    @property
+    def model(self):
+        return partial(linear, *self)
 
     def data(self, steps=STEPS):
         rng = np.random.default_rng(1)

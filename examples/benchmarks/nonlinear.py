@@ -1,36 +1,18 @@
 """Nonlinear jobs, beside dynamax, filterpy, particles and DAPPER."""
 
-import os
-import subprocess
-import tempfile
-from pathlib import Path
-
 import filterpy.kalman as filterpy
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 from dynamax import nonlinear_gaussian_ssm as dynamax
 from gbfilter.models import lorenz63, lorenz96, simulate, stochastic_volatility
-from timing import KEY, Timed, report, timed
+from numpyro.contrib.control_flow import scan
+from scipy import stats
+from timing import KEY, apart, report, timed
 
 import gbfilter as gb
-
-
-def apart(job, **arrays):
-    """Time a peer that needs NumPy 1, in the environment that `make bench` made for it."""
-    script = Path(__file__).with_name("apart.py")
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(path := Path(folder, "arrays.npz"), **arrays)
-        python = os.path.abspath(os.environ["PEER_PYTHON"])
-        subprocess.run(
-            [python, script.resolve(), job, path],
-            check=True,
-            capture_output=True,
-            cwd=folder,
-            env=os.environ | {"HOME": folder},
-        )
-        with np.load(path) as found:
-            return Timed(found["answer"], float(found["seconds"]))
 
 
 def runge_kutta(stack, x, dt=0.01):
@@ -89,6 +71,41 @@ def bootstrap():
     flt = gb.Filter(stochastic_volatility, solver=gb.ParticleFilter(100_000))
     ours = timed(lambda: flt.run(KEY, y).mean["log_variance"])
     report("bootstrap, 100,000 particles", ours, {"particles": apart("bootstrap", y=y)}, atol=0.05)
+
+
+def binomial():
+    """Influenza among 763 boys (British Medical Journal, 4 March 1978), in five substeps a day."""
+    in_bed = np.array([1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4.0])
+    count, contact, recovery = 20_000, 1.9 / 763 / 5, 0.5 / 5
+
+    def model(y):
+        def step(carry, y_t):
+            well, ill = carry
+            for k in range(5):
+                caught = numpyro.sample(f"in{k}", dist.Binomial(well, -jnp.expm1(-contact * ill)))
+                cured = numpyro.sample(f"out{k}", dist.Binomial(ill, -jnp.expm1(-recovery)))
+                well, ill = well - caught, ill + caught - cured
+            numpyro.sample("y", dist.NegativeBinomial2(ill + 1e-6, 10.0), obs=y_t)
+            return (well, ill), None
+
+        scan(step, (762, 1), y)
+
+    def with_numpy():
+        rng, total = np.random.default_rng(0), 0.0
+        well, ill = np.full(count, 762), np.ones(count, int)
+        for y in in_bed:
+            for _ in range(5):
+                caught = rng.binomial(well, -np.expm1(-contact * ill))
+                well, ill = well - caught, ill + caught - rng.binomial(ill, -np.expm1(-recovery))
+            weights = stats.nbinom.pmf(y, 10, 10 / (10 + np.arange(764) + 1e-6))[ill]
+            spots = (rng.random() + np.arange(count)) / count * weights.sum()
+            kept = np.searchsorted(weights.cumsum(), spots).clip(max=count - 1)
+            total, well, ill = total + np.log(weights.mean()), well[kept], ill[kept]
+        return total
+
+    flt = gb.Filter(model, solver=gb.ParticleFilter(count))
+    ours = timed(lambda: flt.log_likelihood(KEY, in_bed))
+    report("Binomial epidemic, 20,000 particles", ours, {"NumPy": timed(with_numpy)}, atol=0.3)
 
 
 def ensembles():

@@ -10,10 +10,11 @@ import nonlinear
 
 JOBS = (
     *(linear.small, linear.large, linear.gaps, linear.smoother, linear.gradient, linear.robust),
-    *(nonlinear.unscented, nonlinear.bootstrap, nonlinear.ensembles),
+    *(nonlinear.unscented, nonlinear.bootstrap, nonlinear.binomial, nonlinear.ensembles),
     *(linear.anomalies, linear.backtest, linear.many),
     *(first_answer.first_run, first_answer.first_fit, first_answer.later_fit),
-    *(first_answer.cached_fit, first_answer.lengths),
+    *(first_answer.cached_fit, first_answer.later_airline, first_answer.new_params),
+    *(first_answer.lengths, first_answer.memory),
 )
 
 if __name__ == "__main__":

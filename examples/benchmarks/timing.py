@@ -1,6 +1,10 @@
 """Time one job for us and for its peers, and check that the answers agree."""
 
+import os
+import subprocess
+import tempfile
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -23,6 +27,28 @@ def timed(call, seconds=2.0):
         answer = jax.block_until_ready(call())
         times.append(time.perf_counter() - began)
     return Timed(answer, min(times), times[0] - min(times))
+
+
+def once(call):
+    began = time.perf_counter()
+    return Timed(call(), time.perf_counter() - began)
+
+
+def apart(job, **arrays):
+    """Time a peer that needs NumPy 1 or pandas 2, in the environment that `make bench` made for it."""
+    script = Path(__file__).with_name("apart.py")
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := Path(folder, "arrays.npz"), **arrays)
+        python = os.path.abspath(os.environ["PEER_PYTHON"])
+        subprocess.run(
+            [python, script.resolve(), job, path],
+            check=True,
+            capture_output=True,
+            cwd=folder,
+            env=os.environ | {"HOME": folder},
+        )
+        with np.load(path) as found:
+            return Timed(found["answer"], float(found["seconds"]))
 
 
 def report(job, ours, peers, atol=1e-5, rtol=0.0):

@@ -146,7 +146,7 @@ def can_evaluate(graph: Graph, targets: Iterable[Var]) -> bool:
 def _has_rule(graph: Graph, op: Op) -> bool:
     dtypes = [graph.types[var].dtype for var in (*op.inputs, *op.outputs)]
     real = all(isinstance(x, np.dtype) and x.kind in "biuf" for x in dtypes)
-    if op.name not in RULES or not real or op.params.get("pivoting"):
+    if op.name not in RULES or not real or op.params.get("pivoting") or "rewritten" in op.params:
         return False
     if op.name == "gather":
         return _takes_rows(graph, op)

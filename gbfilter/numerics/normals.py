@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 _MANY = 16_384
+SPLIT_MIX_STEP = np.uint64(0x9E3779B97F4A7C15)
 
 
 def standard_normal(key: Array, shape: tuple[int, ...]) -> Array:
@@ -19,7 +20,8 @@ def standard_normal(key: Array, shape: tuple[int, ...]) -> Array:
     if size < _MANY or not jax.enable_x64.value or jax.default_backend() != "cpu":
         return jax.random.normal(key, shape)
     # Box and Muller's pair, from 40 bits for the radius and 24 for the angle.
-    bits = _split_mix(key, (size + 1) // 2)
+    counter = jnp.arange((size + 1) // 2, dtype=jnp.uint64) * SPLIT_MIX_STEP
+    bits = split_mix(jax.random.bits(key, (), jnp.uint64) + counter)
     radius = jnp.sqrt(-2 * jnp.log(((bits >> 24).astype(jnp.float32) + 0.5) * 2.0**-40))
     angle = (bits & 0xFFFFFF).astype(jnp.float32) * (2 * math.pi * 2.0**-24)
     halves = radius * jnp.cos(angle), radius * jnp.sin(angle)
@@ -28,10 +30,8 @@ def standard_normal(key: Array, shape: tuple[int, ...]) -> Array:
     return pairs[:size].astype(float).reshape(shape)
 
 
-def _split_mix(key: Array, count: int) -> Array:
-    """SplitMix64 (Steele, Lea and Flood, 2014), from a place in its cycle that the key picks."""
-    counter = jnp.arange(count, dtype=jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    bits = jax.random.bits(key, (), jnp.uint64) + counter
-    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+def split_mix(counter: Array) -> Array:
+    """SplitMix64 (Steele, Lea and Flood, 2014): random bits from steps of `SPLIT_MIX_STEP`."""
+    bits = (counter ^ (counter >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> 31)

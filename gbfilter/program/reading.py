@@ -27,6 +27,7 @@ from gbfilter.program.recording.scans import SCAN_TEMPLATE
 from gbfilter.program.recording.tracing import trace_program
 from gbfilter.program.sites import Kind
 from gbfilter.program.source_lines import showing_the_line
+from gbfilter.program.traces import as_written
 
 
 def read(
@@ -38,8 +39,7 @@ def read(
 ) -> StateSpaceModel:
     """The state-space model of a program on these arguments, or a `ModelError`.
 
-    The program is traced once in each of the user's calls, so a change to its globals is never
-    missed. The `fitted` values count as more `params`, but need no trace of their own.
+    The `fitted` values count as more `params`, but need no trace of their own.
     """
     model = read_unchecked(program, arguments, params, fitted=fitted)
     model.structure.check()
@@ -85,7 +85,7 @@ def read_unchecked(
     A transformed distribution, or a user's own, is one draw wherever the program can be read so.
     Only otherwise is it searched for a recursion.
     """
-    written = partial(_written, program, arguments, params)
+    written = partial(as_written, program, arguments, params)
     attempt = partial(_read_with, written, fixed, fitted or {}, arguments.horizon)
     with suppress(ModelError):
         return attempt(PathChoices())
@@ -100,22 +100,6 @@ def read_unchecked(
                     f"into steps: {obstacle}. Draw one step at a time:\n\n{SCAN_TEMPLATE}"
                 ) from None
         raise
-
-
-def _written(
-    program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any], paths: PathChoices
-) -> tuple[Structure, list[Any]]:
-    """The program's structure as it is written, and its inputs."""
-    given = jax.tree.leaves((arguments.args, arguments.kwargs, arguments.original, dict(params)))
-    key = (paths.static, paths.derive, jax.config.jax_enable_x64, *params, *map(id, given))
-    traces = {} if arguments.traces is None else arguments.traces
-    if key not in traces:
-        graph, inputs, recording = trace_program(program, arguments, params, paths)
-        # Holding what was given keeps other objects from taking its identity.
-        traces[key] = interned(structure_of(graph, recording)), inputs, paths.obstacles, given
-    structure, inputs, obstacles, _ = traces[key]
-    paths.obstacles.update(obstacles)
-    return structure, list(inputs)
 
 
 def _read_with(

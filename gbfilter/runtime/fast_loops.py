@@ -166,6 +166,11 @@ def _iterate_jvp(step: Any, cap: int, primals: Any, tangents: Any) -> Any:
     return jax.jvp(in_fixed_length, primals, tangents)
 
 
+def hoisted(fn: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """`fn` for arguments like these, with whatever does not depend on them computed now."""
+    return partial(*_hoist_invariants(fn, *args))
+
+
 def _hoist_invariants(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
     """Split `fn` into what does not depend on its arguments, and a function of that and them."""
     graph, constants, result = trace(fn, *args)

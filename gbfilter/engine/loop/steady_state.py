@@ -21,7 +21,7 @@ from gbfilter.engine.loop.carry import Progress
 from gbfilter.graph.flat import trace
 from gbfilter.numerics.roots import variances
 from gbfilter.program.model import StateSpaceModel
-from gbfilter.runtime.fast_loops import Pause, buffers, scan, written
+from gbfilter.runtime.fast_loops import Pause, buffers, hoisted, scan, written
 from gbfilter.solvers.gaussian.diffuse import Determined, DiffuseState
 
 # A shorter series would not repay compiling a second loop.
@@ -66,6 +66,9 @@ def in_blocks(
     # The first block is the short one. Its surplus records are overwritten by the second's.
     surplus = count * size - model.length
 
+    if settles:
+        without_gaps = hoisted(partial(body, complete=True), first, [x[0] for x in series])
+
     def general(stop: Array, progress: Progress, rows: Any) -> tuple[Progress, Any]:
         def step(progress: Progress, rows: Any) -> tuple[Progress, Any]:
             moved, record = body(progress, rows)
@@ -83,7 +86,7 @@ def in_blocks(
 
     def steady(stop: Array, start: Progress, rows: Any) -> tuple[Progress, Any]:
         def step(progress: Progress, rows: Any) -> tuple[Progress, Any]:
-            moved, record = body(_with(progress, **_roots(start)), rows, complete=True)
+            moved, record = without_gaps(_with(progress, **_roots(start)), rows)
             return _with(moved, **dict.fromkeys(_roots(start))), record
 
         end, records = scan(step, _with(start, **dict.fromkeys(_roots(start))), rows, size)

@@ -26,16 +26,17 @@ def solver_for_any(job: Job, positions: Collection[int]) -> Solver:
 
 def relied_on(job: Job, positions: Collection[int]) -> set[int]:
     """Those of some inputs that must keep their values for the job's solver to hold."""
-    if _alike(solver_for_any(job, positions), job.solver):
+    if alike(solver_for_any(job, positions), job.solver):
         return set()
     free: set[int] = set()
     for position in positions:
-        if _alike(solver_for_any(job, free | {position}), job.solver):
+        if alike(solver_for_any(job, free | {position}), job.solver):
             free.add(position)
     return set(positions) - free
 
 
-def _alike(one: Solver, other: Solver) -> bool:
+def alike(one: Any, other: Any) -> bool:
+    """Whether two pytrees have the same structure and equal leaves."""
     if one is other:
         return True
     ours: Any = jax.tree.flatten(one)

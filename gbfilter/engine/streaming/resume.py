@@ -15,13 +15,14 @@ from gbfilter.engine.loop.carry import Start
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import Summary
 from gbfilter.engine.planning.setup import Setup
-from gbfilter.engine.running.job_reuse import relied_on
+from gbfilter.engine.running.job_reuse import alike, relied_on
 from gbfilter.engine.running.one_series import run_summary
 from gbfilter.engine.running.padded_jobs import is_short
 from gbfilter.engine.state import Description, State
 from gbfilter.engine.streaming.first_gap import with_fed_back_in_belief
 from gbfilter.errors import DataError, ModelError
 from gbfilter.program.reading import read
+from gbfilter.program.snapshots import snapshot
 from gbfilter.program.splitting.long_format import extendable
 from gbfilter.program.splitting.resumability import check_resumable
 from gbfilter.runtime.packed_results import Packed
@@ -33,15 +34,17 @@ _PROBE_ROWS = 17
 
 @dataclass(frozen=True)
 class _CompiledCall:
-    """A job with its compiled code, which serves any later arguments of the same shapes.
+    """A job with its compiled code, which serves later arguments and parameters of the same shapes.
 
     Reading the program again would cost far more than filtering a few rows.
     """
 
     setup: Setup
+    program: Any
+    """The `snapshot` of the program."""
     job: Job
     slots: dict[int, int]
-    """Which argument fills each of the model's inputs."""
+    """Which argument or parameter fills each of the model's inputs."""
     pinned: dict[int, np.ndarray]
     """The arguments whose values the solver was fitted to."""
     settings: Any
@@ -56,8 +59,14 @@ class _CompiledCall:
             return False
         structure = self.job.model.structure
         complete = structure.fed_back and not structure.gaps
-        return setup is self.setup and not (
-            complete and any(np.isnan(leaves[i]).any() for i in self.slots.values())
+        if complete and any(np.isnan(leaves[i]).any() for i in self.slots.values()):
+            return False
+        if snapshot(setup.program) != self.program:
+            return False
+        return setup is self.setup or (
+            self.program is not None
+            and not (setup.labels.axes or self.setup.labels.axes)
+            and _same_choices(setup, self.setup)
         )
 
     def job_for(self, state: State, leaves: list[Any]) -> Job:
@@ -71,11 +80,11 @@ class _CompiledCall:
 
 def resume_from(setup: Setup, state: State, arguments: Arguments) -> tuple[Job, Summary, float]:
     """The job for the new rows, its summary, and the seconds that it took."""
-    leaves, tree = jax.tree.flatten((arguments.args, arguments.kwargs))
+    leaves, tree = jax.tree.flatten((arguments.args, arguments.kwargs, dict(setup.params)))
     signature = None if inside_transformation() else _signature(tree, leaves, state)
     call = state._compiled_calls.get(signature)
     if call is None or not call.fits(setup, leaves):
-        job = _job(setup, state, arguments, leaves)
+        job = _job(setup, state, arguments)
         call = signature and _compiled_call(setup, state, job, leaves)
         if call is None:
             return job, *run_summary(job, setup.progress_bar)
@@ -115,10 +124,11 @@ def _compiled_call(setup: Setup, state: State, job: Job, leaves: list[Any]) -> _
     if first_gap or not (all_traced and is_short(job)) or setup.progress_bar:
         return None
     pinned = {slots[i]: np.array(leaves[slots[i]]) for i in relied_on(job, slots)}
-    return _CompiledCall(setup, job, slots, pinned, _settings(job), Packed(outputs.summary, job))
+    program, summary = snapshot(setup.program), Packed(outputs.summary, job)
+    return _CompiledCall(setup, program, job, slots, pinned, _settings(job), summary)
 
 
-def _job(setup: Setup, state: State, arguments: Arguments, leaves: list[Any]) -> Job:
+def _job(setup: Setup, state: State, arguments: Arguments) -> Job:
     with working_precision():
         job = setup.job(state._key, arguments, after=state, screened=False)
     extendable(job.model, "resume")
@@ -133,6 +143,7 @@ def _job(setup: Setup, state: State, arguments: Arguments, leaves: list[Any]) ->
                 f"this filter {getattr(ours, part)}. Resume with the model and the settings that "
                 "made it; `params` and `keep` may change, and the divergence if the solver stays."
             )
+    leaves = jax.tree.leaves((arguments.args, arguments.kwargs))
     check_resumable(job.model, [*leaves, *(given.values for given in arguments.labelled)])
     job = replace(job, start=Start(state.steps, arrays))
     if not inside_transformation():
@@ -163,6 +174,12 @@ def _check_on_more_rows(setup: Setup, arguments: Arguments) -> None:
 
 def _settings(job: Job) -> Any:
     return jax.tree.structure((job.solver, job.divergence, job.noise))
+
+
+def _same_choices(one: Setup, other: Setup) -> bool:
+    """Whether two filters are alike but for their programs and their parameters."""
+    choices = [(x.solver, x.scoring, x.keep, x.progress_bar) for x in (one, other)]
+    return alike(*choices)
 
 
 def _is_data(leaf: Any) -> bool:

@@ -51,7 +51,8 @@ def guard_spreads(graph: Graph, recording: Recording) -> Graph:
         else:
             return op
         floating = jnp.issubdtype(graph.types[op.outputs[0]].dtype, jnp.floating)
-        return replace(op, apply=partial(guard, op.apply)) if floating else op
+        params = {**op.params, "rewritten": True} if guard is _difference else op.params
+        return replace(op, apply=partial(guard, op.apply), params=params) if floating else op
 
     return replace(graph, ops=tuple(map(guarded, graph.ops)))
 

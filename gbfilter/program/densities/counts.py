@@ -1,4 +1,4 @@
-"""The densities of large counts, without the cancellation that float32 cannot afford.
+"""Fast draws of counts, and their densities without the cancellation that float32 cannot afford.
 
 The usual formulas subtract terms of size `n log n`. Here each is written through Poisson densities
 whose terms, near the peak, are little larger than the result.
@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
+from gbfilter.numerics import count_draws
 from gbfilter.program.densities.custom import stock_class
 
 # From this count on, one term of Stirling's series is exact in float32.
@@ -20,13 +21,24 @@ _LARGE = 100
 _LEAST_CHANCE = 1e-18
 
 
+def sample(distribution: Any, key: Array) -> Array:
+    """A draw from `distribution`. An invalid parameter gives −1, which is no count."""
+    base, shape = _unexpanded(distribution), distribution.shape()
+    kind = stock_class(base) if count_draws.available() else None
+    if kind is dist.Poisson:
+        count = count_draws.poisson(key, base.rate, shape)
+    elif kind in (dist.BinomialProbs, dist.BinomialLogits):
+        count = count_draws.binomial(key, base.total_count, base.probs, shape)
+    else:
+        return jnp.asarray(distribution.sample(key))
+    return jnp.where(jnp.isnan(count), -1, count).astype(int)
+
+
 def log_density(distribution: Any, value: Array) -> Array:
     """`distribution.log_prob(value)`."""
-    usual, base = distribution.log_prob(value), distribution
+    usual, base = distribution.log_prob(value), _unexpanded(distribution)
     if jnp.result_type(usual) != jnp.float32:
         return jnp.asarray(usual)
-    while stock_class(base) is dist.ExpandedDistribution:
-        base = base.base_dist
     kind, count = stock_class(base), value.astype(jnp.float32)
     if kind is dist.Poisson:
         return _poisson(count, base.rate)
@@ -42,6 +54,12 @@ def log_density(distribution: Any, value: Array) -> Array:
         stable = _binomial(size, count, base.rate / (1 + base.rate), 1 / (1 + base.rate))
         return jnp.where(count < _LARGE, usual, stable + jnp.log(size / (size + count)))
     return jnp.asarray(usual)
+
+
+def _unexpanded(distribution: Any) -> Any:
+    while stock_class(distribution) is dist.ExpandedDistribution:
+        distribution = distribution.base_dist
+    return distribution
 
 
 def _binomial(successes: Array, failures: Array, chance: Array, rest: Array) -> Array:

@@ -15,7 +15,7 @@ from jax.scipy.linalg import block_diag
 from gbfilter.numerics.circle import von_mises_variance
 from gbfilter.numerics.innovation import Innovation, Noise, noise_variances
 from gbfilter.numerics.mixing import Mixing
-from gbfilter.program.densities.counts import log_density
+from gbfilter.program.densities import counts
 
 
 class Law(ABC):
@@ -203,7 +203,7 @@ class OtherLaw(Law):
         return self.sample(key)
 
     def sample(self, key: Array) -> Array:
-        return jnp.asarray(self.distribution.sample(key))
+        return counts.sample(self.distribution, key)
 
     def log_prob(self, data: Array, observed: Array) -> Array:
         return jnp.sum(self.pointwise_log_prob(data, observed))
@@ -217,7 +217,7 @@ class OtherLaw(Law):
         possible = jnp.all(possible, axis=tuple(range(whole.ndim, jnp.ndim(possible))))
         if law.is_discrete:
             value = value.astype(int)
-        density = jnp.where(possible, log_density(law, value), -jnp.inf)
+        density = jnp.where(possible, counts.log_density(law, value), -jnp.inf)
         # An event that is partly missing has no marginal that we could use.
         otherwise = jnp.where(jnp.any(observed, axis=event), jnp.nan, 0.0)
         return jnp.where(whole, density, otherwise)

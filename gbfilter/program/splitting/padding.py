@@ -16,6 +16,7 @@ import numpy as np
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.graph.flat import Graph, Var
 from gbfilter.graph.on_host import evaluate_on_host
+from gbfilter.program.analysis.rounding import guard_spreads
 from gbfilter.program.analysis.step_counters import literal, row_reads, with_local_reads
 from gbfilter.program.analysis.structure import Structure, interned, structure_of
 from gbfilter.program.model import StateSpaceModel
@@ -36,6 +37,8 @@ class _Plan(NamedTuple):
     """A padded structure, whose inputs are the values in `whole` and then the padded `series`."""
 
     structure: Structure
+    source: Graph
+    """The graph that computes those inputs from the true data."""
     whole: list[Var]
     series: list[_Series]
 
@@ -56,7 +59,7 @@ def padded(
     """
     if (plan := _plan(model.structure, length, changing)) is None:
         return None
-    graph = model.structure.traced
+    graph = plan.source
     given = dict(zip(graph.inputs, model.inputs, strict=True))
     values = evaluate_on_host(graph, given, plan.whole + [var for var, _ in plan.series])
     for position, (_, axis) in enumerate(plan.series, len(plan.whole)):
@@ -76,6 +79,7 @@ def _plan(structure: Structure, length: int, changing: frozenset[int]) -> _Plan 
     graph, longer = _with_longer(with_local_reads(old, loop), series, reads, length)
     recording = _as_the_loop_needs(structure, longer, length)
 
+    source = guard_spreads(old, structure.recording)
     outputs, behind = jax.tree.leaves(recording), old.ancestors(var for var, _ in series)
     unknown = old.descendants(op.outputs[0] for op in old.ops if op.name == "placeholder")
     unknown |= old.descendants(old.inputs[position] for position in changing)
@@ -93,7 +97,7 @@ def _plan(structure: Structure, length: int, changing: frozenset[int]) -> _Plan 
     types = tuple(like if var in live else None for var, like in enumerate(graph.types))
     graph = Graph(ops, types, (*whole, *longer.values()), tuple(outputs))
     structure = replace(structure_of(graph, recording), gaps=structure.gaps)
-    return _Plan(interned(structure), whole, series)
+    return _Plan(interned(structure), source, whole, series)
 
 
 def _bounds_on_time(graph: Graph, loop: Loop) -> list[Var]:

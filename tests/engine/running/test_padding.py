@@ -70,7 +70,7 @@ def test_results_do_not_depend_on_the_padding(model, solver, monkeypatch):
 
     monkeypatch.setattr(one_series, "_execute", watched)
     padded = flt.smooth(KEY, y)
-    monkeypatch.setattr(one_series, "_LENGTHS", ())
+    monkeypatch.setattr("gbfilter.program.splitting.padding._LENGTHS", ())
     for ours, theirs in zip(numbers(padded), numbers(flt.smooth(KEY, y)), strict=True):
         jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-12, 1e-12), dict(ours), dict(theirs))
     assert lengths == [128, 7]
