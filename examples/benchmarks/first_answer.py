@@ -159,7 +159,9 @@ def memory():
     for length in np.random.default_rng(0).permutation(np.arange(24, 1024)):
         gb.MAP(model).run(KEY, y[:length])
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
-    print(f"\nPeak MB after 100, 500 and 1,000 fits of new lengths: {peaks[99]}, {peaks[499]}, {peaks[-1]}")
+    print(
+        "\nPeak MB after 100, 500 and 1,000 fits of new lengths:", peaks[99], peaks[499], peaks[-1]
+    )
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def once(call):
 
 
 def apart(job, **arrays):
-    """Time a peer that needs NumPy 1 or pandas 2, in the environment that `make bench` made for it."""
+    """Time a peer that needs NumPy 1 or pandas 2, in the environment that `make bench` made."""
     script = Path(__file__).with_name("apart.py")
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder, "arrays.npz"), **arrays)

@@ -128,7 +128,10 @@ def _rejection(seed: Array, one_try: Callable[..., Any], count: Array) -> Array:
     def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
         second = state[0] + SPLIT_MIX_STEP
         k, is_sure, is_kept = one_try(_uniform(state[0]) - 0.5, _uniform(second))
-        tested = lambda _: (True, jnp.where(is_kept(), k, -1.0))
+
+        def tested(_: Any) -> tuple[bool, Array]:
+            return True, jnp.where(is_kept(), k, -1.0)
+
         return second + SPLIT_MIX_STEP, lax.while_loop(lambda x: ~x[0], tested, (is_sure, k))[1]
 
     return lax.while_loop(lambda state: state[1] < 0, again, (seed, count))[1]
@@ -137,7 +140,9 @@ def _rejection(seed: Array, one_try: Callable[..., Any], count: Array) -> Array:
 def _tail(x: Array) -> Array:
     """What Stirling's formula leaves out of `log Γ(x)`: to 5e-7 from 2, and exactly at 1."""
     inverse = 1 / x
-    series = inverse * jnp.polyval(np.array([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]), inverse**2)
+    series = inverse * jnp.polyval(
+        np.array([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]), inverse**2
+    )
     return jnp.where(x == 1, 1 - np.log(2 * np.pi) / 2, series)
 
 

@@ -131,7 +131,7 @@ class Posterior:
     @cached_property
     def terms(self) -> LogPosterior:
         """The log posterior, as a pytree that a compiled function can take."""
-        job = replace(self._job, key=np.zeros(0))
+        job = replace(self._job, key=np.zeros(0))  # type: ignore[arg-type]
         by_matrices = self.allows_matrices and matrices.suits(job)
         if job.series is None and (by_matrices or can_pad(job, self.size)):
             length, changing = job.model.length, frozenset(dict(self._slots(job)))

@@ -30,7 +30,7 @@ def as_written(
 ) -> tuple[Structure, list[Any]]:
     """The program's structure as it is written, and its inputs."""
     given = jax.tree.leaves((arguments.args, arguments.kwargs, arguments.original, dict(params)))
-    key = (paths.static, paths.derive, jax.config.jax_enable_x64, *params, *map(id, given))
+    key = (paths.static, paths.derive, jax.enable_x64.value, *params, *map(id, given))
     traces = {} if arguments.traces is None else arguments.traces
     if key not in traces:
         # Holding what was given keeps other objects from taking its identity.
@@ -48,7 +48,7 @@ def _trace(
     if not (inside_transformation() or arguments.not_numeric):
         code = snapshot((program, [None if _is_data(x) else x for x in leaves]))
         types = tuple(jax.typeof(x) if _is_data(x) else None for x in leaves)
-        choices = paths.static, paths.derive, jax.config.jax_enable_x64
+        choices = paths.static, paths.derive, jax.enable_x64.value
         slot = _slot((code, tree, types, choices)) if code else []
     if slot:
         anchor, *constants = slot[0].inputs

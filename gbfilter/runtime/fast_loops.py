@@ -168,7 +168,8 @@ def _iterate_jvp(step: Any, cap: int, primals: Any, tangents: Any) -> Any:
 
 def hoisted(fn: Callable[..., Any], *args: Any) -> Callable[..., Any]:
     """`fn` for arguments like these, with whatever does not depend on them computed now."""
-    return partial(*_hoist_invariants(fn, *args))
+    rest, invariants = _hoist_invariants(fn, *args)
+    return partial(rest, invariants)
 
 
 def _hoist_invariants(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:

@@ -17,7 +17,7 @@ T = TypeVar("T")
 _COPY_BELOW_BYTES = 65_536
 # JAX's debugging settings, as the library needs them. It reads a program by tracing it and runs
 # only compiled code, in which arrays broadcast and NaN marks a gap.
-_SETTINGS = (
+_SETTINGS: tuple[tuple[str, Any, Any], ...] = (
     ("jax_disable_jit", jax.disable_jit, False),
     ("jax_debug_nans", jax.debug_nans, False),
     ("jax_debug_infs", jax.debug_infs, False),

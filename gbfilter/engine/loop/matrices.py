@@ -74,7 +74,7 @@ def _system(model: StateSpaceModel, steps: Array) -> tuple[System, Array]:
     count = len(graph.inputs) - len(constants)
     closure = dict(zip(graph.inputs[count:], constants, strict=True))
     moving = graph.descendants(graph.inputs[:count])
-    axes = System(*(0 if var in moving else None for var in system[:2]), 0, 0)  # type: ignore[arg-type]
+    axes = System._make([*(0 if var in moving else None for var in system[:2]), 0, 0])
 
     def at_step(*leaves: Array) -> tuple[System, Array]:
         given = closure | dict(zip(graph.inputs, leaves, strict=False))

@@ -95,7 +95,7 @@ def _factored(curvature: Array, slope: Array) -> tuple[Array, Array, Array]:
         left = curvature - jnp.outer(column, column), slope - residual * column
         return left, jnp.r_[column, residual, pivot >= -rounding[index] - least]
 
-    _, rows = by_rows(eliminate, (curvature, slope), len(slope))  # type: ignore[arg-type]
+    _, rows = by_rows(eliminate, (curvature, slope), len(slope))
     return rows[:-2], rows[-2], jnp.all(rows[-1] > 0)
 
 
