@@ -26,6 +26,8 @@ from gbfilter.parameters.map import MAP
 from gbfilter.parameters.marginal import marginalize
 from gbfilter.parameters.mcmc import MCMC
 from gbfilter.parameters.smc import SMC
+from gbfilter.solvers.bank.gaussian_sum import GaussianSum
+from gbfilter.solvers.bank.rbpf import RBPF
 from gbfilter.solvers.ensemble.enkf import EnKF
 from gbfilter.solvers.ensemble.esrf import ESRF
 from gbfilter.solvers.ensemble.letkf import LETKF
@@ -33,12 +35,10 @@ from gbfilter.solvers.forward import Forward
 from gbfilter.solvers.gaussian.ekf import EKF
 from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
-from gbfilter.solvers.gaussian_sum.solver import GaussianSum
 from gbfilter.solvers.laplace.solver import Laplace
 from gbfilter.solvers.mean_field.solver import MeanField
 from gbfilter.solvers.particle.filter import ParticleFilter
 from gbfilter.solvers.particle.iewpf import IEWPF
-from gbfilter.solvers.particle.rbpf import RBPF
 from gbfilter.solvers.transport.gmmenkf import GMMEnKF
 from gbfilter.solvers.transport.psmf import PSMF
 from gbfilter.solvers.transport.siresrf import SIRESRF

@@ -1,11 +1,25 @@
-"""Let pickles find the classes that an earlier release kept in other modules."""
+"""Keep what earlier releases' pickles and subclasses name, wherever it now lives."""
 
 import sys
+from importlib import import_module
 
-from gbfilter.engine.planning import plan, setup
+from gbfilter.solvers.bank.gaussian_sum import GaussianSum
+from gbfilter.solvers.laplace.solver import Laplace
+from gbfilter.solvers.mean_field.solver import MeanField
+from gbfilter.solvers.particle.filter import ParticleFilter
+
+_MOVED = {
+    "engine.plan": "engine.planning.plan",
+    "engine.setup": "engine.planning.setup",
+    "solvers.gaussian_sum": "solvers.bank",
+    "solvers.gaussian_sum.solver": "solvers.bank.gaussian_sum",
+    "solvers.particle.rbpf": "solvers.bank.rbpf",
+}
 
 
 def register_old_names() -> None:
-    """A pickled `Plan` names the first of these modules, and a pickled `Filter` the second."""
-    sys.modules["gbfilter.engine.plan"] = plan
-    sys.modules["gbfilter.engine.setup"] = setup
+    """Let the released modules be imported, and the released flags be read."""
+    for old, new in _MOVED.items():
+        sys.modules[f"gbfilter.{old}"] = import_module(f"gbfilter.{new}")
+    GaussianSum.keeps_hypotheses = Laplace.uses_whole_path = True
+    MeanField.linearises_parameters = ParticleFilter.mostly_sums = True

@@ -469,7 +469,7 @@ class Filter:
                     net, weights=net.initial_weights(rng_key, models.structure.observation_size)
                 )
             plan = dispatch(models, setup.solver, setup.scoring._replace(noise=net))
-            solver = plan.solver.fitted(
+            solver = plan.solver.precompute(
                 jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), models)
             )
             job = Job(rng_key, models, solver, plan.divergence, None)

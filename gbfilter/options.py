@@ -27,6 +27,8 @@ class Options:
     """
 
     _traced: ClassVar[tuple[str, ...]] = ()
+    _renamed: ClassVar[tuple[tuple[str, str], ...]] = ()
+    """The released and the present name of each renamed method. A subclass may define either."""
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -37,6 +39,12 @@ class Options:
             )
 
     def __init_subclass__(cls) -> None:
+        for names in cls._renamed:
+            defined = (vars(k)[name] for k in cls.__mro__ for name in names if name in vars(k))
+            if callable(method := next(defined, None)):
+                for name in set(names).difference(vars(cls)):
+                    setattr(cls, name, method)
+
         def unflatten(static: tuple[Any, ...], leaves: Any) -> Options:
             traced, constants = static
             options = object.__new__(cls)  # JAX passes placeholders, which would fail validation

@@ -15,7 +15,7 @@ from gbfilter.data.time_index import label_steps
 from gbfilter.diagnostics.building import build_result
 from gbfilter.diagnostics.named import Named
 from gbfilter.diagnostics.result import Result
-from gbfilter.engine.checks.finished_run import NO_READINGS, doubts, is_empty
+from gbfilter.engine.checks.finished_run import NO_READINGS, is_empty, warnings_of
 from gbfilter.engine.checks.nan_causes import check_finite
 from gbfilter.engine.checks.undetermined import undetermined
 from gbfilter.engine.loop.outputs import Summary
@@ -210,6 +210,6 @@ def _review_each(batch: Batch, summary: Summary, labels: pd.Index | None) -> Non
         left = summary.diagnostics["num_diffuse"][:, -1].reshape(len(batch.keys), -1).any(1)
         warn(f"{series(left.argmax())}, the first of {left.sum()} like it: {doubt}")
     for index in range(0 if job.ignores_values else len(batch.keys)):
-        if found := doubts(job, {name: x[index] for name, x in summary.diagnostics.items()}):
+        if found := warnings_of(job, {name: x[index] for name, x in summary.diagnostics.items()}):
             warn(f"{series(index)}, and perhaps later ones: {found[0]}")
             break

@@ -21,7 +21,7 @@ from gbfilter.errors import warn
 from gbfilter.program.splitting.long_format import labelling_steps
 from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.random_keys import check_key
-from gbfilter.solvers.gaussian_sum.particles import AnomalyParticles
+from gbfilter.solvers.bank.particles import ParticleBank
 from gbfilter.solvers.particle.filter import ParticleFilter
 
 _FIRST, _GROWTH = 4096, 4
@@ -101,9 +101,11 @@ def reference(
 def _with_particles(setup: Setup, count: int) -> Setup:
     """The same posterior, with whatever a local solver decides by default made explicit."""
     own, scoring = setup.solver, setup.scoring
-    solver = None if own is None else own.as_reference(count)
+    # Only particles that sample a noise rule's own model are exact under it.
+    is_exact = own is not None and (scoring.noise is None or type(own).samples_noise)
+    solver = own.as_reference(count) if own is not None and is_exact else None
     if scoring.noise is not None and scoring.noise.needs_hypotheses:
-        solver = AnomalyParticles(count)
+        solver = ParticleBank(count)
     if own is not None and own.local:
         noise = None if scoring.noise is None else scoring.noise.localized()
         scoring = scoring._replace(divergence=scoring.divergence.localized(), noise=noise)

@@ -2,17 +2,18 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gbfilter.errors import ModelError, quoted
+from gbfilter.divergences.deviance import deviance_residuals, entry_log_probs
+from gbfilter.errors import ModelError
 from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.options import Options
-from gbfilter.program.analysis.findings import findings
+from gbfilter.program.analysis.findings import has_gaussian_observations
 from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.stage import Stage
 
@@ -112,7 +113,8 @@ class Divergence(Options, ABC):
 class ConjugateDivergence(Divergence):
     """A divergence that reweights or shifts a Gaussian observation. Subclass it with `adjust`.
 
-    The update stays Gaussian, so it works with the Gaussian, ensemble and particle solvers.
+    The update stays Gaussian, so it works with every solver. An observation that is not Gaussian is
+    weighed by its deviance residual, and its density is raised to that weight.
 
     Attributes:
         per_entry: If the subclass has this setting, whether `adjust` is applied to each entry of
@@ -135,11 +137,19 @@ class ConjugateDivergence(Divergence):
         return self._with(per_entry=True) if self.per_entry is None else self
 
     def objection(self, structure: Structure) -> str | None:
-        for finding in findings(structure):
-            if finding.unlike_gaussian_observation:
+        if has_gaussian_observations(structure):
+            return None
+        for site in structure.observations:
+            if site.is_factor:
+                return f"the factor {site.name!r} has no residual to weigh"
+            if site.heavy_tailed:
                 return (
-                    f"it needs Gaussian observations with a known spread, and {finding.text}"
-                    + _factor_advice(structure)
+                    f"{site.name!r} is {site.distribution.name}, whose tails already discount "
+                    "outliers, so the two would do it twice"
+                )
+            if site.distribution.event_dim and not site.gaussian:
+                return (
+                    f"the entries of {site.name!r} are one draw, and so have no residuals to weigh"
                 )
         return None
 
@@ -163,38 +173,27 @@ class ConjugateDivergence(Divergence):
     def adjust_for(self, candidates: Candidates) -> Adjustment:
         """`weigh` the observation against the candidates' mean and covariance."""
         stage, weights = candidates.stage, candidates.weights
+        if not has_gaussian_observations(stage.layout.structure):
+            return Adjustment(
+                self.weigh(deviance_residuals(stage, candidates.states, weights)).weight
+            )
         means = stage.observation_means(candidates.states, weights)
         centre = weights @ means
         spread = (means - centre).T * jnp.sqrt(weights)
         return self.weigh(stage.innovation(centre, spread, stage.observation_noise()))
 
     def loss(self, key: Array, candidates: Candidates) -> Loss:
-        """The Gaussian loss of the adjusted observation, so that all solvers have one target."""
+        """The loss of the adjusted observation, so that all solvers have one target."""
         adjustment = self.adjust_for(candidates)
-        return Loss(
-            gaussian_losses(candidates.stage, candidates.states, adjustment), adjustment.weight
-        )
+        loss = partial(adjusted_loss, candidates.stage, adjustment)
+        return Loss(jax.vmap(loss)(candidates.states), adjustment.weight)
 
 
-def _factor_advice(structure: Structure) -> str:
-    """A remedy for observed sites that are not Gaussian but do not see the state."""
-    names = quoted(
-        site.name
-        for site in structure.observations
-        if not (site.gaussian or structure.dependence_of(site.params).sources)
-    )
-    advice = f". To keep it, write {names} as a `numpyro.factor` of the log density"
-    return advice if names else ""
-
-
-def gaussian_losses(
-    stage: Stage, states: Array, adjustment: Adjustment
-) -> Float[Array, " particles"]:
-    """Half the squared Mahalanobis distance of the adjusted observation, for each state."""
-    noise = stage.observation_noise()
-
-    def loss(state: Array) -> Array:
+def adjusted_loss(stage: Stage, adjustment: Adjustment, state: Array) -> Float[Array, ""]:
+    """The weighted negative log density; for a Gaussian, half the adjusted squared distance."""
+    if has_gaussian_observations(stage.layout.structure):
+        noise = stage.observation_noise()
         miss = stage.innovation(stage.observation_mean(state), jnp.zeros((len(noise), 0)), noise)
         return miss.adjusted(adjustment).analyse().distance / 2
-
-    return jax.vmap(loss)(states)
+    terms = entry_log_probs(stage, state, stage.data)
+    return -jnp.sum(adjustment.weight * jnp.where(adjustment.weight > 0, terms, 0.0))

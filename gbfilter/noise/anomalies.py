@@ -1,4 +1,4 @@
-"""Outliers, bursts and true shifts, told apart. `solvers/gaussian_sum/` has the computation."""
+"""Outliers, bursts and true shifts, told apart. `solvers/bank/` has the computation."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -13,9 +13,10 @@ from gbfilter.numerics.innovation import Innovation
 from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.sites import Site
 
-# Every entry adds children to each hypothesis, and makes each of them dearer.
+# Every entry adds children to each hypothesis, and makes each of them more expensive.
 _MOST_ENTRIES = 32
-# A run is doubted if it has more than these shares of anomalies, over at least this many steps.
+# A run draws a warning if it has more than these shares of anomalies, over at least this many
+# steps.
 _MOST_OUTLIERS, _MOST_SHIFTS, _FEWEST_STEPS = 0.4, 0.15, 50
 
 
@@ -63,16 +64,17 @@ class Anomalies(NoiseRule):
         return tuple(
             site
             for site in structure.step_draws
-            if (named if isinstance(named, bool) else site.name in named)
+            if site.gaussian and (named if isinstance(named, bool) else site.name in named)
         )
 
     def objection(self, structure: Structure, particles: bool) -> str | None:
-        names = [site.name for site in structure.step_draws]
+        names = [site.name for site in structure.step_draws if site.gaussian]
         for name in () if isinstance(self.shifts, bool) else self.shifts:
             if name not in names:
-                return f"`shifts` names {name!r}, which is not drawn at each step. " + suggest(
-                    name, names
-                ).rstrip(".")
+                return (
+                    f"`shifts` names {name!r}, which is not drawn at each step from a Gaussian. "
+                    + suggest(name, names).rstrip(".")
+                )
         if not structure.observation_size:
             return "the step has no readings"
         if structure.observation_size > _MOST_ENTRIES:
@@ -91,7 +93,7 @@ class Anomalies(NoiseRule):
     def infer(self, context: Context, innovation: Innovation, memory: Any) -> Inference:
         raise NotImplementedError("One Gaussian cannot weigh anomalies. Use gb.GaussianSum().")
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray]) -> list[str]:
+    def warnings(self, diagnostics: Mapping[str, np.ndarray]) -> list[str]:
         if len(diagnostics["shift"]) < _FEWEST_STEPS:
             return []
         for kind, name, most in (

@@ -14,7 +14,7 @@ from gbfilter.program.analysis.findings import findings
 from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.stage import Stage
 
-# A run is doubted if more than this share of its steps stop at the cap on iterations.
+# A run draws a warning if more than this share of its steps stop at the cap on iterations.
 _OFTEN = 0.05
 
 
@@ -112,12 +112,19 @@ class NoiseRule(Options, ABC):
     pools_series: ClassVar[bool] = False
     """Whether it learns from all the series in a plate together, so that they cannot be split."""
     needs_hypotheses: ClassVar[bool] = False
-    """Whether only a solver that `keeps_hypotheses` can apply it."""
+    """Whether only a bank of filters, such as `GaussianSum`, can apply it."""
+
+    _renamed = (("doubts", "warnings"),)
 
     @property
     def can_sample(self) -> bool:
         """Whether it implements `sample`, which particle filters need."""
         return type(self).sample is not NoiseRule.sample
+
+    @property
+    def has_hindsight(self) -> bool:
+        """Whether it implements `in_hindsight`."""
+        return type(self).in_hindsight is not NoiseRule.in_hindsight
 
     def localized(self) -> "NoiseRule":
         """The rule that makes any solver treat entries as a localized solver would."""
@@ -156,7 +163,7 @@ class NoiseRule(Options, ABC):
         """Draw an error for the posterior predictive, or return `None` to use the model's noise."""
         return None
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray]) -> list[str]:
+    def warnings(self, diagnostics: Mapping[str, np.ndarray]) -> list[str]:
         """The warnings to give the user, judging by a finished run's diagnostics."""
         unsettled = ~diagnostics.get("converged", np.ones(1, bool))
         if np.mean(unsettled) <= _OFTEN:

@@ -4,17 +4,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
-from gbfilter.engine.loop.job import Job
+from gbfilter.engine.loop import outputs
 from gbfilter.engine.running.one_series import run_summary
 from gbfilter.engine.running.padded_jobs import padded_job
 from gbfilter.parameters.estimate import Estimate, Later, Quality
 from gbfilter.parameters.loss import Loss
-from gbfilter.parameters.objectives import can_pad, objective
-from gbfilter.parameters.posterior import Posterior
+from gbfilter.parameters.posterior import Posterior, can_pad
 from gbfilter.parameters.uncertainty import summary_table
 from gbfilter.program.sites import Kind
 from gbfilter.runtime.precision import compute, working_precision
@@ -70,14 +67,9 @@ def _quality(
         setup = posterior.setup.at(values | {name: _mean(coefficients, name) for name in effects})
         with working_precision():
             job = setup.job(fixed_key(), posterior.arguments, record=False, screened=False)
-        return float(compute(_score, padded_job(job) if can_pad(job, 0) else job))
+        return float(compute(outputs.fit_score, padded_job(job) if can_pad(job, 0) else job).total)
 
     return Quality(score, size, readings, Later(given_coefficients))
-
-
-@jax.jit
-def _score(job: Job) -> Array:
-    return objective(job)
 
 
 def _moments(posterior: Posterior, values: dict[str, Any], names: set[str], smooth: bool) -> Later:

@@ -16,6 +16,7 @@ from gbfilter.parameters.posterior import Posterior
 from gbfilter.solvers.laplace.density import OfSignal
 from gbfilter.solvers.laplace.pseudo_observations import PseudoObservation
 from gbfilter.solvers.particle.filter import ParticleFilter
+from gbfilter.solvers.time_loop import step_inputs
 
 CORRECTOR = ParticleFilter(16, proposal="laplace")
 """Gives each draw an unbiased estimate of its true likelihood, and a path."""
@@ -46,22 +47,16 @@ def is_log_concave(posterior: Posterior, key: Array) -> bool:
 def _curves_down(job: Job, key: Array) -> Array:
     model = job.model
 
-    def step(known: Any, row: Any) -> tuple[Any, Any]:
-        density = OfSignal.of(stage := model.stage(row[0], known, row[1]))
-        signals = (
-            jax.random.uniform(key, (len(_PROBES), density.signal_size)) / 2 + _PROBES[:, None]
-        )
+    def step(*inputs: Any) -> tuple[Array, Array]:
+        density = OfSignal.of(model.stage(*inputs))
+        offsets = jax.random.uniform(key, (len(_PROBES), density.signal_size)) / 2
+        signals = offsets + _PROBES[:, None]
         found = jax.vmap(partial(PseudoObservation.of, density.log_prob))(signals)
         slopes = jax.vmap(jax.grad(density.log_prob))(signals)
         curved = jnp.sum(found.design**2, axis=(1, 2)) > 1e-4 * jnp.sum(slopes**2, axis=1)
-        return model.advance(stage), (
-            jnp.all(found.concave & jnp.isfinite(found.offset)),
-            jnp.any(curved),
-        )
+        return found.concave & jnp.isfinite(found.offset), curved
 
-    concave, curved = jax.lax.scan(step, model.start(), (jnp.arange(model.length), model.series()))[
-        1
-    ]
+    concave, curved = jax.vmap(step)(*step_inputs(model, None))
     return jnp.all(concave) & jnp.any(curved)
 
 

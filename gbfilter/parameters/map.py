@@ -17,12 +17,12 @@ from gbfilter.parameters.estimate import Estimate
 from gbfilter.parameters.estimate_building import estimate_at
 from gbfilter.parameters.loss import Loss
 from gbfilter.parameters.marginal import setup_of, warn_of_laplace, with_laplace
-from gbfilter.parameters.objectives import is_robust
 from gbfilter.parameters.posterior import Posterior, host_seed
 from gbfilter.parameters.search import NEGLIGIBLE, Search
 from gbfilter.runtime.parallel import together
 from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.random_keys import check_key
+from gbfilter.solvers.fit_scores import is_robust
 
 # Parameters are confounded if the Hessian, scaled to a unit diagonal, has an eigenvalue below this.
 _SINGULAR = 1e-6

@@ -12,12 +12,12 @@ from gbfilter.compat.jax_state import fresh_conversions, inside_transformation
 from gbfilter.data.arguments import Arguments, convert_params
 from gbfilter.divergences.base import ConjugateDivergence
 from gbfilter.divergences.kl import is_tempered
+from gbfilter.engine.loop import outputs
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import warn
 from gbfilter.filter import Filter
 from gbfilter.parameters import tempering
-from gbfilter.parameters.objectives import objective
 from gbfilter.program.analysis.findings import Departure, findings
 from gbfilter.program.priors import Priors, find_priors
 from gbfilter.program.reading import read_unchecked, with_users_line
@@ -68,7 +68,7 @@ def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
                 _check_inputs(setup.at(convert_params(values)), arguments)
             key = jax.random.key(0)
             job = setup.at(values).job(key, arguments, record=False, screened=False)
-            total = objective(job)
+            total = outputs.fit_score(job).total
         for name, value in deterministic.items():
             numpyro.deterministic(name, value)
         numpyro.factor("marginal_likelihood", total)
@@ -121,7 +121,9 @@ def priors_of(setup: Setup, arguments: Arguments, optimising: bool = False) -> P
     """The parameters that are left to learn."""
     divergence, noise, _ = setup.scoring
     filtered = setup.solver is not None or noise is not None or not divergence.ordinary
-    in_signal = setup.solver is not None and setup.solver.uses_whole_path
+    in_signal = (
+        isinstance(setup.solver, Laplace) or getattr(setup.solver, "proposal", "") == "laplace"
+    )
     diffuse = (in_signal or isinstance(divergence, ConjugateDivergence)) and (
         setup.solver is None or setup.solver.has_diffuse_start
     )

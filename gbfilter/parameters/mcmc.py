@@ -22,6 +22,7 @@ from gbfilter.runtime.parallel import calls_made, in_parallel, in_threads, toget
 from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.progress import progress_bar
 from gbfilter.runtime.random_keys import as_keys, check_key, split_on_host
+from gbfilter.solvers.laplace.solver import Laplace
 
 _WORST_R_HAT, _MOST_DIVERGENT = 1.1, 0.01
 
@@ -122,7 +123,7 @@ class MCMC(Sampler):
         candidates = posterior.positions.candidates(start_key)
         scores = at_each(posterior.terms, candidates, start_key)
         starts, smooth = posterior.best(candidates, scores, self._chains), _is_smooth(posterior)
-        if smooth and posterior.example.solver.uses_whole_path:
+        if smooth and isinstance(posterior.example.solver, Laplace):
             found = self._independent(posterior, key, starts[0])
             if found:
                 return "independence Metropolis", *found

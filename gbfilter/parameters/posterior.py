@@ -14,24 +14,27 @@ from gbfilter.divergences.kl import is_tempered
 from gbfilter.engine.checks.collinearity import check_regressors
 from gbfilter.engine.checks.finished_run import review
 from gbfilter.engine.checks.inputs import check_inputs
-from gbfilter.engine.loop import matrices, outputs
+from gbfilter.engine.loop import matrices, outputs, steady_state
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.running.job_reuse import solver_for_any
 from gbfilter.engine.running.one_series import compile_summary, run_summary
 from gbfilter.errors import ModelError, warn
+from gbfilter.graph.flat import has_primitive
+from gbfilter.numerics.gradients import FEW_PARAMETERS
 from gbfilter.parameters.marginal import priors_of
-from gbfilter.parameters.objectives import can_pad, is_robust, objective
 from gbfilter.parameters.positions import Positions
+from gbfilter.program.analysis.findings import has_gaussian_observations
 from gbfilter.program.priors import Priors
 from gbfilter.program.splitting.padding import padded
 from gbfilter.runtime.random_keys import fixed_key, numpy_generator
+from gbfilter.solvers.fit_scores import is_robust
 
 # Series are padded to a power of 2 that is at least this, so that many share compiled code.
 _SHORTEST = 256
 # The filter over matrices is about this many times as fast as the square-root filter.
 _MATRICES_GAIN = 10
-# A robust fit is doubted if over this share of the data lies this many sds from its forecasts.
+# A robust fit draws a warning if over this share of the data lies this many sds from its forecasts.
 _MOST_OUTLIERS, _OUTLYING = 0.25, 5.0
 
 
@@ -65,8 +68,9 @@ class LogPosterior:
         """The same, but a term that cannot be computed may be NaN or infinite."""
         chosen, prior, jacobian = self.positions.unpack(position)
         job = replace(self.job_at(chosen.values), key=key_of(seed))
-        likelihood = matrices.log_likelihood(job) if self.by_matrices else objective(job)
-        return Terms(prior, jacobian, likelihood)
+        if self.by_matrices:
+            return Terms(prior, jacobian, matrices.log_likelihood(job))
+        return Terms(prior, jacobian, outputs.fit_score(job).total)
 
     def job_at(self, values: dict[str, Any]) -> Job:
         """The job with these values of the parameters."""
@@ -174,7 +178,7 @@ class Posterior:
         check_inputs(job := self.job_at(position))
         summary, _ = run_summary(job, progress_bar=False)
         review(job, summary)
-        if is_robust(job.divergence) and not job.solver.uses_whole_path:
+        if is_robust(job.divergence) and has_gaussian_observations(job.model.structure):
             _check_not_degenerate(summary)
         return summary
 
@@ -201,6 +205,17 @@ class Posterior:
     def _slots(self, job: Job) -> tuple[tuple[int, str], ...]:
         names = {id(value): name for name, value in self._placeholders.items()}
         return tuple((i, names[id(x)]) for i, x in enumerate(job.model.inputs) if id(x) in names)
+
+
+def can_pad(job: Job, num_parameters: int) -> bool:
+    """Whether a fit's score and its gradient can stop short of the model's last step.
+
+    Such a loop has only a forward derivative, which a `custom_vjp` lacks. A long series of a Kalman
+    filter takes other loops, and a particle filter's run outlasts its compilation.
+    """
+    short, graph = job.model.length <= steady_state.SHORTEST // 2, job.model.structure.graph
+    forward = num_parameters <= FEW_PARAMETERS and not has_primitive(graph, "custom_vjp_call")
+    return short and forward and not job.solver.noisy_likelihood
 
 
 def _padded_length(length: int) -> int:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from gbfilter.data.time_index import label_steps
 from gbfilter.diagnostics.building import method_of
 from gbfilter.diagnostics.export import arviz_data
-from gbfilter.divergences import Divergence
+from gbfilter.divergences import Beta, Divergence
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.engine.loop import pointwise
 from gbfilter.engine.loop.draws import Draws, draw_paths
@@ -23,11 +23,12 @@ from gbfilter.errors import warn
 from gbfilter.graph.traced_functions import TracedFunction, trace_function
 from gbfilter.parameters.chains import Point
 from gbfilter.parameters.laplace_fits import CORRECTOR, corrected
-from gbfilter.parameters.objectives import is_robust
 from gbfilter.parameters.posterior import Posterior, key_of
 from gbfilter.program.splitting.long_format import labelling_steps
 from gbfilter.runtime.parallel import compiled_calls
 from gbfilter.runtime.random_keys import as_keys, fixed_key, split_on_host
+from gbfilter.solvers.fit_scores import is_robust
+from gbfilter.solvers.laplace.solver import Laplace
 
 
 class Completion:
@@ -36,7 +37,9 @@ class Completion:
     def __init__(self, posterior: Posterior, shape: tuple[int, int]) -> None:
         """`shape` holds the numbers of chains and of draws in each."""
         self.posterior, self._shape, example = posterior, shape, posterior.example
-        self.corrects = example.solver.uses_whole_path and example.solver.gaussian
+        self.corrects = isinstance(example.solver, Laplace) and (
+            not is_robust(example.divergence) or isinstance(example.divergence, Beta)
+        )
         # Without whole paths, a draw is not one from the posterior that `az.loo` assumes.
         scored = pointwise.scored_sites(example, math.prod(shape))
         self._scored = scored if example.solver.can_smooth else frozenset()
@@ -98,7 +101,8 @@ def report(
         if "log_evidence" in attrs:
             attrs["log_evidence"] += found["log_correction"]
 
-    unbiased = corrects or solver.unbiased_as_configured
+    inferred = example.noise and not (solver.samples_noise or example.noise.needs_hypotheses)
+    unbiased = corrects or (solver.unbiased_as_configured and not inferred)
     approximate = not (unbiased or (solver.exact and example.noise is None))
     if approximate:
         warn(

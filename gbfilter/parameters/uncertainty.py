@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,13 +10,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from gbfilter.engine.loop import outputs
 from gbfilter.parameters.estimate import COLUMNS, HALF_WIDTH, Later, labels_of
 from gbfilter.parameters.loss import Loss, typical_lengths
-from gbfilter.parameters.objectives import is_robust, robust_shares
 from gbfilter.parameters.posterior import LogPosterior, Posterior
 from gbfilter.parameters.search import NEGLIGIBLE
 from gbfilter.runtime.precision import compute, working_precision
 from gbfilter.runtime.random_keys import fixed_key
+from gbfilter.solvers.fit_scores import is_robust
 
 # A bounded entry may be on its boundary if the curvature in its unconstrained value is below this.
 _FLAT = 0.02
@@ -45,8 +47,9 @@ def summary_table(
     covariance = np.zeros_like(hessian)
     covariance[np.ix_(free, free)] = _inverse(hessian[np.ix_(free, free)])
     steps = _STEP * typical_lengths(position, hessian, errors=1e3)
-    if is_robust(posterior.example.divergence) and not posterior.example.solver.uses_whole_path:
-        scores = _jacobian(lambda x: compute(_shares, posterior.terms, x), position, steps)
+    shares = partial(compute, _shares, posterior.terms)
+    if is_robust(posterior.example.divergence) and shares(position) is not None:
+        scores = _jacobian(lambda x: shares(x).ravel(), position, steps)
         covariance = covariance @ scores.T @ scores @ covariance
 
     centre, rows = entries(position), []
@@ -70,9 +73,9 @@ def summary_table(
 
 
 @jax.jit
-def _shares(terms: LogPosterior, position: Array) -> Array:
+def _shares(terms: LogPosterior, position: Array) -> Array | None:
     job = terms.job_at(terms.positions.unpack(position)[0].values)
-    return robust_shares(replace(job, key=fixed_key())).ravel()
+    return outputs.fit_score(replace(job, key=fixed_key())).shares
 
 
 def _on_boundary(loss: Loss, position: np.ndarray, suspects: np.ndarray) -> np.ndarray:

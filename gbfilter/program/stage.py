@@ -175,6 +175,12 @@ class Stage:
         size = self.layout.size(self.layout.previous) + self.noise_size
         return Affine.of(self.joint_transition, size)
 
+    def transition_parts(self) -> tuple[Array, Array, Array]:
+        """The offset of `transition_map`, its matrix on `carried`, and that on `noise`."""
+        offset, matrix = self.transition_map()
+        split = matrix.shape[1] - self.noise_size
+        return offset, matrix[:, :split], matrix[:, split:]
+
     def read(self, site: Site, state: Array) -> Array:
         """The value of a latent or deterministic site, as a flat vector of floats."""
         if span := self.layout.spans(self.layout.state).get(site.value):

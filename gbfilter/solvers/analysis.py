@@ -17,7 +17,9 @@ from gbfilter.numerics.innovation import Adjustment, Analysis, Innovation, Noise
 from gbfilter.numerics.roots import variances
 from gbfilter.program.analysis.findings import Departure, findings, spread_only
 from gbfilter.program.model import StateSpaceModel
-from gbfilter.solvers.base import TEMPERED_EVIDENCE, Diagnostics, Scoring, weight_diagnostics
+from gbfilter.solvers.base import Scoring, weight_diagnostics
+from gbfilter.solvers.fit_scores import TEMPERED_EVIDENCE
+from gbfilter.solvers.time_loop import Diagnostics
 
 # A filter has lost track when, over this many observed steps, most entries are surprising.
 _WINDOW, _SHORTEST_WINDOW = 50, 20

@@ -1,7 +1,7 @@
 """The interface of a solver: the methods that the engine calls, and what a solver can declare."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,18 +10,22 @@ import numpy as np
 from jax import Array
 
 from gbfilter.divergences import Divergence
+from gbfilter.divergences.kl import is_tempered
 from gbfilter.noise.base import NoiseRule
 from gbfilter.numerics.innovation import Innovation
-from gbfilter.options import Options
+from gbfilter.program.analysis import findings
+from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
+from gbfilter.solvers import fit_scores
 from gbfilter.solvers.beliefs import Belief, Moments
+from gbfilter.solvers.fit_scores import FitScore
+from gbfilter.solvers.released_names import ReleasedNames
+from gbfilter.solvers.time_loop import Diagnostics, Report, Sweep, TimeLoop, nothing
 
-Diagnostics = dict[str, Array]
-
-TEMPERED_EVIDENCE = "log_tempered_evidence"
-"""The diagnostic that a fit under a learning rate needs: the log of the forecast's mean of the
-observation's density to that power. The time loop moves it out of what a result shows."""
+PLAIN_SUMS = (("xla_cpu_experimental_ynn_fusion_type", ""),)
+"""Turns off XLA's library for long sums, which spends more on its threads than it gains."""
+_TINY = 200_000  # a Gaussian filter does this much work in far less time than it takes to compile
 
 
 class Scoring(NamedTuple):
@@ -92,7 +96,7 @@ class KnownEntries(NamedTuple):
         return whole
 
 
-class Solver(Options, ABC):
+class Solver(ReleasedNames, ABC):
     """A filtering algorithm. Subclass it with `objection`, `init`, `step` and `carried`.
 
     The methods must be pure JAX functions. The solver's state is any pytree of arrays whose shapes
@@ -117,30 +121,25 @@ class Solver(Options, ABC):
     """Whether its likelihood is an unbiased estimate of the model's own."""
     differentiable: ClassVar[bool] = True
     """Whether automatic differentiation gives a valid gradient of its results."""
-    can_smooth: ClassVar[bool] = False
-    """Whether it implements `turn` and `backward`."""
     has_diffuse_start: ClassVar[bool] = False
     """Whether it can start from a flat prior, from which nothing can be drawn."""
     carries_parameters: ClassVar[bool] = False
     """Whether its state can hold any static site, not only Gaussian ones that enter affinely."""
-    linearises_parameters: ClassVar[bool] = False
-    """Whether its state can hold Gaussian static sites that enter a mean nonlinearly."""
     handles_heavy_tails: ClassVar[bool] = False
     """Whether it uses a heavy-tailed observation's own density. If not, it gets a noise rule."""
     samples_noise: ClassVar[bool] = False
     """Whether it applies a noise rule through `NoiseRule.sample`, and not `NoiseRule.infer`."""
-    keeps_hypotheses: ClassVar[bool] = False
-    """Whether it holds competing accounts of the past, as `Anomalies` needs."""
-    uses_whole_path: ClassVar[bool] = False
-    """Whether the engine smooths for it, and finds its likelihood, from the whole path's mode."""
     likelihood_jumps: ClassVar[float] = 0.0
     """By how much its log likelihood may jump as parameters change, for which a search allows."""
     splits_series: ClassVar[bool] = False
     """Whether the independent series in a plate should be filtered one by one."""
     shards_members: ClassVar[bool] = False
     """Whether the first axis of its state counts members, which several devices may share."""
-    mostly_sums: ClassVar[bool] = False
-    """Whether its time goes into long sums, and not into products of matrices."""
+
+    @property
+    def can_smooth(self) -> bool:
+        """Whether it implements `start_backward` and `backward`."""
+        return type(self).backward is not Solver.backward
 
     @property
     def noisy_likelihood(self) -> bool:
@@ -177,18 +176,22 @@ class Solver(Options, ABC):
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         """The reason why it cannot handle this model, divergence or noise rule, or `None`."""
 
+    def parameters(self, structure: Structure) -> list[str]:
+        """The static sites that its state cannot hold, which need values or a fit."""
+        return findings.parameters(structure, self.linearises_parameters)
+
     def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
         """Extra lines for `Filter.explain` about this solver on this model."""
         return []
 
-    def fitted(self, model: StateSpaceModel) -> "Solver":
+    def precompute(self, model: StateSpaceModel) -> "Solver":
         """Return the solver with anything that it precomputes from the model before compiling.
 
         An input of the model that may take any value is given as a `jax.ShapeDtypeStruct`.
         """
         return self
 
-    def under(self, noise: NoiseRule | None, model: StateSpaceModel) -> "Solver":
+    def configure(self, noise: NoiseRule | None, model: StateSpaceModel) -> "Solver":
         """Return the solver for this noise rule, if the shape of its state depends on that.
 
         `model` is what each run of the solver sees: of a plate, one series.
@@ -216,19 +219,47 @@ class Solver(Options, ABC):
     def carried(self, state: Any) -> Belief:
         """The belief about the entries that pass to the next step."""
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+    def warnings(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         """The warnings to give the user, judging by a finished run's diagnostics."""
         return []
 
-    def turn(self, key: Array, state: Any, num_paths: int | None) -> Any:
+    def start_backward(self, key: Array, state: Any, num_paths: int | None) -> Any:
         """Start the backward pass from the last state: for marginals, or for this many paths."""
-        raise NotImplementedError(f"{type(self).__name__} needs a `turn` method to smooth.")
+        raise NotImplementedError(f"{type(self).__name__} needs `start_backward` to smooth.")
 
     def backward(
         self, key: Array, message: Any, link: Any, stage: Stage
     ) -> tuple[Any, Belief, Diagnostics]:
         """Return the message for the step before, and this step's belief given all the data."""
         raise NotImplementedError(f"{type(self).__name__} needs a `backward` method to smooth.")
+
+    def log_likelihood(self, loop: TimeLoop) -> Array:
+        """That of one series. By default it is the sum of the steps' `"log_predictive"`."""
+        return loop.forward(nothing).end.log_likelihood
+
+    def fit_score(self, loop: TimeLoop) -> FitScore:
+        """What a fit maximises for one series: the log likelihood, or a divergence's own score."""
+        if is_tempered(loop.divergence):
+            return fit_scores.tempered_evidence(loop, type(self).__name__)
+        if fit_scores.is_robust(loop.divergence):
+            return fit_scores.robust_score(loop)
+        return FitScore(self.log_likelihood(loop))
+
+    def smooth(
+        self,
+        loop: TimeLoop,
+        report: Report,
+        extras: Callable[[Info, Stage], Any],
+        num_paths: int | None,
+    ) -> Sweep:
+        """Smooth one whole series. By default that takes one pass forwards, and one backwards."""
+        return loop.sweep(report, extras, num_paths)
+
+    def cpu_options(self, work: int, batched: bool) -> tuple[tuple[str, Any], ...]:
+        """The settings with which XLA best compiles so much `work`, for one series or a batch."""
+        if self.mostly_sums or (batched and self.gaussian):
+            return PLAIN_SUMS
+        return (("xla_backend_optimization_level", 1),) if self.gaussian and work <= _TINY else ()
 
     def with_known_entries(
         self, arrays: dict[str, Any], known: KnownEntries
@@ -242,22 +273,6 @@ class Solver(Options, ABC):
     def as_reference(self, num_particles: int) -> "Solver | None":
         """The solver for `Filter.reference` to run, or `None` for the plain particle filter."""
         return None
-
-
-class Smoother(Solver):
-    """A solver that can also run backwards, and so must implement `turn` and `backward`."""
-
-    can_smooth = True
-
-    @abstractmethod
-    def turn(self, key: Array, state: Any, num_paths: int | None) -> Any:
-        """See `Solver.turn`."""
-
-    @abstractmethod
-    def backward(
-        self, key: Array, message: Any, link: Any, stage: Stage
-    ) -> tuple[Any, Belief, Diagnostics]:
-        """See `Solver.backward`."""
 
 
 def weight_diagnostics(weight: Array, observed: Array) -> Diagnostics:

@@ -17,6 +17,8 @@ from gbfilter.program.sites import Site
 from gbfilter.program.stage import Affine, Stage
 
 _QUADRATURE_POINTS = 2048
+# In a mixture of up to this many Gaussians, each has a quadrature of its own.
+_FEW_PARTS = 24
 
 
 class Moments(NamedTuple):
@@ -143,6 +145,45 @@ class Particles(NamedTuple):
         return jax.random.choice(key, self.states, (count,), p=self.weights)
 
 
+class GaussianMixture(NamedTuple):
+    """A belief that is a weighted sum of Gaussians. The weights add up to 1."""
+
+    parts: Gaussian
+    weights: Float[Array, " parts"]
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        """The mean of the whole state."""
+        return self.weights @ self.parts.mean
+
+    def quadrature(self) -> Particles:
+        """Quasi-Monte Carlo points, shared among the parts in proportion to their weights."""
+        white = _white_points(self.parts.root.shape[2])
+        pairs = np.stack(np.split(white, 2), axis=1)  # each point beside its mirror image
+        count = max(2 * len(white), len(self.weights))
+        ends = jnp.cumsum(self.weights)
+        chosen = jnp.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1], method="sort")
+        pairs = np.resize(pairs, (count, *pairs.shape[1:]))
+        offsets = jnp.einsum("pik,psk->spi", self.parts.root[chosen], pairs)
+        points = jnp.concatenate(self.parts.mean[chosen] + offsets)
+        return Particles(points, jnp.full(len(points), 1 / len(points)))
+
+    def moments(self, stage: Stage, site: Site, covariance: bool) -> Moments:
+        """By the law of total variance."""
+        if stage.layout.on_state[site.value].nonlinear and len(self.weights) > _FEW_PARTS:
+            return self.quadrature().moments(stage, site, covariance)
+        each = jax.vmap(lambda part: part.moments(stage, site, covariance))(self.parts)
+        return mixed(each, self.weights, stage.periods(site))
+
+    def sample(self, key: Array, count: int) -> Float[Array, "count n"]:
+        """Independent draws."""
+        choice_key, noise_key = jax.random.split(key)
+        chosen = jax.random.choice(choice_key, len(self.weights), (count,), p=self.weights)
+        roots = self.parts.root[chosen]
+        white = jax.random.normal(noise_key, roots.shape[::2])
+        return self.parts.mean[chosen] + jnp.einsum("pik,pk->pi", roots, white)
+
+
 class Diffuse(NamedTuple):
     """A belief that is flat in some directions: `proper + flat @ δ`, for any `δ` at all."""
 
@@ -152,8 +193,7 @@ class Diffuse(NamedTuple):
 
     def loadings(self, fn: Callable[[Array], Array]) -> Float[Array, "m k"]:
         """How a function of the state moves with `δ`. A row of zeros marks a determined entry."""
-        proper = self.proper
-        centre = proper.states[0] if isinstance(proper, Particles) else proper.mean
+        centre = self.proper.states[0] if isinstance(self.proper, Particles) else self.proper.mean
         # A nonlinear function may be level at one point, so look at one on either side too.
         away = self.flat @ jnp.sqrt(jnp.arange(self.flat.shape[1]) + 2.0)
         found, *others = (
@@ -176,6 +216,31 @@ class Diffuse(NamedTuple):
     def sample(self, key: Array, count: int) -> Float[Array, "count n"]:
         """Draws at `δ = 0`, which are valid for whatever is determined."""
         return self.proper.sample(key, count)
+
+
+def proper(belief: Any) -> Any:
+    """A belief, or a Gaussian solver's state, without any flat directions."""
+    return getattr(belief, "proper", belief)
+
+
+def flat_of(belief: Any) -> Array | None:
+    """Its flat directions, or `None` if its start was not diffuse."""
+    return getattr(belief, "flat", None)
+
+
+def with_flat(belief: Any, flat: Array | None) -> Any:
+    """The inverse of `proper` and `flat_of`."""
+    return belief if flat is None else Diffuse(belief, flat)
+
+
+def mixed(each: Moments, weights: Array, periods: Array | None) -> Moments:
+    """The moments of a mixture, from those of its parts."""
+    means = Particles(unwrapped(each.mean, periods, weights), weights)
+    mean, between, matrix = means.summarize(means.states, each.covariance is not None)
+    if matrix is not None and each.covariance is not None:
+        matrix += jnp.tensordot(weights, each.covariance, 1)
+    within = jnp.where(weights[:, None] > 0, each.variance, 0.0)  # it may be infinite
+    return Moments(mean, between + weights @ within, matrix)
 
 
 @lru_cache(maxsize=16)

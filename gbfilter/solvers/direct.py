@@ -7,12 +7,13 @@ from jax import Array
 
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics, Info, Scoring, Smoother
+from gbfilter.solvers.base import Info, Scoring, Solver
 from gbfilter.solvers.beliefs import Belief, Gaussian, Moments
+from gbfilter.solvers.time_loop import Diagnostics
 
 
 @dataclass(frozen=True)
-class Direct(Smoother):
+class Direct(Solver):
     """Score each observation by the program's own density. The state is empty."""
 
     exact = True
@@ -39,7 +40,7 @@ class Direct(Smoother):
     def carried(self, state: None) -> Belief:
         return Gaussian(jnp.zeros(0), jnp.zeros((0, 0)))
 
-    def turn(self, key: Array, state: None, num_paths: int | None) -> None:
+    def start_backward(self, key: Array, state: None, num_paths: int | None) -> None:
         return None
 
     def backward(

@@ -19,16 +19,11 @@ from gbfilter.program.analysis import discrete
 from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import (
-    TEMPERED_EVIDENCE,
-    Diagnostics,
-    Info,
-    Scoring,
-    Smoother,
-    weight_diagnostics,
-)
+from gbfilter.solvers.base import Info, Scoring, Solver, weight_diagnostics
 from gbfilter.solvers.beliefs import Belief, Particles
+from gbfilter.solvers.fit_scores import TEMPERED_EVIDENCE
 from gbfilter.solvers.particle.weighting import observation_forecast
+from gbfilter.solvers.time_loop import Diagnostics
 
 _MOST_PAIRS = 250_000
 # It stands for the logarithm of 0, which would make derivatives NaN.
@@ -43,7 +38,7 @@ class Slots(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Forward(Smoother):
+class Forward(Solver):
     """The forward–backward algorithm, which is exact for a hidden Markov model.
 
     Every latent site must take finitely many values. The observations may have any distribution.
@@ -114,7 +109,9 @@ class Forward(Smoother):
     def carried(self, state: Slots) -> Belief:
         return Particles(state.states, jnp.exp(state.log_probs))
 
-    def turn(self, key: Array, state: Slots, num_paths: int | None) -> tuple[Array, Array | None]:
+    def start_backward(
+        self, key: Array, state: Slots, num_paths: int | None
+    ) -> tuple[Array, Array | None]:
         """Each slot's probability given all the data, and the slot of each path."""
         if num_paths is None:
             return jnp.exp(state.log_probs), None
@@ -146,7 +143,9 @@ class Viterbi(Forward):
         best = jnp.max(info.link.log_probs.reshape(-1, len(state.log_probs)), axis=0)
         return state._replace(log_probs=best), info
 
-    def turn(self, key: Array, state: Slots, num_paths: int | None) -> tuple[Array, Array | None]:
+    def start_backward(
+        self, key: Array, state: Slots, num_paths: int | None
+    ) -> tuple[Array, Array | None]:
         return state.log_probs, jnp.argmax(state.log_probs, keepdims=True)
 
     def backward(

@@ -38,25 +38,25 @@ def review(
     check_finite(job, summary)
     if is_empty(job, summary.checksum, summary.diagnostics["log_predictive"]):
         warn(f"The data {NO_READINGS}")
-    elif doubt := undetermined(job, summary.end):
-        warn(doubt)
+    elif message := undetermined(job, summary.end):
+        warn(message)
     first = job.first_step
     pieces = (*earlier, summary.diagnostics)
     if earlier and earlier[0].keys() != summary.diagnostics.keys():
         pieces = pieces[-1:]
     steps = sum(len(piece["weight"]) for piece in pieces)
     whole = job.start is None or job.model.length >= _WINDOW
-    found = doubts(job, summary.diagnostics, whole)
+    found = warnings_of(job, summary.diagnostics, whole)
     if not found and len(pieces) > 1 and steps >= _WINDOW:
         first -= steps - job.model.length
         joined = {name: np.concatenate([x[name] for x in pieces]) for name in pieces[0]}
-        found = doubts(job, joined, whole=True)
-    for doubt in found:
+        found = warnings_of(job, joined, whole=True)
+    for message in found:
         if job.noise is None and job.model.length >= _WINDOW:
-            doubt = explained(
-                doubt, summary.observed, summary.predicted_mean, summary.predicted_std
+            message = explained(
+                message, summary.observed, summary.predicted_mean, summary.predicted_std
             )
-        warn(f"Counting from step {first}: {doubt}" if first else doubt)
+        warn(f"Counting from step {first}: {message}" if first else message)
     return () if found or steps >= _WINDOW else pieces
 
 
@@ -66,11 +66,11 @@ def is_empty(job: Job, checksum: Any, scores: Any) -> Any:
     return bool(is_series) & (checksum == 0) & ~np.any(scores, axis=-1)
 
 
-def doubts(job: Job, diagnostics: Mapping[str, Any], whole: bool = True) -> list[str]:
+def warnings_of(job: Job, diagnostics: Mapping[str, Any], whole: bool = True) -> list[str]:
     """The solver's warnings, and the noise rule's if these steps are enough for a `whole` run."""
     scoring = Scoring(job.divergence, job.noise)
-    found = job.solver.doubts(diagnostics, scoring)
+    found = job.solver.warnings(diagnostics, scoring)
     for cause in undoubted_feedback(job.model.structure, scoring):
         if (rejected := np.flatnonzero(diagnostics["weight"][:-1] < _REJECTED)).size:
             found = [*found, f"The reading at step {rejected[0]} was rejected, but {cause}"]
-    return found + (job.noise.doubts(diagnostics) if job.noise and whole else [])
+    return found + (job.noise.warnings(diagnostics) if job.noise and whole else [])

@@ -10,11 +10,11 @@ from jax import Array
 from gbfilter.engine.loop import left_out, plates, pointwise
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import BySite, kept_observations
-from gbfilter.engine.loop.passes import sweep
+from gbfilter.engine.loop.time_loop import sweep
 from gbfilter.numerics.diffuse import is_undetermined
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics
 from gbfilter.solvers.beliefs import Belief, Diffuse
+from gbfilter.solvers.time_loop import Diagnostics
 
 
 class Draws(NamedTuple):

@@ -15,6 +15,7 @@ from jax import Array, lax
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.engine.loop.job import Job
 from gbfilter.program.stage import Stage, Stray
+from gbfilter.solvers.time_loop import step_inputs
 
 # Among this many first readings of an entry, one strays if it is this many median absolute
 # deviations from their median.
@@ -52,14 +53,8 @@ def stages(job: Job) -> Callable[[Array, list[Any], list[Any]], Stage]:
 
 def _first_readings(job: Job) -> tuple[Array, Array]:
     """The steps and the values of each entry's first readings, with NaN where there are no more."""
-    model = job.model
-
-    def step(known: list[Any], row: Any) -> tuple[list[Any], Array]:
-        stage = model.stage(row[0], known, row[1])
-        return model.advance(stage), stage.data
-
-    steps = jnp.arange(model.length)
-    _, data = lax.scan(step, model.start(), (steps, model.series()))
+    model, steps = job.model, jnp.arange(job.model.length)
+    data = jax.vmap(lambda *own: model.stage(*own).data)(*step_inputs(model, job.steps))
     seen = ~jnp.isnan(data) & (steps[:, None] < (model.length if job.steps is None else job.steps))
     times = jax.vmap(jnp.searchsorted, (1, None), 1)(jnp.cumsum(seen, 0), jnp.arange(_FIRST) + 1)
     return times, jnp.take_along_axis(data, times, axis=0, mode="fill", fill_value=jnp.nan)

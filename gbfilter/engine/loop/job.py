@@ -14,8 +14,6 @@ from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.splitting.plates import Series
 from gbfilter.solvers.base import Solver
 
-_TINY = 200_000  # a Gaussian filter does this much work in far less time than it takes to compile
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -62,12 +60,7 @@ class Job:
     @property
     def cpu_options(self) -> tuple[tuple[str, Any], ...]:
         """The settings with which XLA compiles this job best."""
-        # XLA's library for long sums spends more on its threads than it gains.
-        if self.solver.mostly_sums or (self.batched and self.solver.gaussian):
-            return (("xla_cpu_experimental_ynn_fusion_type", ""),)
-        if self.solver.gaussian and self.work <= _TINY:
-            return (("xla_backend_optimization_level", 1),)
-        return ()
+        return self.solver.cpu_options(self.work, self.batched)
 
     def sharded(self, state: Any) -> Any:
         """A solver's state, with any members spread over the mesh."""

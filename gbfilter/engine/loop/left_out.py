@@ -18,16 +18,15 @@ from jax.scipy.linalg import solve_triangular
 
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import BySite
-from gbfilter.engine.loop.pointwise import scale_factor
-from gbfilter.engine.loop.time_loop import INIT, REPORT
 from gbfilter.errors import ModelError
 from gbfilter.numerics.innovation import noise_variances
-from gbfilter.program.analysis.findings import findings
+from gbfilter.program.analysis.findings import findings, scale_factor
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.reading import with_latent_feedback
 from gbfilter.runtime.fast_loops import scan
 from gbfilter.solvers.base import Scoring
 from gbfilter.solvers.gaussian.kalman import Kalman
+from gbfilter.solvers.time_loop import INIT, REPORT
 
 # ArviZ fits a tail to each reading's densities, and fails if all draws have the same one.
 _DITHER = 1e-7

@@ -13,11 +13,12 @@ from gbfilter.engine.loop import plates
 from gbfilter.engine.loop.carry import Carry
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import BySite, kept_observations
-from gbfilter.engine.loop.time_loop import REPORT, STEP, forward
+from gbfilter.engine.loop.time_loop import forward
 from gbfilter.numerics.roots import safe_sqrt
 from gbfilter.program.stage import Stage
 from gbfilter.runtime.fast_loops import rows_at, scan
 from gbfilter.solvers.base import Info, Scoring
+from gbfilter.solvers.time_loop import REPORT, STEP
 
 # The draws at each step for a quantile residual: fewer in a long series, within these bounds.
 _ALL_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 20_000_000, 256, 4096

@@ -1,11 +1,9 @@
 """The system matrices of a linear-Gaussian program, and its likelihood from those alone."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from gbfilter.engine.loop import plates
 from gbfilter.engine.loop.job import Job
@@ -15,6 +13,7 @@ from gbfilter.numerics.innovation import MANY_SENSORS, noise_root
 from gbfilter.numerics.matrix_filter import Start, System
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Affine, Stage
+from gbfilter.solvers.time_loop import step_inputs
 
 # The gradient stores each step's covariance. This many numbers take some 400 MB.
 _MOST_ENTRIES = 20_000_000
@@ -54,7 +53,7 @@ def log_likelihood(job: Job) -> Array:
 
 def count_observed(model: StateSpaceModel, steps: Array) -> Array:
     """The number of entries that the first `steps` steps observe."""
-    inputs = _inputs_of_steps(model, steps)
+    inputs = step_inputs(model, steps)
     observed = jax.vmap(lambda *own: model.stage(*own).observed)(*inputs)
     return jnp.sum(observed & (jnp.arange(model.length) < steps)[:, None])
 
@@ -68,7 +67,7 @@ def _start(origin: Stage) -> Start:
 
 def _system(model: StateSpaceModel, steps: Array) -> tuple[System, Array]:
     """The matrices and the log factors of all steps. A constant matrix is computed once."""
-    inputs = _inputs_of_steps(model, steps)
+    inputs = step_inputs(model, steps)
     first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
     graph, constants, (system, factor) = trace(lambda *x: _of_step(model.stage(*x)), *first)
     count = len(graph.inputs) - len(constants)
@@ -82,19 +81,6 @@ def _system(model: StateSpaceModel, steps: Array) -> tuple[System, Array]:
         return System(*matrices), log_factor
 
     return jax.vmap(at_step, out_axes=(axes, 0))(*jax.tree.leaves(inputs))
-
-
-def _inputs_of_steps(model: StateSpaceModel, steps: Array) -> tuple[Any, ...]:
-    """The arguments of `model.stage`, stacked. Any padding repeats the last true step."""
-    times, series = jnp.minimum(jnp.arange(model.length), steps - 1), model.series()
-
-    def advance(known: list[Any], row: Any) -> tuple[Any, Any]:
-        after = model.advance(model.stage(row[0], known, row[1]))
-        moves = row[0] < steps - 1
-        return [jnp.where(moves, new, old) for new, old in zip(after, known, strict=True)], known
-
-    start = model.start()
-    return times, start and lax.scan(advance, start, (times, series))[1], series
 
 
 def _of_step(stage: Stage) -> tuple[System, Array]:

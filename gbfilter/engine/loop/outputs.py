@@ -8,16 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gbfilter.engine.loop import passes, plates
+from gbfilter.engine.loop import plates
 from gbfilter.engine.loop.job import Job
-from gbfilter.engine.loop.passes import sweep
 from gbfilter.engine.loop.readings import reading_moments
+from gbfilter.engine.loop.time_loop import JobLoop, sweep
 from gbfilter.errors import ModelError
 from gbfilter.numerics.roots import safe_sqrt
 from gbfilter.program.sites import Site
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics, Info
+from gbfilter.solvers.base import Info
 from gbfilter.solvers.beliefs import Belief, Moments
+from gbfilter.solvers.fit_scores import FitScore, outside_the_loop
+from gbfilter.solvers.time_loop import Diagnostics
 
 # A site's covariances wait until they are asked for, if it or they have more entries than this.
 _SMALL_SITE, _FEW_ENTRIES = 16, 250_000
@@ -47,8 +49,20 @@ class Summary(NamedTuple):
 @jax.jit
 def log_likelihood(job: Job) -> Array:
     """The sum of the one-step log predictive densities; nothing is stored along the way."""
-    total = plates.summed(lambda job: passes.log_likelihood(guarded(job)), job)
+    total = plates.summed(lambda job: job.solver.log_likelihood(JobLoop(guarded(job))), job)
     return total + job.model.log_constant()
+
+
+@jax.jit
+def fit_score(job: Job) -> FitScore:
+    """What stands for the log likelihood when parameters are fitted."""
+
+    def of_series(job: Job) -> FitScore:
+        return job.solver.fit_score(JobLoop(guarded(job)))
+
+    constant = outside_the_loop(job.model, job.divergence)
+    total, shares = plates.each_series(of_series, job) if job.series else of_series(job)
+    return FitScore(jnp.sum(total) + constant, shares)
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from jax import Array
 from gbfilter.engine.loop.job import Job
 from gbfilter.program.sites import Place
 from gbfilter.runtime.fast_loops import rows_at
-from gbfilter.solvers.base import Diagnostics
+from gbfilter.solvers.time_loop import Diagnostics
 
 # The diagnostics that are one number a step. All others get an axis for the series.
 _POOLED: dict[str, Callable[..., Array]] = {

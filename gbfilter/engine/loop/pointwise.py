@@ -8,20 +8,14 @@ from jax import Array
 
 from gbfilter.engine.loop.job import Job
 from gbfilter.noise.scale_mixture import ScaleMixture
+from gbfilter.program.analysis.findings import scale_factor
 from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.model import StateSpaceModel
-from gbfilter.program.recording.scaled_sites import scale_factor_name
 from gbfilter.program.sites import Site
 from gbfilter.program.stage import Stage
 
 # A site that `keep` leaves out is scored only if all its draws take no more numbers than this.
 _AFFORDABLE = 50_000_000
-
-
-def scale_factor(structure: Structure, site: Site) -> Site | None:
-    """The factor that completes a site under `handlers.scale`, if it is under one."""
-    name = scale_factor_name(site.name)
-    return next((other for other in structure.recording.sites if other.name == name), None)
 
 
 def scored_sites(job: Job, num_draws: int) -> frozenset[str]:

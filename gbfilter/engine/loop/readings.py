@@ -17,8 +17,8 @@ from gbfilter.program.densities.laws import GaussianLaw, MixtureLaw
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Site
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics
-from gbfilter.solvers.beliefs import Belief, Diffuse, Gaussian, Moments, Particles
+from gbfilter.solvers.beliefs import Belief, Gaussian, Moments, Particles, proper
+from gbfilter.solvers.time_loop import Diagnostics
 
 _POINTS = 2048
 
@@ -74,7 +74,7 @@ def smoothed_errors(
     key: Array, belief: Belief, stage: Stage, found: Diagnostics
 ) -> tuple[Array, Array, Array]:
     """The mean and variance of each reading's error, in the model's units; and which are there."""
-    belief = belief.proper if isinstance(belief, Diffuse) else belief
+    belief = proper(belief)
     if isinstance(belief, Gaussian):
         mean, tangent = jax.linearize(stage.observation_mean, belief.mean)
         spread = jax.vmap(tangent, 1, 1)(belief.root)

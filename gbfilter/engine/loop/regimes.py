@@ -10,10 +10,10 @@ from jax import Array
 from gbfilter.engine.loop import plates
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.outputs import BySite
-from gbfilter.engine.loop.passes import sweep
+from gbfilter.engine.loop.time_loop import sweep
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics
-from gbfilter.solvers.beliefs import Belief, Particles
+from gbfilter.solvers.beliefs import Belief, GaussianMixture, Particles
+from gbfilter.solvers.time_loop import Diagnostics
 
 _DRAWS = 10_000
 
@@ -43,9 +43,8 @@ def _weighted_states(key: Array, belief: Any) -> tuple[Array, Array]:
     """In a mixture of Gaussians, each one's mean holds its value of a discrete site."""
     if isinstance(belief, Particles):
         states, weights = belief
-    elif hasattr(getattr(belief, "parts", None), "mean"):
-        states = belief.parts.mean
-        weights = belief.weights if hasattr(belief, "weights") else jnp.exp(belief.log_weights)
+    elif isinstance(belief, GaussianMixture):
+        states, weights = belief.parts.mean, belief.weights
     else:
         states, weights = belief.sample(key, _DRAWS), None
     return states, jnp.full(len(states), 1 / len(states)) if weights is None else weights

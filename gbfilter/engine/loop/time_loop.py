@@ -1,55 +1,116 @@
 """The one time loop, forwards and backwards."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gbfilter.divergences import Divergence
 from gbfilter.engine.loop import steady_state
 from gbfilter.engine.loop.carry import Carry, Progress
 from gbfilter.engine.loop.first_readings import stages
 from gbfilter.engine.loop.job import Job
+from gbfilter.engine.loop.readings import smoothed_errors
 from gbfilter.errors import ModelError
+from gbfilter.noise.base import Hindsight
+from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.runtime.fast_loops import scan
+from gbfilter.runtime.fast_loops import iterate, scan
 from gbfilter.runtime.progress import pause_for
-from gbfilter.solvers.base import TEMPERED_EVIDENCE, Diagnostics, Info, Scoring
-from gbfilter.solvers.beliefs import Belief
+from gbfilter.solvers.base import Info, Scoring
 from gbfilter.solvers.feedback import step_with_doubt
-
-Report = Callable[[Array, Belief, Stage, Diagnostics], Any]
-"""What to record of a belief, given a random key and the step's diagnostics."""
-
-# Each use of randomness has its own stream, and each step its own key in it.
-INIT, STEP, TURN, BACKWARD, REPORT = range(5)
-
-
-class Sweep(NamedTuple):
-    """The records of a whole run."""
-
-    steps: Any
-    """The report at each step."""
-    static: Any
-    """The report of the static sites."""
-    extras: Any
-    diagnostics: Diagnostics
-    end: Progress
+from gbfilter.solvers.fit_scores import TEMPERED_EVIDENCE
+from gbfilter.solvers.time_loop import (
+    BACKWARD,
+    INIT,
+    LAST,
+    REPORT,
+    STEP,
+    Diagnostics,
+    Filtered,
+    Report,
+    Sweep,
+    nothing,
+    with_filtered_extras,
+)
 
 
-class _Forward(NamedTuple):
-    end: Progress
-    origin_link: Any
-    records: Any
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class JobLoop:
+    """A job of one series, as the `TimeLoop` that its solver is given."""
+
+    job: Job
+
+    @property
+    def model(self) -> StateSpaceModel:
+        return self.job.model
+
+    @property
+    def divergence(self) -> Divergence:
+        return self.job.divergence
+
+    @property
+    def steps(self) -> Array | None:
+        return self.job.steps
+
+    def key_for(self, stream: int, time: Array | int = 0) -> Array:
+        return self.job.key_for(stream, time)
+
+    def replace(self, **changes: Any) -> "JobLoop":
+        return JobLoop(replace(self.job, **changes))
+
+    def unpadded(self, rows: Any, fill: Any = 0) -> Any:
+        if self.steps is None:
+            return rows
+        taken = jnp.arange(self.model.length) < self.steps
+        return jax.tree.map(lambda x: jnp.where(taken, x.T, jnp.asarray(fill, x.dtype)).T, rows)
+
+    def forward(self, record: Callable[[Array, Info, Stage, Any], Any]) -> Filtered:
+        return forward(self.job, record)
+
+    def sweep(self, *args: Any, **kwargs: Any) -> Sweep:
+        return _one_sweep(self.job, *args, **kwargs)
+
+
+def sweep(
+    job: Job, report: Report, extras: Callable[[Info, Stage], Any], num_paths: int | None = None
+) -> Sweep:
+    """Report each step's belief, filtered or smoothed, and record `extras` on the way forwards."""
+    if not job.smoothing or job.start is not None:
+        return _one_sweep(job, report, extras, num_paths)
+    if job.noise is not None and not job.solver.samples_noise:
+        hindsight = job.noise.in_hindsight(job.model.length, job.model.first_stage())
+        if hindsight is not None:
+            smoothed = partial(_in_hindsight, replace(job, noise=hindsight), report, num_paths)
+            return with_filtered_extras(JobLoop(job), extras, smoothed)
+    return job.solver.smooth(JobLoop(job), report, extras, num_paths)
+
+
+def _in_hindsight(job: Job, report: Report, num_paths: int | None, online: Diagnostics) -> Sweep:
+    """Smooth under a noise rule that is revised from the smoothed errors until it settles."""
+
+    def one_pass(rule: Hindsight) -> tuple[Hindsight, Array]:
+        again = replace(job, noise=rule, progress=None)
+        return rule.revised(*_one_sweep(again, smoothed_errors, nothing).steps)
+
+    assert isinstance(job.noise, Hindsight)
+    rule = iterate(one_pass, job.noise, job.noise.most_passes)[0]
+    learned = rule.diagnostics()
+    final = _one_sweep(replace(job, noise=rule), report, nothing, num_paths, learned)
+    weights = {name: x for name, x in final.diagnostics.items() if name.endswith("weight")}
+    return final._replace(diagnostics=online | learned | weights)
 
 
 def forward(
     job: Job,
     record: Callable[[Array, Info, Stage, Any], Any],
     after: Callable[[Array, Carry], Any] | None = None,
-) -> _Forward:
+) -> Filtered:
     """Filter, keeping only what `record(time, info, stage, known)` returns at each step.
 
     With `after`, each record is paired with what that makes of the time and the new carry.
@@ -95,19 +156,18 @@ def forward(
     if settles or (long and steady_state.is_diffuse(first)):
         end, records = steady_state.in_blocks(body, first, model, pause, settles)
     else:
-        loop = partial(scan, pause=pause, recompute=solver.keeps_hypotheses, steps=job.steps)
+        loop = partial(scan, pause=pause, recompute=not solver.gaussian, steps=job.steps)
         end, records = loop(body, first, model.series(), model.length)
-    return _Forward(end, link, records)
+    return Filtered(end, link, records)
 
 
-def one_sweep(
+def _one_sweep(
     job: Job,
     report: Report,
     extras: Callable[[Info, Stage], Any],
     num_paths: int | None = None,
     more_diagnostics: Diagnostics | None = None,
 ) -> Sweep:
-    """Report each step's belief, filtered or smoothed, and record `extras` on the way forwards."""
     model, solver = job.model, job.solver
 
     def record(time: Array, info: Info, stage: Stage, known: Any) -> Any:
@@ -130,7 +190,7 @@ def one_sweep(
     last_key = job.key_for(REPORT, run.end.time)
     if job.smoothing:
         stage_at = stages(job)
-        message = solver.turn(job.key_for(TURN), run.end.carry.belief, num_paths)
+        message = solver.start_backward(job.key_for(LAST), run.end.carry.belief, num_paths)
         message, (steps, more) = scan(
             body,
             message,
@@ -146,4 +206,4 @@ def one_sweep(
         static, diagnostics = report(last_key, origin, model.origin(), {}), diagnostics | more
     else:
         static = report(last_key, solver.carried(run.end.carry.belief), model.final(), {})
-    return Sweep(steps, static, recorded, diagnostics, run.end)
+    return Sweep(steps, static, diagnostics, recorded, run.end)

@@ -14,21 +14,24 @@ from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, quoted
 from gbfilter.noise.scale_mixture import ScaleMixture
 from gbfilter.program.analysis.discrete import conditional_obstacle, count_choices, regimes_of
-from gbfilter.program.analysis.findings import Departure, findings, parameters
+from gbfilter.program.analysis.findings import Departure, findings
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Place
+from gbfilter.solvers.bank.base import Bank
+from gbfilter.solvers.bank.gaussian_sum import GaussianSum
+from gbfilter.solvers.bank.particles import ParticleBank
+from gbfilter.solvers.bank.rbpf import RBPF
+from gbfilter.solvers.bank.regimes import count_events
 from gbfilter.solvers.base import Scoring, Solver
 from gbfilter.solvers.direct import Direct
 from gbfilter.solvers.ensemble.esrf import ESRF
 from gbfilter.solvers.forward import Forward
+from gbfilter.solvers.gaussian.base import GaussianSolver
 from gbfilter.solvers.gaussian.kalman import Kalman
 from gbfilter.solvers.gaussian.ukf import UKF
-from gbfilter.solvers.gaussian_sum.regimes import count_events
-from gbfilter.solvers.gaussian_sum.solver import GaussianSum
 from gbfilter.solvers.laplace.solver import Laplace
 from gbfilter.solvers.mean_field.solver import MeanField
 from gbfilter.solvers.particle.filter import ParticleFilter
-from gbfilter.solvers.particle.rbpf import RBPF
 
 # From about this size an ensemble with this many members is cheaper than the UKF, as
 # examples/benchmarks/dispatch_threshold.py measures.
@@ -92,15 +95,11 @@ def _plan(model: StateSpaceModel, solver: Solver | None, scoring: Scoring, smoot
     # Listing the states or the scales needs no rule for heavy tails.
     listed = not Forward().objection(model, scoring) or _has_few_branches(model, scoring)
     default, why = _choose(model, scoring if listed else implied)
-    chosen = default if solver is None else solver
+    chosen = default if solver is None else _as_bank_if_needed(solver, scoring)
     name, scoring = type(chosen).__name__, scoring if chosen.handles_heavy_tails else implied
     _check_noise(model, scoring, chosen.samples_noise)
     if objection := chosen.objection(model, scoring):
         raise _UnsuitedError(f"{name} cannot solve this model: {objection}.")
-    if scoring.noise is not None and scoring.noise.needs_hypotheses and not chosen.keeps_hypotheses:
-        raise _UnsuitedError(
-            f"{name} cannot apply {scoring.noise}, which needs several accounts of the past."
-        )
     if chosen.samples_noise and scoring.noise is not None and not scoring.noise.can_sample:
         raise _UnsuitedError(
             f"{type(scoring.noise).__name__} has no `sample` method, which {name} needs."
@@ -111,6 +110,26 @@ def _plan(model: StateSpaceModel, solver: Solver | None, scoring: Scoring, smoot
             + f" It was chosen because {why}." * (solver is None)
         )
     return describe(model, chosen, scoring, why if solver is None else f"you chose it; {why}")
+
+
+def _as_bank_if_needed(solver: Solver, scoring: Scoring) -> Solver:
+    """Under `Anomalies` a Gaussian solver becomes a bank's component, and particles become one."""
+    rule = scoring.noise
+    if (
+        rule is None
+        or not rule.needs_hypotheses
+        or isinstance(solver, Bank)
+        or solver.keeps_hypotheses
+    ):
+        return solver
+    if isinstance(solver, GaussianSolver) and not isinstance(solver, Laplace):
+        return GaussianSum(component=solver)
+    if isinstance(solver, ParticleFilter) and solver.proposal is None and not solver.jitter:
+        return ParticleBank(solver.num_particles)
+    raise _UnsuitedError(
+        f"{solver} cannot apply {rule}, which weighs several accounts of the past by their "
+        "likelihoods. Only a Gaussian filter or plain particles can hold one."
+    )
 
 
 def dispatch_after(
@@ -167,7 +186,9 @@ def _choose(model: StateSpaceModel, scoring: Scoring) -> tuple[Solver, str]:
         return Forward(), "the latent sites take few enough values to list them all"
     if _has_few_branches(model, scoring):
         return GaussianSum(), "the model is linear and Gaussian given a few regimes or scales"
-    if not RBPF().objection(model, scoring):
+    if not RBPF().objection(model, scoring) and (
+        scoring.noise is None or not scoring.noise.can_sample
+    ):
         if RBPF().samples_shared(model.structure):
             return RBPF(), "the discrete chains are independent given the sites that they share"
         return RBPF(), "the model is linear and Gaussian given its discrete sites"
@@ -230,19 +251,17 @@ def _check_improper_priors(model: StateSpaceModel, solver: Solver | None, scorin
         sites, reason = bent, "it does not enter affinely"
         if others := [name for name in unfit if name not in {site.name for site in sites}]:
             reason += f" while {quoted(others)} has no value"
-    elif unfit and (
-        solver is None or not (solver.carries_parameters or solver.linearises_parameters)
-    ):
+    elif unfit and (solver is None or solver.has_diffuse_start):
         raise UnsetError(
             f"No value is given for {quoted(unfit)}. Fix it with {_example(unfit)}.", unfit
         )
-    elif solver is not None and solver.has_diffuse_start and solver.uses_whole_path:
+    elif solver is not None and solver.has_diffuse_start:
         return
     elif objection := Kalman().objection(model, _with_implied_noise(model, scoring)):
         reason = f"only gb.Kalman() has a diffuse start, and {objection}"
         if _chosen_solver(model, Laplace(), scoring):
             reason, remedy = objection, " Or use solver=gb.Laplace(), which has a diffuse start."
-    elif solver is not None and not solver.has_diffuse_start:
+    elif solver is not None:
         reason = f"{type(solver).__name__} has no diffuse start"
         if _chosen_solver(model, None, scoring):
             remedy = " Or leave `solver` out, for an exact diffuse start."
@@ -279,9 +298,7 @@ def _check_noise(model: StateSpaceModel, scoring: Scoring, particles: bool) -> N
 
 
 def _parameters(model: StateSpaceModel, solver: Solver | None) -> list[str]:
-    if solver is None:
-        return parameters(model.structure)
-    return parameters(model.structure, solver.linearises_parameters, solver.uses_whole_path)
+    return (solver or Kalman()).parameters(model.structure)
 
 
 def _check_no_parameters(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> None:

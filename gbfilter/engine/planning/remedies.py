@@ -4,12 +4,11 @@ import itertools
 from collections.abc import Callable
 
 from gbfilter.divergences import KL, Beta
+from gbfilter.solvers.bank.gaussian_sum import GaussianSum
 from gbfilter.solvers.base import Scoring, Solver
 from gbfilter.solvers.direct import Direct
 from gbfilter.solvers.ensemble.enkf import EnKF
-from gbfilter.solvers.gaussian.base import GaussianSolver
 from gbfilter.solvers.gaussian.ukf import UKF
-from gbfilter.solvers.gaussian_sum.solver import GaussianSum
 from gbfilter.solvers.laplace.solver import Laplace
 from gbfilter.solvers.particle.filter import ParticleFilter
 
@@ -61,7 +60,5 @@ def _solvers(plan: Planner, solver: Solver | None, scoring: Scoring, smooth: boo
         return [_LEAVE_SOLVER]
     others = default, GaussianSum(), Laplace(), UKF(), EnKF(), ParticleFilter()
     by_name = {str(other): other for other in others if other is not None}
-    if isinstance(solver, GaussianSolver) and scoring.noise and scoring.noise.needs_hypotheses:
-        by_name = {f"GaussianSum(component=gb.{solver})": GaussianSum(component=solver)} | by_name
     name = next((name for name, x in by_name.items() if plan(x, scoring, smooth)), None)
     return [f"use solver=gb.{name}"] * (name is not None) + [_LEAVE_SOLVER] * (default is not None)

@@ -176,7 +176,7 @@ class Setup:
         job = Job(
             key,
             model,
-            plan.solver.fitted(model).under(plan.noise, own),
+            plan.solver.precompute(model).configure(plan.noise, own),
             plan.divergence,
             plan.noise,
             smoothing,

@@ -21,7 +21,7 @@ def solver_for_any(job: Job, positions: Collection[int]) -> Solver:
             inputs[position] = jax.ShapeDtypeStruct(
                 like.shape, like.dtype, weak_type=like.weak_type
             )
-        return job.solver.fitted(replace(job.model, inputs=tuple(inputs)))
+        return job.solver.precompute(replace(job.model, inputs=tuple(inputs)))
 
 
 def relied_on(job: Job, positions: Collection[int]) -> set[int]:

@@ -23,8 +23,8 @@ def is_short(job: Job) -> bool:
 
 
 def padded_job(job: Job) -> Job:
-    """The job with more steps than it will take, if it is short and takes one pass over them."""
-    if job.solver.uses_whole_path or (job.smoothing and job.noise is not None) or job.series:
+    """The job with more steps than it will take, if it is short and no noise rule revises it."""
+    if (job.smoothing and job.noise is not None and job.noise.has_hindsight) or job.series:
         return job
     with working_precision():
         model = padded_if_short(job.model)

@@ -8,6 +8,7 @@ from gbfilter.graph.dependence import Dependence
 from gbfilter.program.analysis.signals import outside_the_signal
 from gbfilter.program.analysis.state_vector import Layout
 from gbfilter.program.analysis.structure import Structure
+from gbfilter.program.recording.scaled_sites import scale_factor_name
 from gbfilter.program.sites import Kind, Place, Site
 
 
@@ -99,6 +100,17 @@ def spread_only(structure: Structure) -> str | None:
                 f"{site.name!r} depends on {structure.name_sources(unseen)} only through its spread"
             )
     return None
+
+
+def scale_factor(structure: Structure, site: Site) -> Site | None:
+    """The factor that completes a site under `handlers.scale`, if it is under one."""
+    name = scale_factor_name(site.name)
+    return next((other for other in structure.recording.sites if other.name == name), None)
+
+
+def has_gaussian_observations(structure: Structure) -> bool:
+    """Whether every observation is Gaussian, with a spread that does not depend on the state."""
+    return not any(finding.unlike_gaussian_observation for finding in findings(structure))
 
 
 def has_additive_noise(layout: Layout) -> bool:

@@ -101,6 +101,6 @@ class EnsembleSolver(MemberSolver):
         cross = jnp.asarray(locate(self.localization, stage.layout).cross_taper())
         return Tapered.of(adjusted, self.tapered(innovation, stage).adjusted(adjustment), cross)
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+    def warnings(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         more = "a shorter half-width" if self.localization else "gb.LETKF with a `localization`"
         return lost_track(diagnostics, f"more `inflation`, more members, {more}")

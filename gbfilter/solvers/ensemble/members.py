@@ -16,10 +16,11 @@ from gbfilter.numerics.taper import GaspariCohn
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import analysis_notes, analysis_objection, lost_track
-from gbfilter.solvers.base import Diagnostics, Info, KnownEntries, Scoring, Smoother
+from gbfilter.solvers.base import Info, KnownEntries, Scoring, Solver
 from gbfilter.solvers.beliefs import Belief, Moments, Particles
 from gbfilter.solvers.ensemble import smoother
 from gbfilter.solvers.ensemble.gain import Anomalies
+from gbfilter.solvers.time_loop import Diagnostics
 
 Members = Float[Array, "members n"]
 
@@ -33,7 +34,7 @@ class Assimilated(NamedTuple):
     memory: Any = None
 
 
-class MemberSolver(Smoother):
+class MemberSolver(Solver):
     """A subclass says only how an observation moves the members."""
 
     num_particles: int
@@ -87,15 +88,15 @@ class MemberSolver(Smoother):
         members = known.inserted(arrays, "belief", self.num_particles)
         return None if members is None else arrays | {"belief": members}
 
-    def turn(self, key: Array, state: Members, num_paths: int | None) -> smoother.Message:
-        return smoother.turn(key, state, num_paths)
+    def start_backward(self, key: Array, state: Members, num_paths: int | None) -> smoother.Message:
+        return smoother.start_backward(key, state, num_paths)
 
     def backward(
         self, key: Array, message: smoother.Message, link: smoother.Link, stage: Stage
     ) -> tuple[smoother.Message, Belief, Diagnostics]:
         return *smoother.backward(message, link, stage, self.tuning()[1]), {}
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+    def warnings(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         return lost_track(diagnostics, "more particles")
 
 

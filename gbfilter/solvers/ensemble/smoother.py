@@ -38,7 +38,7 @@ class Message(NamedTuple):
     """The members to report, if not all."""
 
 
-def turn(key: Array, members: Array, num_paths: int | None) -> Message:
+def start_backward(key: Array, members: Array, num_paths: int | None) -> Message:
     """The message to the last step, which no later data moves."""
     paths = None
     if num_paths is not None:

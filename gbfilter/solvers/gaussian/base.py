@@ -17,12 +17,14 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from gbfilter.noise.base import Context
+from gbfilter.numerics.innovation import Innovation, Noise, noise_variances
 from gbfilter.numerics.roots import compress, variances
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import analysis_notes, assess, gaussian_objection, lost_track
-from gbfilter.solvers.base import Diagnostics, Info, KnownEntries, Scoring, Smoother
+from gbfilter.solvers.base import Info, KnownEntries, Scoring, Solver
 from gbfilter.solvers.beliefs import Belief, Gaussian, Moments, Particles
+from gbfilter.solvers.time_loop import Diagnostics
 
 
 class Link(NamedTuple):
@@ -35,7 +37,24 @@ class Link(NamedTuple):
     earlier_gain: Float[Array, "previous d"]
 
 
-class GaussianSolver(Smoother):
+class Forecast(NamedTuple):
+    """An observation against its forecast. That takes much less work than the update."""
+
+    mean: Float[Array, " p"]
+    variance: Float[Array, " p"]
+    innovation: Innovation
+    """Without any entries that a flat direction explains."""
+    log_explained: Float[Array, ""]
+    """What those entries add to the log predictive density."""
+
+    @classmethod
+    def of(cls, expected: Gaussian, noise: Noise, stage: Stage) -> "Forecast":
+        """From the distribution of the observation's mean."""
+        variance = variances(expected.root) + noise_variances(noise)
+        return cls(expected.mean, variance, stage.innovation(*expected, noise), jnp.zeros(()))
+
+
+class GaussianSolver(Solver):
     """A subclass says only how a Gaussian passes through the transition and the observation."""
 
     gaussian = True
@@ -51,13 +70,18 @@ class GaussianSolver(Smoother):
     def observe(self, prior: Gaussian, stage: Stage) -> Gaussian:
         """The observation's mean. Its root's first columns must belong to `prior`'s."""
 
+    def forecast(self, state: Any, stage: Stage) -> Forecast:
+        """The start of `step`, from which a bank of filters weighs a hypothesis."""
+        prior = self.predict(state, stage)
+        return Forecast.of(self.observe(prior, stage), stage.observation_noise(prior.mean), stage)
+
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         return gaussian_objection(model, scoring)
 
     def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
         return analysis_notes(model)
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+    def warnings(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         plain = scoring.divergence.ordinary and scoring.noise is None
         return [] if self.exact and plain else lost_track(diagnostics, self.remedy)
 
@@ -101,7 +125,9 @@ class GaussianSolver(Smoother):
         root[np.ix_(known.old, known.old)] = arrays.get("belief.root", 0.0)
         return arrays | {"belief.mean": mean, "belief.root": root}
 
-    def turn(self, key: Array, state: Gaussian, num_paths: int | None) -> Gaussian | Particles:
+    def start_backward(
+        self, key: Array, state: Gaussian, num_paths: int | None
+    ) -> Gaussian | Particles:
         white = Gaussian(jnp.zeros_like(state.mean), jnp.eye(len(state.mean)))
         return white if num_paths is None else Particles(white.sample(key, num_paths))
 

@@ -19,9 +19,10 @@ from gbfilter.numerics.innovation import Adjustment, Innovation, Noise, noise_va
 from gbfilter.numerics.roots import safe_sqrt, variances
 from gbfilter.program.stage import Stage, Stray
 from gbfilter.solvers.analysis import assess
-from gbfilter.solvers.base import TEMPERED_EVIDENCE, Info, Scoring, weight_diagnostics
+from gbfilter.solvers.base import Info, Scoring, weight_diagnostics
 from gbfilter.solvers.beliefs import Diffuse, Gaussian, Moments
-from gbfilter.solvers.gaussian.base import GaussianSolver, Link, hand_on
+from gbfilter.solvers.fit_scores import TEMPERED_EVIDENCE
+from gbfilter.solvers.gaussian.base import Forecast, GaussianSolver, Link, hand_on
 
 WILD = 30.0
 """A stray reading is distrusted beyond this many standard deviations of its noise."""
@@ -59,8 +60,7 @@ def step(
     prior = solver.predict(state.proper, stage)
     expected, noise = solver.observe(prior, stage), stage.observation_noise(prior.mean)
     innovation = stage.innovation(expected.mean, expected.root, noise)
-    prior_flat = mapped(stage.transition_map().matrix[:, :carried], state.flat)
-    expected_flat = mapped(stage.observation_map().matrix, prior_flat)
+    prior_flat, expected_flat = _moved_flat(state, stage)
 
     (mean, root), flat = prior, prior_flat
     if smoothing:  # condition the old white vector and the old `δ` along with the state
@@ -114,6 +114,25 @@ def step(
         memory,
         rest.innovation if scoring.noise is None else None,
     )
+
+
+def forecast(proper: Forecast, state: DiffuseState, stage: Stage) -> Forecast:
+    """The forecast from this state, given that from its proper part."""
+    flat = _moved_flat(state, stage)[1]
+    solved = eliminate(proper.innovation, flat, state.basis)
+    no_targets = jnp.zeros((len(state.basis), proper.innovation.spread.shape[1]))
+    return Forecast(
+        proper.mean,
+        jnp.where(is_undetermined(flat), jnp.inf, proper.variance),
+        reduce(proper.innovation, solved, no_targets).innovation,
+        solved.log_jacobian + log_volume(state.basis) - log_volume(solved.flat),
+    )
+
+
+def _moved_flat(state: DiffuseState, stage: Stage) -> tuple[Array, Array]:
+    """The flat directions of the next state, and of the observation's mean."""
+    flat = mapped(stage.transition_parts()[1], state.flat)
+    return flat, mapped(stage.observation_map().matrix, flat)
 
 
 class Determined(NamedTuple):

@@ -13,11 +13,20 @@ from gbfilter.numerics.diffuse import mapped
 from gbfilter.program.analysis.findings import Departure, findings
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics, Info, KnownEntries, Scoring
-from gbfilter.solvers.beliefs import Belief, Diffuse, Gaussian, Particles
+from gbfilter.solvers.base import Info, KnownEntries, Scoring
+from gbfilter.solvers.beliefs import (
+    Belief,
+    Diffuse,
+    Gaussian,
+    Particles,
+    flat_of,
+    proper,
+    with_flat,
+)
 from gbfilter.solvers.gaussian import diffuse
-from gbfilter.solvers.gaussian.base import GaussianSolver, Link
+from gbfilter.solvers.gaussian.base import Forecast, GaussianSolver, Link
 from gbfilter.solvers.gaussian.diffuse import Determined, DiffuseState
+from gbfilter.solvers.time_loop import Diagnostics
 
 
 @dataclass(frozen=True)
@@ -54,13 +63,23 @@ class Kalman(GaussianSolver):
         return super().objection(model, scoring)
 
     def predict(self, carried: Gaussian, stage: Stage) -> Gaussian:
-        offset, matrix = stage.transition_map()
-        dynamics, loading = jnp.split(matrix, [len(carried.mean)], axis=1)
+        offset, dynamics, loading = stage.transition_parts()
         root = jnp.hstack([dynamics @ carried.root, loading])
         return Gaussian(offset + dynamics @ carried.mean, root)
 
     def observe(self, prior: Gaussian, stage: Stage) -> Gaussian:
         return prior.through(stage.observation_map())
+
+    def forecast(self, state: Any, stage: Stage) -> Forecast:
+        # Composing the two maps first spares the product of the dynamics with the whole root.
+        (offset, dynamics, loading), sight = stage.transition_parts(), stage.observation_map()
+        seen = sight.matrix @ dynamics
+        expected = Gaussian(
+            sight.offset + sight.matrix @ offset + seen @ state.mean,
+            jnp.hstack([seen @ state.root, sight.matrix @ loading]),
+        )
+        found = Forecast.of(expected, stage.observation_noise(), stage)
+        return found if flat_of(state) is None else diffuse.forecast(found, state, stage)
 
     def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
         notes = super().notes(model, scoring)
@@ -82,12 +101,12 @@ class Kalman(GaussianSolver):
         if isinstance(state, DiffuseState):
             return diffuse.step(self, Context(key, stage), state, scoring, smoothing)
         if isinstance(state, Determined):
-            proper, info = super().step(key, state.proper, stage, scoring, smoothing)
-            return diffuse.after_ordinary_step(state, proper, info)
+            after, info = super().step(key, state.proper, stage, scoring, smoothing)
+            return diffuse.after_ordinary_step(state, after, info)
         return super().step(key, state, stage, scoring, smoothing)
 
     def carried(self, state: Any) -> Belief:
-        return Diffuse(state.proper, state.flat) if isinstance(state, DiffuseState) else state
+        return with_flat(proper(state), flat_of(state))
 
     def with_known_entries(
         self, arrays: dict[str, Any], known: KnownEntries
@@ -98,9 +117,9 @@ class Kalman(GaussianSolver):
             enlarged["belief.flat"][known.old] = arrays["belief.flat"]
         return enlarged
 
-    def turn(self, key: Array, state: Any, num_paths: int | None) -> Any:
+    def start_backward(self, key: Array, state: Any, num_paths: int | None) -> Any:
         if not isinstance(state, DiffuseState):
-            return super().turn(key, state, num_paths)
+            return super().start_backward(key, state, num_paths)
         white, flat = diffuse.last_message(state)
         return Diffuse(
             white if num_paths is None else Particles(white.sample(key, num_paths)), flat

@@ -71,10 +71,10 @@ class UKF(GaussianSolver):
         info.diagnostics["nonlinearity"] = jax.lax.stop_gradient(self._nonlinearity(info, stage))
         return after, info
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+    def warnings(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         shares = np.asarray(diagnostics.get("nonlinearity", np.zeros(1)))
         counts = np.sum(shares > _FAR_FROM_LINEAR, axis=0)  # for each series of a plate
-        found = super().doubts(diagnostics, scoring)
+        found = super().warnings(diagnostics, scoring)
         if found or counts.max() < max(_FEWEST_STEPS, _SHARE_OF_STEPS * len(shares)):
             return found
         return [

@@ -40,7 +40,7 @@ class Mode(NamedTuple):
         zero = jnp.zeros(())
         return cls(signal, 0 * signal, zero, score(signal), zero > 0, jnp.zeros((), jnp.int32))
 
-    def under(self, score: Callable[[Array], Array]) -> "Mode":
+    def rescored(self, score: Callable[[Array], Array]) -> "Mode":
         """The same place as the start of a search under another score."""
         return self._replace(score=score(self.signal), converged=jnp.zeros((), bool))
 

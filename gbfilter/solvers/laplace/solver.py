@@ -9,28 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial.hermite_e import hermegauss
 
 from gbfilter.divergences import KL, Beta, Divergence
+from gbfilter.divergences.base import ConjugateDivergence
 from gbfilter.errors import quoted
-from gbfilter.numerics.diffuse import is_undetermined
-from gbfilter.numerics.roots import compress
-from gbfilter.program.analysis.findings import findings
+from gbfilter.program.analysis.findings import findings, parameters
 from gbfilter.program.analysis.signals import signal_of
 from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
-from gbfilter.runtime.fast_loops import rows_at
 from gbfilter.solvers.base import Info, Scoring, weight_diagnostics
-from gbfilter.solvers.beliefs import Diffuse, Gaussian, Moments, Particles
+from gbfilter.solvers.beliefs import Moments, flat_of, proper
+from gbfilter.solvers.fit_scores import FitScore
 from gbfilter.solvers.gaussian.kalman import Kalman
+from gbfilter.solvers.laplace import whole_path
 from gbfilter.solvers.laplace.density import OfSignal
 from gbfilter.solvers.laplace.newton import Mode, find_mode
 from gbfilter.solvers.laplace.pseudo_observations import PseudoObservation, kalman_step
 from gbfilter.solvers.particle.weighting import observation_forecast
+from gbfilter.solvers.time_loop import Report, Sweep, TimeLoop, nothing
 
-_HERMITE_POINTS = 21
-# A run is doubted if the density does not curve downwards at over this share of its steps.
+# A run draws a warning if the density does not curve downwards at over this share of its steps.
 _OFTEN = 0.1
 
 
@@ -56,7 +55,6 @@ class Laplace(Kalman):
     exact = False
     accuracy = "not exact: it fits a Gaussian at the posterior's mode"
     handles_heavy_tails = True
-    uses_whole_path = True
 
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         return laplace_obstacle(model.structure, scoring) or (
@@ -66,29 +64,49 @@ class Laplace(Kalman):
     def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
         return []
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
-        return laplace_doubts(diagnostics, scoring.divergence)
+    def warnings(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+        return _warnings(diagnostics, scoring.divergence)
+
+    def parameters(self, structure: Structure) -> list[str]:
+        return parameters(structure, in_signal=True)
+
+    def log_likelihood(self, loop: TimeLoop) -> Array:
+        if loop.divergence.ordinary:
+            return whole_path.log_evidence(loop)
+        return loop.forward(nothing).end.log_likelihood
+
+    def fit_score(self, loop: TimeLoop) -> FitScore:
+        return whole_path.fit_score(loop, whole_path.log_evidence)
+
+    def smooth(self, loop: TimeLoop, report: Report, extras: Any, num_paths: int | None) -> Sweep:
+        kalman, found = whole_path.at_mode(loop)
+        final = kalman.loop_over(loop).sweep(report, nothing, num_paths, found)
+        return whole_path.smoothed(loop, extras, final)
 
     def step(
         self, key: Array, state: Any, stage: Stage, scoring: Scoring, smoothing: bool
     ) -> tuple[Any, Info]:
         divergence, density = scoring.divergence, OfSignal.of(stage)
-        fixed = replace(stage, known=lax.stop_gradient(stage.known))
-        search = _Search(key, lax.stop_gradient(state), fixed)
+        predicted = _Search(key, state, density).belief_under(None).predicted
+        density = OfSignal.of(stage, density.adjustment_for(divergence, predicted))
+        fixed = lax.stop_gradient((stage.known, density.adjustment))
+        search = _Search(
+            key, lax.stop_gradient(state), replace(density, known=fixed[0], adjustment=fixed[1])
+        )
         bayes = mode = search.climb(search.start(KL()), KL())
         if not divergence.ordinary:
             mode = search.best(bayes, lax.stop_gradient(divergence))
 
         def step_at(mode: Mode, divergence: Divergence, smoothing: bool) -> tuple[Any, Info]:
             # At the mode a Newton step moves nothing, and has the mode's own derivative.
-            signal = _Search(key, state, stage).newton_step(divergence, mode.signal)[0]
+            signal = _Search(key, state, density).newton_step(divergence, mode.signal)[0]
             pseudo = PseudoObservation.of(partial(density.score, divergence), signal)
             after, info = kalman_step(key, state, stage, pseudo, smoothing)
             info.diagnostics["converged"] = mode.converged
-            if isinstance(info.predicted, Diffuse):  # only then may there be no mode
+            if flat_of(predicted) is not None:  # only then may there be no mode
                 earlier = PseudoObservation.of(partial(density.score, divergence), mode.signal)
-                unknown = jnp.any(is_undetermined(info.predicted.loadings(density.signal)))
-                info.diagnostics["converged"] &= pseudo.keeps_curvature_of(earlier) | ~unknown
+                known = ~density.is_undetermined(predicted)
+                info.diagnostics["converged"] &= pseudo.keeps_curvature_of(earlier) | known
             return after, info
 
         after, info = step_at(mode, divergence, smoothing)
@@ -96,9 +114,9 @@ class Laplace(Kalman):
         found |= weight_diagnostics(density.weight(divergence, mode.signal), stage.observed)
         if not divergence.ordinary:
             found["log_predictive"] = step_at(bayes, KL(), False)[1].diagnostics["log_predictive"]
-        return after, info._replace(
-            forecast=_forecast(key, density, info.predicted), diagnostics=found
-        )
+        mean, variance, _ = observation_forecast(key, density, density.quadrature(predicted))
+        variance = jnp.where(density.is_undetermined(predicted), jnp.inf, variance)
+        return after, info._replace(forecast=Moments(mean, variance), diagnostics=found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,16 +125,14 @@ class _Search:
 
     key: Array
     state: Any
-    stage: Stage
+    density: OfSignal
 
     def start(self, divergence: Divergence) -> Mode:
-        density = OfSignal.of(self.stage)
-        signal = self._mode_under(PseudoObservation.absent(density.signal_size))
-        return Mode.at_prior_mean(signal, partial(density.score, divergence))
+        return Mode.at_prior_mean(self._mode_under(None), partial(self.density.score, divergence))
 
     def climb(self, start: Mode, divergence: Divergence) -> Mode:
-        score = partial(OfSignal.of(self.stage).score, divergence)
-        return find_mode(start.under(score), partial(self.newton_step, divergence), score)
+        score = partial(self.density.score, divergence)
+        return find_mode(start.rescored(score), partial(self.newton_step, divergence), score)
 
     def best(self, bayes: Mode, divergence: Divergence) -> Mode:
         """A robust score has one mode where the reading is believed, and one where it is not."""
@@ -126,44 +142,26 @@ class _Search:
         return jax.tree.map(lambda x: x[jnp.argmax(heights)], modes)
 
     def newton_step(self, divergence: Divergence, signal: Array) -> tuple[Array, Array, Array]:
-        pseudo = PseudoObservation.of(partial(OfSignal.of(self.stage).score, divergence), signal)
+        pseudo = PseudoObservation.of(partial(self.density.score, divergence), signal)
         target = self._mode_under(pseudo)
         return target, pseudo.slope(signal), pseudo.slope(target)
 
-    def _mode_under(self, pseudo: PseudoObservation) -> Array:
-        _, info = kalman_step(self.key, self.state, self.stage, pseudo, False)
-        return OfSignal.of(self.stage).signal(mean_of(info.filtered))
+    def belief_under(self, pseudo: PseudoObservation | None) -> Info:
+        pseudo = pseudo or PseudoObservation.absent(self.density.signal_size)
+        stage = Stage(self.density.layout, self.density.known)
+        return kalman_step(self.key, self.state, stage, pseudo, False)[1]
 
-
-def mean_of(belief: Any) -> Array:
-    """The mean of a Gaussian belief, or of its proper part."""
-    return (belief.proper if isinstance(belief, Diffuse) else belief).mean
-
-
-def _forecast(key: Array, density: OfSignal, predicted: Any) -> Moments:
-    """The observation's moments, by quadrature over the signal."""
-    proper = predicted.proper if isinstance(predicted, Diffuse) else predicted
-    mean, tangent = jax.linearize(density.signal, proper.mean)
-    root = compress(jax.vmap(tangent, 1, 1)(proper.root), len(mean)).loadings
-    if len(mean) == 1:
-        nodes, weights = hermegauss(_HERMITE_POINTS)
-        points = Particles(mean + root * nodes[:, None], jnp.asarray(weights / weights.sum()))
-    else:
-        points = Gaussian(mean, root).quadrature()
-    found = observation_forecast(key, density, points)
-    if isinstance(predicted, Diffuse):
-        unknown = jnp.any(is_undetermined(predicted.loadings(density.signal)))
-        return found._replace(variance=jnp.where(unknown, jnp.inf, found.variance))
-    return found
+    def _mode_under(self, pseudo: PseudoObservation | None) -> Array:
+        return self.density.signal(proper(self.belief_under(pseudo).filtered).mean)
 
 
 def laplace_obstacle(structure: Structure, scoring: Scoring) -> str | None:
     """Why the Laplace approximation cannot be made, if it cannot."""
     divergence, rule, _ = scoring
-    if rule is not None or not isinstance(divergence, KL | Beta):
-        return (
-            'it takes a learning rate or divergence="beta", and no other divergence or noise rule'
-        )
+    if rule is not None:
+        return "it expands the observation's own density, and a noise rule replaces that density"
+    if not isinstance(divergence, ConjugateDivergence):
+        return f"{divergence} gives a loss for particles alone, and so has no curvature"
     for finding in findings(structure):
         if not finding.observed:
             return f"it needs a linear Gaussian state, and {finding.text}"
@@ -175,7 +173,7 @@ def laplace_obstacle(structure: Structure, scoring: Scoring) -> str | None:
     return None
 
 
-def laplace_doubts(diagnostics: Mapping[str, np.ndarray], divergence: Divergence) -> list[str]:
+def _warnings(diagnostics: Mapping[str, np.ndarray], divergence: Divergence) -> list[str]:
     """The warnings about a run whose mode was not found, or is no peak of the density."""
     if (unsettled := np.flatnonzero(~diagnostics["converged"].astype(bool))).size:
         if "num_diffuse" in diagnostics:
@@ -198,21 +196,3 @@ def laplace_doubts(diagnostics: Mapping[str, np.ndarray], divergence: Divergence
             "with `Filter.reference`."
         ]
     return []
-
-
-@dataclass(frozen=True, eq=False)
-class AtMode(Kalman):
-    """The Kalman filter on a pseudo-observation for each step."""
-
-    pseudo: PseudoObservation
-
-    _traced = ("pseudo",)
-
-    def step(
-        self, key: Array, state: Any, stage: Stage, scoring: Scoring, smoothing: bool
-    ) -> tuple[Any, Info]:
-        return kalman_step(key, state, stage, self.at(stage), smoothing)
-
-    def at(self, stage: Stage) -> PseudoObservation:
-        """That of one step."""
-        return rows_at(self.pseudo, stage.known[stage.layout.structure.recording.loop.time])

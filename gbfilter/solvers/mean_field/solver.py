@@ -15,6 +15,8 @@ from gbfilter.graph.sparsity import colouring
 from gbfilter.noise.base import Context
 from gbfilter.numerics.innovation import noise_root
 from gbfilter.numerics.roots import compress, safe_sqrt, symmetric_root, variances
+from gbfilter.program.analysis.findings import parameters
+from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Site
 from gbfilter.program.stage import Stage
@@ -78,7 +80,6 @@ class MeanField(Solver):
     _sparsity: Sparsity | None = field(default=None, init=False, repr=False, compare=False)
 
     gaussian = True
-    linearises_parameters = True
     _traced = ("_sparsity",)
 
     def __post_init__(self) -> None:
@@ -96,7 +97,10 @@ class MeanField(Solver):
     def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
         return analysis_notes(model)
 
-    def fitted(self, model: StateSpaceModel) -> "MeanField":
+    def parameters(self, structure: Structure) -> list[str]:
+        return parameters(structure, linearised=True)
+
+    def precompute(self, model: StateSpaceModel) -> "MeanField":
         """Find the Jacobians' sparsity, valid for any value of an input given only by its type."""
         blank = {i: x for i, x in enumerate(model.inputs) if isinstance(x, jax.ShapeDtypeStruct)}
         varying = blank, jax.eval_shape(StateSpaceModel.first_inputs, model)
@@ -185,19 +189,19 @@ class MeanField(Solver):
         assert self._sparsity is not None
         return Independent(state.mean, state.variance, self._sparsity.sites)
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
-        doubts = lost_track(
+    def warnings(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+        found = lost_track(
             diagnostics,
             "a solver that keeps correlations" if self.h_infinity else "`h_infinity=True`",
         )
         if (
             failed := np.flatnonzero(~diagnostics.get("projection_converged", np.ones(1, bool)))
         ).size:
-            doubts.append(
+            found.append(
                 f"The L² projection did not converge at {len(failed)} step(s), first at step "
                 f'{failed[0]}. Give every sensor some noise, or use projection="kl".'
             )
-        return doubts
+        return found
 
 
 def _read(site: Site, stage: Stage, state: Array) -> Array:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -11,23 +12,25 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from gbfilter.divergences import KL, Beta
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.noise.base import NoiseRule
 from gbfilter.program.analysis.state_vector import Layout
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import (
-    TEMPERED_EVIDENCE,
-    Diagnostics,
+    PLAIN_SUMS,
     Info,
     KnownEntries,
     Scoring,
-    Smoother,
+    Solver,
     weight_diagnostics,
 )
 from gbfilter.solvers.beliefs import Belief, Particles
+from gbfilter.solvers.fit_scores import TEMPERED_EVIDENCE, FitScore
+from gbfilter.solvers.laplace import whole_path
 from gbfilter.solvers.laplace.solver import Laplace
-from gbfilter.solvers.particle import proposals, weighting
+from gbfilter.solvers.particle import guided, proposals, weighting
 from gbfilter.solvers.particle.jitter import jittered_within_support
 from gbfilter.solvers.particle.resampling import (
     SCHEMES,
@@ -37,6 +40,7 @@ from gbfilter.solvers.particle.resampling import (
     systematic,
 )
 from gbfilter.solvers.particle.smoother import Link, earlier_indices
+from gbfilter.solvers.time_loop import Diagnostics, Report, Sweep, TimeLoop
 
 
 class State(NamedTuple):
@@ -47,7 +51,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ParticleFilter(Smoother):
+class ParticleFilter(Solver):
     """The particle filter and smoother, which work for any model with a small state.
 
     They are exact in the limit of many particles, and the estimate of the likelihood is unbiased.
@@ -84,7 +88,6 @@ class ParticleFilter(Smoother):
     handles_heavy_tails = True
     samples_noise = True
     splits_series = True
-    mostly_sums = True
     accuracy = "not exact: its Monte Carlo error shrinks as particles are added"
     _traced = ("resample_below",)
 
@@ -97,20 +100,24 @@ class ParticleFilter(Smoother):
             self._require_choice("proposal", ("optimal", "linearised", "bootstrap", "laplace"))
 
     @property
-    def uses_whole_path(self) -> bool:  # type: ignore[override]
+    def _is_guided(self) -> bool:
         return self.proposal == "laplace"
 
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         if self.proposal in (None, "bootstrap"):
             return None
         if self.proposal == "laplace":
+            if not isinstance(scoring.divergence, KL | Beta):
+                return (
+                    f"{scoring.divergence} weighs by the filter's forecast, which it does not make"
+                )
             return Laplace().objection(model, scoring)
         if self.proposal == "optimal" and not proposals.is_optimal(model.layout):
             return "the optimal proposal needs additive Gaussian noise, observed affinely"
         return proposals.obstacle(model.layout, scoring)
 
     def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
-        if self.uses_whole_path:
+        if self._is_guided:
             return [
                 "`log_likelihood` and `smooth` draw from the Laplace approximation. `run` cannot "
                 f"look ahead, and uses the {self._proposal(model.layout, scoring)} proposal."
@@ -123,6 +130,21 @@ class ParticleFilter(Smoother):
         return [
             f"it uses the {self._proposal(model.layout, scoring)} proposal, and `smooth` {paths}."
         ]
+
+    def log_likelihood(self, loop: TimeLoop) -> Array:
+        if self._is_guided and loop.divergence.ordinary:
+            return guided.log_evidence(self, loop)
+        return super().log_likelihood(loop)
+
+    def fit_score(self, loop: TimeLoop) -> FitScore:
+        if self._is_guided:
+            return whole_path.fit_score(loop, partial(guided.log_evidence, self))
+        return super().fit_score(loop)
+
+    def smooth(self, loop: TimeLoop, report: Report, extras: Any, num_paths: int | None) -> Sweep:
+        if self._is_guided:
+            return whole_path.smoothed(loop, extras, guided.sweep(self, loop, report, num_paths))
+        return super().smooth(loop, report, extras, num_paths)
 
     def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[State, Link | None]:
         states = origin.sample_transition(key, jnp.zeros((self.num_particles, 0)))
@@ -154,7 +176,7 @@ class ParticleFilter(Smoother):
             )
 
         states = verdict.states
-        log_weights, weights, evidence = _reweighted(log_prior, -verdict.loss.values)
+        log_weights, weights, evidence = reweighted(log_prior, -verdict.loss.values)
         diagnostics = {name: jnp.tensordot(weights, x, 1) for name, x in verdict.findings.items()}
         if is_tempered(scoring.divergence):
             diagnostics[TEMPERED_EVIDENCE] = evidence + verdict.log_constant
@@ -191,10 +213,13 @@ class ParticleFilter(Smoother):
         equal = {"belief.log_weights": np.full(count, -np.log(count))}
         return equal | arrays | {"belief.states": states}
 
+    def cpu_options(self, work: int, batched: bool) -> tuple[tuple[str, Any], ...]:
+        return PLAIN_SUMS
+
     def as_reference(self, num_particles: int) -> "ParticleFilter":
         return self._with(num_particles=num_particles, jitter=0.0)
 
-    def turn(self, key: Array, state: State, num_paths: int | None) -> Array:
+    def start_backward(self, key: Array, state: State, num_paths: int | None) -> Array:
         weights = jnp.exp(state.log_weights)
         if num_paths is None:
             return systematic(key, weights)
@@ -211,7 +236,7 @@ class ParticleFilter(Smoother):
             {"smoothing_ess": effective_size(shares)},
         )
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+    def warnings(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         remedy = (
             "Use more particles, a tighter initial state or gb.PSMF(); if the data has outliers, "
             'try divergence="robust" or "beta".'
@@ -227,7 +252,7 @@ class ParticleFilter(Smoother):
         return []
 
     def _proposal(self, layout: Layout, scoring: Scoring) -> str:
-        chosen = None if self.uses_whole_path else self.proposal
+        chosen = None if self._is_guided else self.proposal
         return chosen or proposals.best_proposal(layout, scoring)
 
     def _samples_backwards(self, layout: Layout) -> bool:
@@ -254,7 +279,7 @@ class ParticleFilter(Smoother):
         return jnp.arange(self.num_particles, dtype=jnp.int32)
 
 
-def _reweighted(log_prior: Array, gains: Array) -> tuple[Array, Array, Array]:
+def reweighted(log_prior: Array, gains: Array) -> tuple[Array, Array, Array]:
     """Normalized log weights, the weights themselves, and the log of what they summed to."""
     top = jnp.max(log_prior + gains)
     hopeless = top == -jnp.inf  # no particle allows the observation: skip it

@@ -26,10 +26,11 @@ from gbfilter.program.densities.laws import GaussianLaw
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import analysis_notes, assess, gaussian_objection, lost_track
-from gbfilter.solvers.base import Diagnostics, Info, Scoring, Solver
+from gbfilter.solvers.base import Info, Scoring, Solver
 from gbfilter.solvers.beliefs import Belief, Moments, Particles
 from gbfilter.solvers.ensemble.members import observe
 from gbfilter.solvers.particle.equal_weights import branches, nearest_to_optimal
+from gbfilter.solvers.time_loop import Diagnostics
 
 _MOMENTUM_DECAY, _SQUARE_DECAY = 0.9, 0.999
 _CG_TOLERANCE, _CG_STEPS = 1e-3, 300
@@ -183,7 +184,7 @@ class IEWPF(Solver):
     def carried(self, state: State) -> Belief:
         return Particles(state.states)
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+    def warnings(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         if (steps := np.flatnonzero(~diagnostics["solved"])).size:
             return [
                 f"IEWPF could not solve for its proposal at {len(steps)} step(s), first at step "

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gbfilter.divergences.base import ConjugateDivergence, gaussian_losses
+from gbfilter.divergences import Beta
+from gbfilter.divergences.base import ConjugateDivergence, adjusted_loss
 from gbfilter.noise.base import gaussian_error
 from gbfilter.numerics.innovation import Adjustment, Innovation
 from gbfilter.program.analysis.findings import findings, has_additive_noise
@@ -27,7 +28,9 @@ def obstacle(layout: Layout, scoring: Scoring) -> str | None:
     for finding in findings(layout.structure):
         if finding.unlike_gaussian_observation:
             return finding.text
-    if scoring.noise is not None or not isinstance(scoring.divergence, ConjugateDivergence):
+    divergence = scoring.divergence
+    quadratic = isinstance(divergence, ConjugateDivergence) and not isinstance(divergence, Beta)
+    if scoring.noise is not None or not quadratic:
         return "the observation is not scored as a Gaussian with known noise"
     if not (layout.observations and any(site.gaussian for site in layout.draws)):
         return "the step has no Gaussian noise for an observation to guide"
@@ -93,7 +96,7 @@ def guide(
         gain = miss(white).without_spread().analyse().log_density - ahead.analyse().log_density
         log_ratio = math.log(2) - jax.nn.softplus(gain)
         state = stage.transition(carried, white, site_key)
-        loss = gaussian_losses(stage, state[None], adjustment)[0]
+        loss = adjusted_loss(stage, adjustment, state)
         return state, stage.log_prob(state) + log_ratio, log_ratio - loss
 
     return jax.vmap(one)(jax.random.split(key, len(carried)), carried)

@@ -71,6 +71,18 @@ SCHEMES: dict[str, Callable[[Array, Weights], Ancestors]] = {
 }
 
 
+def resampled_if_uneven(
+    key: Array, log_weights: Weights, below: float, scheme: str
+) -> tuple[Ancestors, Weights]:
+    """Ancestors and their log weights: new ones if the effective share of particles is `below`."""
+    weights, count = jnp.exp(log_weights), len(log_weights)
+    return jax.lax.cond(
+        effective_size(weights) < below * count,
+        lambda: (SCHEMES[scheme](key, weights), jnp.full_like(weights, -np.log(count))),
+        lambda: (jnp.arange(count, dtype=jnp.int32), log_weights),
+    )
+
+
 def _expected_ends(weights: Weights) -> Array:
     cumulative = jnp.cumsum(weights)
     return cumulative / cumulative[-1] * len(weights)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gbfilter.solvers.base import Diagnostics
 from gbfilter.solvers.ensemble.members import Members, decompose
 from gbfilter.solvers.particle.resampling import systematic
+from gbfilter.solvers.time_loop import Diagnostics
 from gbfilter.solvers.transport.splitting import Evidence, Hybrid, largest_share, split_diagnostics
 
 

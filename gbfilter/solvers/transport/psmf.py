@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import jax
 from jax import Array
 
-from gbfilter.solvers.base import Diagnostics
 from gbfilter.solvers.ensemble.members import Members
 from gbfilter.solvers.particle.resampling import jittered
+from gbfilter.solvers.time_loop import Diagnostics
 from gbfilter.solvers.transport.smf import MapSolver
 from gbfilter.solvers.transport.splitting import Evidence, resample_first
 

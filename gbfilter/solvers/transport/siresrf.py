@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gbfilter.numerics.innovation import Adjustment, Innovation
-from gbfilter.solvers.base import Diagnostics
 from gbfilter.solvers.ensemble.gain import gain_of, square_root_update
 from gbfilter.solvers.ensemble.members import Members, decompose
+from gbfilter.solvers.time_loop import Diagnostics
 from gbfilter.solvers.transport.splitting import Evidence, Hybrid, resample_first
 
 

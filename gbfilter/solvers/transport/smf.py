@@ -12,10 +12,11 @@ from gbfilter.graph.flat import trace
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import state_objection, surprise_diagnostics
-from gbfilter.solvers.base import Diagnostics, Scoring, weight_diagnostics
+from gbfilter.solvers.base import Scoring, weight_diagnostics
 from gbfilter.solvers.beliefs import Particles
 from gbfilter.solvers.ensemble.members import Assimilated, Members
 from gbfilter.solvers.particle.weighting import observation_forecast
+from gbfilter.solvers.time_loop import Diagnostics
 from gbfilter.solvers.transport.maps import condition
 from gbfilter.solvers.transport.splitting import Evidence, Hybrid
 

@@ -14,10 +14,11 @@ from jaxtyping import Array, Bool, Float
 from gbfilter.noise.base import Context
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import assess
-from gbfilter.solvers.base import Diagnostics, Scoring
+from gbfilter.solvers.base import Scoring
 from gbfilter.solvers.beliefs import Moments
 from gbfilter.solvers.ensemble.members import Assimilated, Members, MemberSolver, observe
 from gbfilter.solvers.particle.resampling import collapse, effective_size, systematic
+from gbfilter.solvers.time_loop import Diagnostics
 
 _HALVINGS = 24
 
@@ -49,12 +50,12 @@ class Hybrid(MemberSolver):
         if hasattr(self, "ess_fraction"):
             self._require_number("ess_fraction", 0, 1, closed=True)
 
-    def doubts(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
+    def warnings(self, diagnostics: Mapping[str, np.ndarray], scoring: Scoring) -> list[str]:
         remedy = "Raise `ess_fraction`, or use more particles."
         found = (
             collapse(diagnostics["ess"], self.num_particles, remedy) if "ess" in diagnostics else []
         )
-        return found or super().doubts(diagnostics, scoring)
+        return found or super().warnings(diagnostics, scoring)
 
     @abstractmethod
     def move(

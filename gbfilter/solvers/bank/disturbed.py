@@ -1,7 +1,7 @@
 """One step of a program with an anomaly in it, and the units in which anomalies are measured."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from gbfilter.numerics.roots import safe_sqrt, variances
 from gbfilter.program.analysis.state_vector import pack
 from gbfilter.program.sites import Kind, Site
 from gbfilter.program.stage import Affine, Stage
+from gbfilter.solvers.beliefs import Gaussian
 
 # A shift is measured by its largest effect on the readings up to about 2⁴ steps later. A nonlinear
 # step's tangent holds for no such time.
@@ -38,13 +39,10 @@ class Disturbed(Stage):
     """Its state is each reading's burst, the program's state, the clean value of any reading that
     is fed back, and the white number behind the step's shift."""
 
+    plain: Stage
+    """The step with no anomaly."""
     shiftable: tuple[Site, ...]
     disturbance: Disturbance
-
-    @cached_property
-    def plain(self) -> Stage:
-        """The step with no anomaly."""
-        return Stage(self.layout, self.known, complete=self.complete)
 
     @property
     def carried_size(self) -> int:
@@ -62,14 +60,28 @@ class Disturbed(Stage):
     def noise_size(self) -> int:
         return self.plain.noise_size + self._sensors
 
-    def transition(self, carried: Array, noise: Array, key: Array | None = None) -> Array:
-        goes_on, shift, burst, _ = self.disturbance
-        bursts = goes_on * carried[: self._sensors] + burst * noise[-self._sensors :]
-        moved = self._shifted(carried[self._sensors :], noise, shift * noise[-1], self._targets)
-        return jnp.concatenate([bursts, moved, noise[-1:]])
+    def before(self, part: Gaussian) -> Gaussian:
+        """The belief from which the step starts, without any burst that does not go on.
 
-    def transition_map(self) -> Affine:
-        return Affine.of(self.joint_transition, self.carried_size + self.noise_size)
+        Ending a burst here leaves the dynamics the same under every anomaly.
+        """
+        keep = jnp.where(
+            np.arange(len(part.mean)) < self._sensors, self.disturbance.burst_goes_on, 1
+        )
+        return Gaussian(keep * part.mean, keep[:, None] * part.root)
+
+    def transition(self, carried: Array, noise: Array, key: Array | None = None) -> Array:
+        _, shift, burst, _ = self.disturbance
+        own, white = jnp.split(noise, [self.plain.noise_size])
+        moved = self._shifted(carried[self._sensors :], own, shift * white[-1], self._targets)
+        return jnp.concatenate([carried[: self._sensors] + burst * white, moved, white[-1:]])
+
+    def transition_parts(self) -> tuple[Array, Array, Array]:
+        # Taken apart from the loadings, the dynamics are computed once for all anomalies.
+        carried, noise = jnp.zeros(self.carried_size), jnp.zeros(self.noise_size)
+        dynamics = Affine.of(lambda x: self.transition(x, noise), len(carried)).matrix
+        offset, loading = Affine.of(partial(self.transition, carried), len(noise))
+        return offset, dynamics, loading
 
     def observation_mean(self, state: Array) -> Array:
         return state[: self._sensors] + self.clean_mean(state)
@@ -84,7 +96,8 @@ class Disturbed(Stage):
         return jnp.clip(data, mean - largest_miss(data), mean + largest_miss(data))
 
     def observation_noise(self, state: Array | None = None) -> Noise:
-        noise, outlier = self._own_noise, self.disturbance.outlier
+        own = None if state is None else state[self._sensors :][: self.plain.state_size]
+        noise, outlier = self._own_noise(own), self.disturbance.outlier
         if noise.ndim == 1:
             return safe_sqrt(noise**2 + outlier**2)
         return jnp.hstack([noise, jnp.diag(outlier)])
@@ -109,7 +122,7 @@ class Disturbed(Stage):
             by_noise.append(sight @ onward[1])
             by_shift.append(sight @ onward[2])
             sight, power = sight @ power, power @ power
-        variance = noise_variances(self._own_noise)
+        variance = noise_variances(self._own_noise(None))
         variance += variances(by_noise[0])
         for effect in by_noise[1:]:  # a reading with no error may see the noise only later
             variance = jnp.where(variance > 0, variance, variances(effect))
@@ -136,10 +149,9 @@ class Disturbed(Stage):
         sizes = [math.prod(site.distribution.shape) for site in sites]
         return np.repeat([site in self._fed_back for site in sites], sizes)
 
-    @property
-    def _own_noise(self) -> Noise:
+    def _own_noise(self, state: Array | None) -> Noise:
         """A reading that is fed back is drawn with the state, so it has no further error."""
-        return (self.plain.observation_noise().T * ~self._fed_back_entries).T
+        return (self.plain.observation_noise(state).T * ~self._fed_back_entries).T
 
     def _clean_mean(self, moved: Array) -> Array:
         size = self.plain.state_size
@@ -150,12 +162,17 @@ class Disturbed(Stage):
         """The `targets` after a step in which no draw looks at the data."""
         shifts = self.layout.unpack([site.value for site in self.shiftable], shift)
 
-        def draw(site: Site, noise: Array, *inputs: Any) -> Array:
-            value = site.distribution.law(inputs[:-1]).draw(noise, noise)
-            dtype = self.layout.structure.graph.types[site.value].dtype
-            return (value + shifts.get(site.value, 0.0)).astype(dtype)
+        def blind(site: Site, noise: Array, *inputs: Any) -> Array:
+            return site.distribution.law(inputs[:-1]).draw(noise, noise)
 
-        draws = {s.value: partial(draw, s, own) for s, own in self.plain.noise_by_site(noise)}
+        def shifted(var: Var, draw: Callable[..., Array], *inputs: Any) -> Array:
+            value = draw(*inputs) + shifts.get(var, 0.0)
+            return value.astype(self.layout.structure.graph.types[var].dtype)
+
+        draws = self.plain.samplers(noise, self.plain.key)
+        for site, own in self.plain.noise_by_site(noise):
+            draw = partial(blind, site, own) if site in self._fed_back else draws[site.value]
+            draws[site.value] = partial(shifted, site.value, draw)
         return pack(self.plain.moved(carried, draws, targets))
 
 

@@ -6,21 +6,18 @@ observation density over the pseudo-observation's. The likelihood estimate is un
 """
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gbfilter.engine.loop.job import Job
-from gbfilter.engine.loop.time_loop import BACKWARD, REPORT, TURN, Report, Sweep, forward
-from gbfilter.engine.loop.whole_path import at_mode
 from gbfilter.runtime.fast_loops import scan
-from gbfilter.solvers.base import Diagnostics
-from gbfilter.solvers.beliefs import Diffuse, Particles
+from gbfilter.solvers.beliefs import Particles, flat_of, proper, with_flat
 from gbfilter.solvers.laplace.density import OfSignal
-from gbfilter.solvers.particle.resampling import SCHEMES, effective_size
+from gbfilter.solvers.laplace.whole_path import at_mode
+from gbfilter.solvers.particle.resampling import effective_size, resampled_if_uneven
+from gbfilter.solvers.time_loop import BACKWARD, LAST, REPORT, Diagnostics, Report, Sweep, TimeLoop
 
 
 class _Weighted(NamedTuple):
@@ -34,65 +31,62 @@ class _Weighted(NamedTuple):
     origin: Array
     log_weights: Array
     """Those of the whole paths, once the first step is reached."""
+    end: Array
+    """The number of steps."""
 
 
-def log_likelihood(job: Job) -> Array:
-    """The log of the estimate."""
-    return jnp.sum(_weighted(job).diagnostics["log_predictive"])
+def log_evidence(solver: Any, loop: TimeLoop) -> Array:
+    """The log of the estimate, by a `ParticleFilter` with these settings."""
+    return jnp.sum(loop.unpadded(_weighted(loop, solver).diagnostics["log_predictive"]))
 
 
-def guided_sweep(job: Job, report: Report, num_paths: int | None) -> Sweep:
+def sweep(solver: Any, loop: TimeLoop, report: Report, num_paths: int | None) -> Sweep:
     """The reports of the smoothed steps and of the static sites, with the diagnostics."""
-    model, found = job.model, _weighted(job)
+    model, found = loop.model, _weighted(loop, solver)
     weights: Array | None = jnp.exp(found.log_weights)
     chosen = jnp.arange(len(found.log_weights), dtype=jnp.int32)
     if num_paths is not None:
         chosen, weights = (
-            jax.random.choice(job.key_for(TURN, 1), chosen, (num_paths,), p=weights),
+            jax.random.choice(loop.key_for(LAST, 1), chosen, (num_paths,), p=weights),
             None,
         )
 
     def trace_on(indices: Array, row: Any) -> tuple[Array, Any]:
         time, known, rows, states, ancestors = row
         stage, belief = model.stage(time, known, rows), Particles(states[indices], weights)
-        return ancestors[indices], report(job.key_for(REPORT, time), belief, stage, {})
+        return ancestors[indices], report(loop.key_for(REPORT, time), belief, stage, {})
 
     rows = jnp.arange(model.length), found.known, model.series(), found.states, found.ancestors
-    _, steps = scan(trace_on, chosen, rows, model.length)
+    _, steps = scan(trace_on, chosen, rows, model.length, steps=loop.steps)
     origin = Particles(found.origin[chosen], weights)
-    static = report(job.key_for(REPORT, model.length), origin, model.origin(), {})
-    return Sweep(steps, static, None, found.diagnostics, None)  # type: ignore[arg-type]
+    static = report(loop.key_for(REPORT, found.end), origin, model.origin(), {})
+    return Sweep(steps, static, found.diagnostics)
 
 
-def _weighted(job: Job) -> _Weighted:
-    solver: Any = job.solver
-    model, count = job.model, solver.num_particles
-    gaussian, search = at_mode(replace(job, smoothing=True))
-    smoother: Any = gaussian.solver
-    run = forward(
-        gaussian, lambda time, info, stage, known: (time, known, info.link, info.diagnostics)
+def _weighted(loop: TimeLoop, solver: Any) -> _Weighted:
+    model, count = loop.model, solver.num_particles
+    smoother, search = at_mode(loop)
+    run = smoother.loop_over(loop.replace(smoothing=True)).forward(
+        lambda time, info, stage, known: (time, known, info.link, info.diagnostics)
     )
     *records, diagnostics = run.records
-    everyone, equal = jnp.arange(count, dtype=jnp.int32), jnp.full(count, -math.log(count))
+    equal = jnp.full(count, -math.log(count))
 
     def back(carry: Any, row: Any) -> tuple[Any, Any]:
         (message, log_weights), (time, known, link, rows) = carry, row
-        choice_key, move_key = jax.random.split(job.key_for(BACKWARD, time))
-        weights = jnp.exp(log_weights)
-        ancestors, log_weights = lax.cond(
-            effective_size(weights) < solver.resample_below * count,
-            lambda: (SCHEMES[solver.resampling](choice_key, weights), equal),
-            lambda: (everyone, log_weights),
+        choice_key, move_key = jax.random.split(loop.key_for(BACKWARD, time))
+        ancestors, log_weights = resampled_if_uneven(
+            choice_key, log_weights, solver.resample_below, solver.resampling
         )
         stage = model.stage(time, known, rows)
         message, belief, _ = smoother.backward(
             move_key, _resampled(message, ancestors), link, stage
         )
-        density, pseudo, states = OfSignal.of(stage), smoother.at(stage), _states(belief)
+        density, pseudo, states = OfSignal.of(stage), smoother.at(stage), proper(belief).states
 
         def log_ratio(state: Array) -> Array:
             signal = density.signal(state)
-            return density.score(job.divergence, signal) - pseudo.log_prob(signal)
+            return density.score(loop.divergence, signal) - pseudo.log_prob(signal)
 
         seen = jnp.any(pseudo.design != 0) | jnp.any(stage.observed)
         ratios = jnp.where(seen, jnp.nan_to_num(jax.vmap(log_ratio)(states), nan=-jnp.inf), 0.0)
@@ -101,22 +95,24 @@ def _weighted(job: Job) -> _Weighted:
         size = effective_size(jnp.exp(log_weights))
         return (message, log_weights), (states, ancestors, correction, size)
 
-    last = smoother.turn(job.key_for(TURN), run.end.carry.belief, count)
+    last = smoother.start_backward(loop.key_for(LAST), run.end.carry.belief, count)
     (message, log_weights), (states, ancestors, corrections, sizes) = scan(
-        back, (last, equal), (*records, model.series()), model.length, reverse=True
+        back,
+        (last, equal),
+        (*records, model.series()),
+        model.length,
+        reverse=True,
+        steps=loop.steps,
     )
     _, origin, _ = smoother.backward(
-        job.key_for(BACKWARD, model.length), message, run.origin_link, model.origin()
+        loop.key_for(BACKWARD, run.end.time), message, run.origin_link, model.origin()
     )
     diagnostics |= search | {"log_correction": corrections, "ess": sizes}
     diagnostics["log_predictive"] += corrections
-    return _Weighted(records[1], states, ancestors, diagnostics, _states(origin), log_weights)
-
-
-def _states(belief: Any) -> Array:
-    return (belief.proper if isinstance(belief, Diffuse) else belief).states
+    return _Weighted(
+        records[1], states, ancestors, diagnostics, proper(origin).states, log_weights, run.end.time
+    )
 
 
 def _resampled(message: Any, ancestors: Array) -> Any:
-    points = Particles(_states(message)[ancestors])
-    return message._replace(proper=points) if isinstance(message, Diffuse) else points
+    return with_flat(Particles(proper(message).states[ancestors]), flat_of(message))

@@ -1,9 +1,9 @@
-"""A program's own discrete draws and Student-t scales as the events of a step."""
+"""A program's own discrete draws and Student-t scales as the regimes of a step."""
 
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gbfilter.graph.flat import Var
 from gbfilter.numerics.innovation import Noise
 from gbfilter.numerics.mixing import STUDENT_NODES, student_scales
 from gbfilter.program.analysis.discrete import choices, count_choices, regimes_of
@@ -19,13 +20,7 @@ from gbfilter.program.analysis.state_vector import Layout, pack
 from gbfilter.program.densities.families import as_student
 from gbfilter.program.sites import Kind, Site
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.gaussian_sum.hypotheses import (
-    IMPOSSIBLE,
-    Advance,
-    Branching,
-    Children,
-    Hypotheses,
-)
+from gbfilter.solvers.bank.hypotheses import IMPOSSIBLE, take
 
 
 class Choice(NamedTuple):
@@ -60,18 +55,16 @@ class Conditioned(Stage):
 
     @property
     def noise_size(self) -> int:
-        return self._plain.noise_size + self.layout.size([s.value for s in self._latent_students])
+        return super().noise_size + self.layout.size([s.value for s in self._latent_students])
 
-    def transition(self, carried: Array, noise: Array, key: Array | None = None) -> Array:
-        layout, plain = self.layout, self._plain
-        draws = plain.samplers(noise, key)
+    def samplers(self, noise: Array, key: Array | None) -> dict[Var, Callable[..., Array]]:
+        draws, students = super().samplers(noise, key), self._latent_students
         for var, value in self._regimes.items():
             draws[var] = partial(lambda value, *_: value, value)
-        students = self._latent_students
-        whites = layout.unpack([site.value for site in students], noise[plain.noise_size :])
+        whites = self.layout.unpack([s.value for s in students], noise[super().noise_size :])
         for site in students:
             draws[site.value] = partial(self._student_draw, site, whites[site.value])
-        return pack(plain.moved(carried, draws, layout.state))
+        return draws
 
     def observation_noise(self, state: Array | None = None) -> Noise:
         noise = super().observation_noise(state)
@@ -94,10 +87,6 @@ class Conditioned(Stage):
                 value = given[site.value].astype(float)
                 total += site.distribution.law(params).log_prob(value, jnp.ones(value.shape, bool))
         return jnp.maximum(total, IMPOSSIBLE)
-
-    @cached_property
-    def _plain(self) -> Stage:
-        return Stage(self.layout, self.known, complete=self.complete)
 
     @property
     def _regimes(self) -> dict[int, Array]:
@@ -124,33 +113,28 @@ class Conditioned(Stage):
 
 
 @dataclass(frozen=True, eq=False)
-class RegimeBranching(Branching):
+class ListedRegimes:
     """One child for every joint value of the discrete draws and the scales' quadrature nodes."""
 
     stage: Stage
 
-    def first(self, count: int) -> tuple[Callable[[Array], Stage], Array, Array]:
+    def first(self, key: Array, count: int) -> tuple[Any, Array]:
+        """The regime and the log weight of each of `count` hypotheses, at the origin."""
         listed = np.arange(count) < len(self._choices.values)
-        choice = jax.tree.map(
-            lambda x: jnp.asarray(np.resize(x, (count, x.shape[1]))), self._choices
-        )
-        log_priors = jax.vmap(lambda own: self.given(own).log_prior(jnp.zeros(0)))(choice)
-        return (
-            lambda index: self.given(jax.tree.map(lambda x: x[index], choice)),
-            jnp.where(listed, log_priors, IMPOSSIBLE),
-            jnp.zeros((count, 0)),
-        )
+        regimes = take(self._choices, np.arange(count) % len(self._choices.values))
+        log_priors = jax.vmap(lambda own: self.given(own).log_prior(jnp.zeros(0)))(regimes)
+        return regimes, jnp.where(listed, log_priors, IMPOSSIBLE)
 
-    def given(self, event: Choice) -> Conditioned:
-        return Conditioned(self.stage.layout, self.stage.known, choice=event)
+    def next(self, key: Array, carried: Array) -> tuple[Any, Float[Array, "hypotheses regimes"]]:
+        """The regimes that may follow each hypothesis' mean, and their log probabilities."""
+        prior = jax.vmap(lambda mean, regime: self.given(regime).log_prior(mean), (None, 0))
+        each = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(carried), *x.shape)), self._choices)
+        return each, jax.vmap(prior, (0, None))(carried, self._choices)
 
-    def children(self, key: Array, state: Hypotheses, advance: Advance) -> Children:
-        events = jax.tree.map(jnp.asarray, self._choices)
-        prior = jax.vmap(lambda mean, event: self.given(event).log_prior(mean), (None, 0))
-        log_priors = jax.vmap(prior, (0, None))(state.mean, events)
-        each = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(state.mean), *x.shape)), events)
-        memory: Float[Array, "hypotheses events 0"] = jnp.zeros((*log_priors.shape, 0))
-        return Children(each, log_priors, memory, *advance(events, True))
+    def given(self, regime: Choice) -> Conditioned:
+        """The step in one regime, where all noise is Gaussian."""
+        settings = {field.name: getattr(self.stage, field.name) for field in fields(Stage)}
+        return Conditioned(**settings, choice=regime)
 
     @cached_property
     def _choices(self) -> Choice:
@@ -159,3 +143,31 @@ class RegimeBranching(Branching):
         values = choices(regimes_of(layout.draws))
         nodes = np.array(list(itertools.product(range(STUDENT_NODES), repeat=scales)), int)
         return Choice(np.repeat(values, len(nodes), axis=0), np.tile(nodes, (len(values), 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class SampledRegimes:
+    """One child for each hypothesis, whose regime is a random key that fixes its draws.
+
+    The methods are those of `ListedRegimes`.
+    """
+
+    stage: Stage
+
+    def first(self, key: Array, count: int) -> tuple[Any, Array]:
+        return jax.random.bits(key, (count, 2), jnp.uint32), jnp.full(count, -math.log(count))
+
+    def next(self, key: Array, carried: Array) -> tuple[Any, Array]:
+        return jax.random.bits(key, (len(carried), 1, 2), jnp.uint32), jnp.zeros((len(carried), 1))
+
+    def given(self, regime: Array) -> Stage:
+        return replace(self.stage, key=jax.random.wrap_key_data(regime, impl="threefry2x32"))
+
+
+def in_first_regime(stage: Stage) -> Stage:
+    """The step with each discrete draw at its first value, and each random scale in its middle."""
+    layout = stage.layout
+    sites = regimes_of(layout.draws)
+    values = [jnp.full(s.distribution.shape, (s.distribution.support or (0,))[0]) for s in sites]
+    nodes = np.full(sum(map(_count_scales, student_sites(layout))), STUDENT_NODES // 2)
+    return ListedRegimes(replace(stage, key=jax.random.key(0))).given(Choice(pack(values), nodes))

@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from gbfilter.numerics.roots import by_rows, variances
+from gbfilter.solvers.bank.hypotheses import IMPOSSIBLE
 from gbfilter.solvers.beliefs import Gaussian
-from gbfilter.solvers.gaussian_sum.hypotheses import IMPOSSIBLE
 
 # Two are alike if, in every entry, the means are within one standard deviation of each other and
 # the variances within this factor.

@@ -12,34 +12,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gbfilter.engine.loop import outputs, plates
-from gbfilter.engine.loop.job import Job
-from gbfilter.engine.loop.time_loop import forward
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.base import Info
+from gbfilter.solvers.time_loop import TimeLoop
 
 # The limits: on the share of steps with a shift or a new burst, and of readings that are outliers.
 _HIGHEST_RATES = (0.04, 0.3)
 
 
-def guarded_log_likelihood(job: Job) -> Array:
+def guarded_log_likelihood(loop: TimeLoop) -> Array:
     """The log likelihood, less what the two guards take off."""
-    return plates.summed(_guarded_total, job) + job.model.log_constant()
 
-
-@jax.jit
-def _guarded_total(job: Job) -> Array:
     def record(time: Array, info: Info, stage: Stage, known: object) -> tuple[Any, ...]:
         found = info.diagnostics
         rates = jnp.stack([found["shift_rate"] + found["burst_rate"], found["outlier_rate"]])
         return found["log_predictive"], stage.log_offset(), stage.data, rates
 
-    scores, factors, data, rates = forward(outputs.guarded(job), record).records
-    data = jax.lax.stop_gradient(data)
+    scores, factors, data, rates = loop.forward(record).records
+    scores, factors = loop.unpadded((scores, factors))
+    data = jax.lax.stop_gradient(loop.unpadded(data, jnp.nan))
+    steps = len(scores) if loop.steps is None else loop.steps
     widths, repeats = jax.vmap(_resolution, 1)(data)
     bounds = -jnp.sum(jnp.where(jnp.isnan(data), 0.0, jnp.log(widths)), axis=1) + factors
     total = jnp.sum(jnp.where(jnp.any(repeats) & (bounds < scores), bounds, scores))
-    excess = len(scores) * jnp.maximum(rates[-1] - jnp.array(_HIGHEST_RATES), 0)
+    excess = steps * jnp.maximum(rates[steps - 1] - jnp.array(_HIGHEST_RATES), 0)
     return total - jnp.sum(excess**2) / 2
 
 

@@ -6,7 +6,6 @@ Fisch, Eckley and Fearnhead (2020).
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,18 +19,14 @@ from gbfilter.noise.anomalies import Anomalies
 from gbfilter.numerics.roots import safe_sqrt
 from gbfilter.program.analysis.findings import Departure, findings
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.base import Diagnostics
+from gbfilter.solvers.bank.branching import Branching
+from gbfilter.solvers.bank.disturbed import Disturbance, Disturbed, largest_miss
+from gbfilter.solvers.bank.hypotheses import IMPOSSIBLE, Children, Hypotheses, on_one_axis, take
+from gbfilter.solvers.bank.regimes import SampledRegimes, in_first_regime
+from gbfilter.solvers.bank.several_outliers import drawn_outliers, likeliest_outliers
+from gbfilter.solvers.beliefs import Gaussian
 from gbfilter.solvers.gaussian.diffuse import WILD
-from gbfilter.solvers.gaussian_sum.disturbed import Disturbance, Disturbed, largest_miss
-from gbfilter.solvers.gaussian_sum.hypotheses import (
-    IMPOSSIBLE,
-    Advance,
-    Branching,
-    Children,
-    Hypotheses,
-    take,
-)
-from gbfilter.solvers.gaussian_sum.several_outliers import drawn_outliers, likeliest_outliers
+from gbfilter.solvers.time_loop import Diagnostics
 
 SIZES = (6.0, 40.0)
 """An anomaly's standard deviation is one of these many units, with equal odds."""
@@ -86,63 +81,53 @@ class Scales(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AnomalyBranching(Branching):
-    """The children of a hypothesis under `Anomalies`.
+    """The children of a hypothesis under `Anomalies`, in each of its regimes.
 
-    Every single anomaly has one. So has the likeliest set of outliers beside each change, or with
-    `exact` a random set, whose weight makes up for all those that are left out.
+    Every single anomaly has one. So has the likeliest set of outliers beside each change. Among
+    sampled regimes that set is random, with a weight that makes up for all those that are left out.
     """
 
-    stage: Stage
     rule: Anomalies
-    exact: bool = False
 
     @property
     def num_leading(self) -> int:
         return self._sensors
 
-    def first(self, count: int) -> tuple[Callable[[Array], Stage], Array, Array]:
+    def first_memory(self) -> Array:
         each = jnp.ones(self._sensors)
         shifts = jnp.full(self._shiftable, _SHIFTS)
         changes = jnp.r_[_ORDINARY, _BURST_STEPS, shifts, jnp.full(len(self._burst_kinds), _BURSTS)]
-        counts = jnp.r_[changes, _BURST_STEPS, _OUTLIERS * each, _ORDINARY * each, 0 * each]
-        log_weights = jnp.where(jnp.arange(count) == 0, 0.0, IMPOSSIBLE)
-        return lambda _: self.stage, log_weights, jnp.tile(counts, (count, 1))
+        return jnp.r_[changes, _BURST_STEPS, _OUTLIERS * each, _ORDINARY * each, 0 * each]
 
-    def given(self, event: Disturbance) -> Disturbed:
-        stage, shiftable = self.stage, self.rule.shiftable(self.stage.layout.structure)
-        return Disturbed(
-            stage.layout,
-            stage.known,
-            stage.key,
-            limits=stage.limits,
-            shiftable=shiftable,
-            disturbance=event,
-        )
+    def given(self, part: Gaussian, regime: Any, anomaly: Any) -> tuple[Gaussian, Stage]:
+        stage = self._disturbed(self.regimes.given(regime), anomaly)
+        return stage.before(part), stage
 
-    def children(self, key: Array, state: Hypotheses, advance: Advance) -> Children:
-        scales, menu = self._scales(state, advance), self._menu
-        single = self._grown(state, scales, menu, True, advance)
-        if not self.rule.outliers or (self._sensors == 1 and not self.exact):
-            return single
+    def no_anomaly(self) -> Disturbance:
+        none = jnp.zeros(self._sensors)
+        return Disturbance(jnp.zeros(()), jnp.zeros(self._shiftable), none, none)
+
+    def with_anomalies(self, key: Array, parents: Hypotheses, usual: Children) -> Children:
+        scales, menu = self._scales(parents, usual), self._menu
+        single = self._grown(parents, usual, scales, menu, None)
+        is_sampled = isinstance(self.regimes, SampledRegimes)
+        if not self.rule.outliers or (self._sensors == 1 and not is_sampled):
+            return on_one_axis(single)
         plain = np.flatnonzero(~menu.outliers.any(axis=1))
         changes = jax.tree.map(
-            lambda x: jnp.broadcast_to(x[plain], (len(state.mean), *x[plain].shape)), menu
+            lambda x: jnp.broadcast_to(x[plain], (len(usual.parent), *x[plain].shape)), menu
         )
-        innovations = take(single.infos.innovation, (slice(None), plain))
-        log_odds = jax.vmap(lambda memory: self._outlier_log_odds(memory, scales))(state.memory)
+        innovations = take(single.forecast.innovation, (slice(None), plain))
+        log_odds = jax.vmap(lambda memory: self._outlier_log_odds(memory, scales))(usual.memory)
         search = jax.vmap(jax.vmap(likeliest_outliers, (0, None, None)), (0, None, 0))
         sizes, log_proposal = search(innovations, scales.outlier, log_odds), jnp.zeros(())
-        if self.exact:
+        if is_sampled:
             sizes, log_proposal = drawn_outliers(key, sizes, log_odds[:, None])
-        several = self._grown(state, scales, changes._replace(outliers=sizes), False, advance)
+        several = self._grown(parents, usual, scales, changes._replace(outliers=sizes), 0)
         listed = jnp.where(menu.size[plain] > 0, 0, 1) >= jnp.sum(sizes > 0, axis=-1)
-        log_priors = jnp.where(listed, IMPOSSIBLE, several.log_priors - log_proposal)
-        several = several._replace(log_priors=log_priors)
-        return jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), single, several)
-
-    def forecast_weights(self, children: Children) -> Array:
-        """A forecast is of what follows if there is no anomaly, which is the first event."""
-        return jnp.ones((len(children.log_priors), 1))
+        log_weights = jnp.where(listed, IMPOSSIBLE, several.log_weights - log_proposal)
+        several = several._replace(log_weights=log_weights)
+        return on_one_axis(jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), single, several))
 
     def learned(self, memory: Array) -> Diagnostics:
         changes, _, outliers, inliers, _ = self._counts(memory)
@@ -153,8 +138,9 @@ class AnomalyBranching(Branching):
             "shift_rate": jnp.sum(shifts),
         }
 
-    def findings(self, events: Any, memory: Array, means: Array, weights: Array) -> Diagnostics:
-        stage, in_burst = self.stage, jax.vmap(self._counts)(memory).in_burst
+    def findings(self, children: Children, means: Array, weights: Array) -> Diagnostics:
+        stage, events = self.stage, children.anomaly
+        in_burst = jax.vmap(self._counts)(children.memory).in_burst
         wrong = ((events.outlier > 0) | (in_burst > 0.5)) & stage.observed
         clean = jax.vmap(self._undisturbed.clean_mean)(means)
         errors = jnp.where(wrong, jax.vmap(stage.data_near)(clean) - clean, 0.0)
@@ -170,20 +156,33 @@ class AnomalyBranching(Branching):
         }
 
     def _grown(
-        self, state: Hypotheses, scales: Scales, events: Event, shared: bool, advance: Advance
+        self, parents: Hypotheses, usual: Children, scales: Scales, events: Event, axis: int | None
     ) -> Children:
-        """The children under these events."""
-        of_events = jax.vmap(lambda event: self._disturbance(event, scales))
-        disturbances = of_events(events) if shared else jax.vmap(of_events)(events)
-        prior = jax.vmap(lambda memory, event: self._prior(memory, event, scales), (None, 0))
-        log_priors, memory = jax.vmap(prior, (0, None if shared else 0))(state.memory, events)
-        states, infos = advance(disturbances, shared)
-        if shared:
-            count = len(state.mean)
-            disturbances = jax.tree.map(
-                lambda x: jnp.broadcast_to(x, (count, *x.shape)), disturbances
+        """Each `usual` child under each event. The events are shared unless they have an `axis`."""
+
+        def grown(child: Children, part: Gaussian, event: Event) -> Children:
+            anomaly = self._disturbance(event, scales)
+            log_prior, memory = self._prior(child.memory, event, scales)
+            return child._replace(
+                anomaly=anomaly,
+                log_weights=child.log_weights + log_prior,
+                memory=memory,
+                forecast=self.forecast(parents, part, child.regime, anomaly),
             )
-        return Children(disturbances, log_priors, memory, states, infos)
+
+        each = jax.vmap(jax.vmap(grown, (None, None, 0)), (0, 0, axis))
+        return each(usual, take(parents.parts, usual.parent), events)
+
+    def _disturbed(self, plain: Stage, anomaly: Disturbance) -> Disturbed:
+        return Disturbed(
+            plain.layout,
+            plain.known,
+            plain.key,
+            limits=plain.limits,
+            plain=plain,
+            shiftable=self.rule.shiftable(plain.layout.structure),
+            disturbance=anomaly,
+        )
 
     @property
     def _sensors(self) -> int:
@@ -205,8 +204,7 @@ class AnomalyBranching(Branching):
 
     @cached_property
     def _undisturbed(self) -> Disturbed:
-        none = jnp.zeros(self._sensors)
-        return self.given(Disturbance(jnp.zeros(()), jnp.zeros(self._shiftable), none, none))
+        return self._disturbed(in_first_regime(self.stage), self.no_anomaly())
 
     @cached_property
     def _menu(self) -> Event:
@@ -229,16 +227,14 @@ class AnomalyBranching(Branching):
         )
         return Counts(*jnp.split(memory, ends))
 
-    def _scales(self, state: Hypotheses, advance: Advance) -> Scales:
+    def _scales(self, state: Hypotheses, usual: Children) -> Scales:
         structure, weights = self.stage.layout.structure, jnp.exp(state.log_weights)
         linear = all(f.departure is not Departure.NONLINEAR for f in findings(structure))
         near = (weights @ state.mean)[self._sensors :]
         near = jnp.zeros_like(near) if linear else near  # which lets the units leave the loop
         shift, reading = self._undisturbed.units(near, linear)
 
-        none = jax.tree.map(lambda x: x[None], self._undisturbed.disturbance)
-        mean, variance, _ = take(advance(none, True)[1].forecast, jnp.argmax(weights))
-        mean, variance = mean[0], variance[0]
+        mean, variance = take(usual.forecast[:2], jnp.argmax(usual.log_weights))
         judged = self.stage.observed & jnp.isfinite(variance) & (reading > 0)
         miss = jnp.abs(jnp.where(judged, self._undisturbed.data_near(mean), mean) - mean)
         miss -= _REACH * safe_sqrt(jnp.where(judged, variance, 0.0))
