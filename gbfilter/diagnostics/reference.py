@@ -22,6 +22,7 @@ from gbfilter.program.splitting.long_format import labelling_steps
 from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.random_keys import check_key
 from gbfilter.solvers.bank.particles import ParticleBank
+from gbfilter.solvers.base import Solver
 from gbfilter.solvers.particle.filter import ParticleFilter
 
 _FIRST, _GROWTH = 4096, 4
@@ -66,9 +67,11 @@ def reference(
     """See `Filter.reference`."""
     check_key(key)
     count, began = min(_FIRST, budget), time.perf_counter()
+    with working_precision():
+        configured = setup.solver and setup.job(key, arguments, screened=False).solver
     while True:
         with working_precision():
-            job = _with_particles(setup, count).job(key, arguments, smoothing)
+            job = _with_particles(setup, configured, count).job(key, arguments, smoothing)
             keys = jax.random.split(key, chains)
         runs = PooledRuns(tuple(replace(job, key=key) for key in keys), chains=True)
         summaries = runs.summaries()
@@ -98,12 +101,10 @@ def reference(
     )
 
 
-def _with_particles(setup: Setup, count: int) -> Setup:
+def _with_particles(setup: Setup, configured: Solver | None, count: int) -> Setup:
     """The same posterior, with whatever a local solver decides by default made explicit."""
     own, scoring = setup.solver, setup.scoring
-    # Only particles that sample a noise rule's own model are exact under it.
-    is_exact = own is not None and (scoring.noise is None or type(own).samples_noise)
-    solver = own.as_reference(count) if own is not None and is_exact else None
+    solver = None if configured is None else configured.as_reference(count)
     if scoring.noise is not None and scoring.noise.needs_hypotheses:
         solver = ParticleBank(count)
     if own is not None and own.local:

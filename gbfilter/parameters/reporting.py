@@ -101,8 +101,7 @@ def report(
         if "log_evidence" in attrs:
             attrs["log_evidence"] += found["log_correction"]
 
-    inferred = example.noise and not (solver.samples_noise or example.noise.needs_hypotheses)
-    unbiased = corrects or (solver.unbiased_as_configured and not inferred)
+    unbiased = corrects or solver.unbiased_as_configured
     approximate = not (unbiased or (solver.exact and example.noise is None))
     if approximate:
         warn(

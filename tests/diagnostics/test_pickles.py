@@ -39,7 +39,7 @@ def test_the_second_releases_filters_go_on_from_its_pickles_and_checkpoints(name
     tolerance = 0.3 if name == "RBPF" else 1e-6
     for flt, state in (
         (stored["filter"], stored["result"].state),
-        (FILTERS[name](), gb.State.load(checkpoint)),
+        (FILTERS[name](), gb.load(checkpoint)),
     ):
         assert_allclose(flt.resume(state, NEXT).mean["x"], stored["next"]["x"], atol=tolerance)
 

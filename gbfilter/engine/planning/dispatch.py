@@ -13,7 +13,12 @@ from gbfilter.engine.planning.remedies import working_remedy
 from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, quoted
 from gbfilter.noise.scale_mixture import ScaleMixture
-from gbfilter.program.analysis.discrete import conditional_obstacle, count_choices, regimes_of
+from gbfilter.program.analysis.discrete import (
+    conditional_obstacle,
+    count_choices,
+    regime_obstacle,
+    regimes_of,
+)
 from gbfilter.program.analysis.findings import Departure, findings
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Place
@@ -191,7 +196,8 @@ def _choose(model: StateSpaceModel, scoring: Scoring) -> tuple[Solver, str]:
     ):
         if RBPF().samples_shared(model.structure):
             return RBPF(), "the discrete chains are independent given the sites that they share"
-        return RBPF(), "the model is linear and Gaussian given its discrete sites"
+        if not regime_obstacle(model.structure):
+            return RBPF(), "the model is linear and Gaussian given its discrete sites"
     if not (why := Kalman().objection(model, scoring)):
         if size <= HUGE_STATE:
             but = f" ({found[0].text}, a Gaussian with a random scale)" if found else ""

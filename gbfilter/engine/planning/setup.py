@@ -63,6 +63,9 @@ class Setup:
     fitted: Mapping[str, Any] = field(default_factory=dict)
     """More `params`, which are put into the program after it has been read."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"fitted": {}} | state)  # earlier releases' pickles lack it
+
     def at(self, values: Mapping[str, Any]) -> "Setup":
         """The same with values from a fit, which have their sites' own shapes."""
         return replace(self, fitted={**self.fitted, **values})

@@ -57,12 +57,12 @@ def regimes_of(sites: Sequence[Site]) -> list[Site]:
     return [site for site in sites if site.distribution.discrete and site.kind is Kind.LATENT]
 
 
-def regime_obstacle(structure: Structure) -> str | None:
-    """Why the program is not linear and Gaussian given its discrete sites, if it is not."""
+def regime_obstacle(structure: Structure, linear: bool = True) -> str | None:
+    """Why the program is not Gaussian, and `linear`, given its discrete sites, if it is not."""
     draws = structure.free + structure.step_draws
     if len(regimes_of(draws)) in (0, len(draws)):
         return "it needs both discrete and Gaussian latent sites"
-    return _obstacle(structure, linear=True, students=[])
+    return _obstacle(structure, linear, students=[])
 
 
 def conditional_obstacle(structure: Structure, linear: bool) -> str | None:

@@ -55,6 +55,7 @@ class ParticleBank(Bank):
     num_particles: int
     resample_below: float = 0.5
     resampling: str = "systematic"
+    component: GaussianSolver | None = None
 
     accuracy = ParticleFilter.accuracy
     differentiable = False
@@ -76,8 +77,8 @@ class ParticleBank(Bank):
         return PLAIN_SUMS
 
     def component_for(self, structure: Structure) -> GaussianSolver:
-        if not findings(structure):
-            return Kalman()
+        if self.component is not None or not findings(structure):
+            return self.component or Kalman()
         return _Bootstrap() if regime_obstacle(structure) else EKF()
 
     def regimes(self, stage: Stage) -> SampledRegimes:

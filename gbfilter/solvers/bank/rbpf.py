@@ -21,6 +21,7 @@ from gbfilter.solvers.bank.hypotheses import Hypotheses
 from gbfilter.solvers.bank.particles import ParticleBank
 from gbfilter.solvers.base import Info, Scoring, Solver
 from gbfilter.solvers.beliefs import Belief, Gaussian, GaussianMixture
+from gbfilter.solvers.gaussian.ekf import EKF
 from gbfilter.solvers.particle.chain_filter import ChainFilter
 from gbfilter.solvers.particle.filter import ParticleFilter
 from gbfilter.solvers.time_loop import Diagnostics
@@ -40,7 +41,8 @@ class State(NamedTuple):
 class RBPF(ParticleFilter):
     """The Rao–Blackwellised particle filter, as for regimes in a linear Gaussian model.
 
-    It samples some of the latent sites, and filters the others exactly given those.
+    It samples some of the latent sites, and filters the others given those: exactly, or by an EKF
+    if they enter nonlinearly.
 
     Args:
         num_particles: The number of particles. Four times as many halve the error.
@@ -49,8 +51,8 @@ class RBPF(ParticleFilter):
         proposal: Not supported; it is there because this is a `ParticleFilter`.
         resampling: As for `ParticleFilter`.
         jitter: Not supported; it is there because this is a `ParticleFilter`.
-        sampled: `"discrete"` samples the discrete sites of a program that is linear and Gaussian
-            given them. `"shared"` samples the effects that many discrete chains share. By default
+        sampled: `"discrete"` samples the discrete sites of a program that is Gaussian given
+            them. `"shared"` samples the effects that many discrete chains share. By default
             it is the one that applies; if both do, `"discrete"` unless the chains are many.
 
     Examples:
@@ -93,7 +95,8 @@ class RBPF(ParticleFilter):
 
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         if not self.samples_shared(model.structure):
-            return regime_obstacle(model.structure) or self._bank().objection(model, scoring)
+            obstacle = regime_obstacle(model.structure, linear=False)
+            return obstacle or self._bank().objection(model, scoring)
         if scoring.noise is not None or not scoring.divergence.ordinary:
             return "a divergence or a noise rule would tie its chains to each other"
         if chains_of(model.structure) is None:
@@ -107,7 +110,18 @@ class RBPF(ParticleFilter):
                 f"each particle filters the {found.count:,} chains of {names} exactly, and "
                 "`smooth` traces the ancestors of the other sites."
             ]
-        return ["`smooth` traces the ancestors of the discrete sites."]
+        notes = ["`smooth` traces the ancestors of the discrete sites."]
+        if regime_obstacle(model.structure):
+            notes.append("each particle runs an EKF, whose error more particles do not remove.")
+        return notes
+
+    def configure(self, noise: NoiseRule | None, model: StateSpaceModel) -> "RBPF":
+        structure = model.structure
+        linearised = not self.samples_shared(structure) and regime_obstacle(structure)
+        return self._with(unbiased=False) if linearised or noise is not None else self
+
+    def as_reference(self, num_particles: int) -> Solver | None:
+        return super().as_reference(num_particles) if self.unbiased else None
 
     def remember(self, noise: NoiseRule, first: Stage) -> Any:
         return self._bank().remember(noise, first)
@@ -139,7 +153,7 @@ class RBPF(ParticleFilter):
         return self._chains() if self.samples_shared(stage.layout.structure) else self._bank()
 
     def _bank(self) -> ParticleBank:
-        return ParticleBank(self.num_particles, self.resample_below, self.resampling)
+        return ParticleBank(self.num_particles, self.resample_below, self.resampling, EKF())
 
     def _chains(self) -> ChainFilter:
         return ChainFilter(self.num_particles, self.resample_below, resampling=self.resampling)

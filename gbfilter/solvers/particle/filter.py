@@ -216,7 +216,7 @@ class ParticleFilter(Solver):
     def cpu_options(self, work: int, batched: bool) -> tuple[tuple[str, Any], ...]:
         return PLAIN_SUMS
 
-    def as_reference(self, num_particles: int) -> "ParticleFilter":
+    def as_reference(self, num_particles: int) -> Solver | None:
         return self._with(num_particles=num_particles, jitter=0.0)
 
     def start_backward(self, key: Array, state: State, num_paths: int | None) -> Array:

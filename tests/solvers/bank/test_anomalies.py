@@ -310,12 +310,11 @@ def test_noise_that_is_far_too_small_draws_a_warning():
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
-        (walk, {"solver": gb.UKF()}, r"GaussianSum\(component=gb.UKF\(\)\)"),
-        (walk, {"solver": gb.ParticleFilter()}, r"GaussianSum\(\)"),
+        (walk, {"solver": gb.ESRF()}, r"several accounts of the past.*GaussianSum\(\)"),
         (walk, {"divergence": "robust"}, "Leave `noise` out, or leave `divergence` out"),
         (walk, {"noise": gb.Anomalies(shifts="xx")}, "Did you mean 'x'"),
         (one_state(observe=lambda x: dist.Poisson(x**2)), {}, "needs Gaussian observations"),
-        (one_state(dist.Laplace), {}, "'x' is Laplace.*Leave `noise` out"),
+        (one_state(dist.Laplace), {}, "'x' is Laplace.*gb.ParticleFilter"),
     ],
 )
 def test_what_cannot_work_is_refused(model, options, message):
