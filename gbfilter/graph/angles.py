@@ -79,16 +79,13 @@ def _through(
     def moved(*arrays: Array) -> Sequence[Array]:
         """The operation on these arrays, in place of those whose entries it moves."""
         given = dict(zip(data_positions(op), arrays, strict=True))
-        return op.apply(
-            *(
-                given[i].astype(graph.types[var].dtype) if i in given else evaluate(var)
-                for i, var in enumerate(op.inputs)
-            )
+        operands = (
+            given[i].astype(graph.types[var].dtype) if i in given else evaluate(var)
+            for i, var in enumerate(op.inputs)
         )
+        return op.apply(*operands)
 
-    if not is_known(unguarded(op)):
-        return neither
-    if not all(jnp.issubdtype(graph.types[var].dtype, jnp.floating) for var in op.outputs):
+    if not is_known(unguarded(op)) or not all(map(graph.is_floating, op.outputs)):
         return neither
     match op.name:
         case "atan2":

@@ -42,7 +42,7 @@ def guard_reads(graph: Graph, varying: Iterable[Var], exempt: Collection[Var]) -
         late = [read for var in op.outputs for read in delayed.get(var, [])]
         reads += late
         if reads and op.name != "placeholder" and len(op.outputs) == 1:
-            if not jnp.issubdtype(graph.types[op.outputs[0]].dtype, jnp.floating):
+            if not graph.is_floating(op.outputs[0]):
                 pending[op.outputs[0]] = reads
             elif late or op.name in ("dynamic_slice", "gather", "convert_element_type"):
                 inputs = op.inputs + tuple(read.position for read in reads)

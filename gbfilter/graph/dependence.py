@@ -4,6 +4,7 @@ The proof is conservative: an operation that is not known to be affine counts as
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -95,10 +96,9 @@ def _through_operation(graph: Graph, op: Op, inputs: list[Dependence]) -> list[D
 def is_affine(graph: Graph, op: Op, inputs: list[Dependence]) -> bool:
     """Whether it is affine in its random inputs, and JAX's derivative of it is its slope."""
     random = [bool(part.sources) for part in inputs]
-    random_inputs = [var for var, is_random in zip(op.inputs, random, strict=True) if is_random]
-    if not all(
-        jnp.issubdtype(graph.types[v].dtype, jnp.inexact) for v in (*random_inputs, *op.outputs)
-    ):
+    random_inputs = list(compress(op.inputs, random))
+    dtypes = [graph.types[var].dtype for var in (*random_inputs, *op.outputs)]
+    if not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes):
         return False
     if any(jnp.finfo(graph.types[var].dtype).bits < _FEWEST_BITS for var in op.outputs):
         return False

@@ -48,20 +48,13 @@ def expanded(graph: Graph, sources: Collection[Var]) -> Graph:
 def _spliced(graph: Graph, op: Op, expansion: _Expansion) -> Graph | None:
     """The graph with `expansion` in place of `op`; None if that would need new inputs."""
     inputs, function = expansion
-    types = [jax.ShapeDtypeStruct(graph.types[v].shape, graph.types[v].dtype) for v in inputs]
+    types = graph.abstract(inputs)
     body, constants, _ = trace(lambda *values: [jnp.copy(x) for x in function(*values)], *types)
     if constants:
         return None
     names = {var: len(graph.types) + var for var in range(len(body.types))}
     names |= zip(body.inputs + body.outputs, (*inputs, *op.outputs), strict=True)
-    renamed = [
-        replace(
-            inner,
-            inputs=tuple(names[var] for var in inner.inputs),
-            outputs=tuple(names[var] for var in inner.outputs),
-        )
-        for inner in body.ops
-    ]
+    renamed = [inner.renumbered(names) for inner in body.ops]
     ops = [new for old in graph.ops for new in (renamed if old is op else [old])]
     ops.sort(key=lambda new: new.name != "literal")
     return replace(graph, ops=tuple(ops), types=graph.types + body.types)
@@ -81,8 +74,7 @@ def _unrolled(graph: Graph, op: Op) -> _Expansion | None:
         carry, outputs = list(inputs[where]), []
         for index in range(rounds)[::order]:
             rows = [lax.index_in_dim(x, index, keepdims=False) for x in inputs[where.stop :]]
-            given = [*inputs[: where.start], *carry, *rows, *constants]
-            results = body.evaluate(dict(zip(body.inputs, given, strict=True)), body.outputs)
+            results = body.call(*inputs[: where.start], *carry, *rows, *constants)
             carry = results[: len(carry)]
             outputs.append(results[len(carry) :])
         if not rounds:
@@ -163,9 +155,8 @@ def _from_the_same_row(graph: Graph, array: Var, update: Var, block: _Block) -> 
     if propagate(graph, reads)[update].nonlinear:  # it could be NaN at the other rows
         return None
     between = (graph.descendants(reads) & graph.ancestors([update], reads)) - set(reads)
-    others = sorted(
-        {v for var in between for v in graph.producers[var].inputs} - between - {*reads}
-    )
+    operands = {v for var in between for v in graph.producers[var].inputs}
+    others = sorted(operands.difference(between, reads))
 
     def every_row(*inputs: Array) -> Array:
         fixed = dict(zip(others, inputs[len(reads) :], strict=True))

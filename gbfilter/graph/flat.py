@@ -6,16 +6,10 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
-from gbfilter.compat.jaxprs import (
-    TRANSPARENT_CALLS,
-    bind,
-    call_body,
-    constants_of,
-    is_jaxpr,
-    open_jaxpr,
-)
+from gbfilter.compat import jaxprs
 from gbfilter.errors import ModelError
 from gbfilter.graph.fingerprints import of_operation
 
@@ -40,10 +34,19 @@ class Op:
         """Equal for two operations that compute the same function of the same values."""
         return of_operation(self.name, self.params, self.apply), self.inputs, self.outputs
 
+    def results(self, values: Values) -> Values:
+        """The values of its outputs, given those of its inputs."""
+        return dict(zip(self.outputs, self.apply(*map(values.get, self.inputs)), strict=True))
+
+    def renumbered(self, numbers: Mapping[Var, Var]) -> "Op":
+        """The same operation on other values."""
+        inputs, outputs = (tuple(numbers[var] for var in x) for x in (self.inputs, self.outputs))
+        return replace(self, inputs=inputs, outputs=outputs)
+
     def rebound(self, **params: Any) -> Callable[..., Sequence[Any]]:
         """`apply`, for a primitive operation, with some parameters changed."""
         assert isinstance(self.apply, partial)
-        return partial(bind, self.apply.args[0], {**self.params, **params})
+        return partial(jaxprs.bind, self.apply.args[0], {**self.params, **params})
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,14 @@ class Graph:
         """Equal for two graphs that compute the same function, with the same derivatives."""
         return tuple(op.fingerprint for op in self.ops), self.types, self.inputs, self.outputs
 
+    def is_floating(self, var: Var) -> bool:
+        """Whether a value holds real floating-point numbers."""
+        return jnp.issubdtype(self.types[var].dtype, jnp.floating)
+
+    def abstract(self, variables: Iterable[Var]) -> list[jax.ShapeDtypeStruct]:
+        """The shapes and dtypes of some values, to trace a function on."""
+        return [jax.ShapeDtypeStruct(self.types[v].shape, self.types[v].dtype) for v in variables]
+
     def ancestors(self, targets: Iterable[Var], stop: Collection[Var] = ()) -> set[Var]:
         """The targets and all that they are computed from, looking no further back than `stop`."""
         found, pending = set(), list(targets)
@@ -84,6 +95,15 @@ class Graph:
                 found.update(op.outputs)
         return found
 
+    def ops_for(self, targets: Iterable[Var], given: Collection[Var] = ()) -> tuple[Op, ...]:
+        """The operations that compute `targets` from the `given` values, in order."""
+        missing = self.ancestors(targets, stop=given).difference(given)
+        return tuple(op for op in self.ops if not missing.isdisjoint(op.outputs))
+
+    def call(self, *inputs: Any) -> list[Any]:
+        """The outputs, given the inputs in order."""
+        return self.evaluate(dict(zip(self.inputs, inputs, strict=True)), self.outputs)
+
     def evaluate(
         self,
         given: Values,
@@ -92,10 +112,7 @@ class Graph:
     ) -> list[Any]:
         """Compute `targets`. An override stands in for the operation that produces its key."""
         values = dict(given)
-        missing = self.ancestors(targets, stop=given).difference(given)
-        for op in self.ops:
-            if missing.isdisjoint(op.outputs):
-                continue
+        for op in self.ops_for(targets, given):
             arguments = [values[var] for var in op.inputs]
             override = (overrides or {}).get(op.outputs[0])
             results = [override(*arguments)] if override else op.apply(*arguments)
@@ -114,10 +131,8 @@ class Graph:
     def with_calls_inlined(self, variables: Collection[Var]) -> "Graph":
         """A copy in which no call with a custom derivative hides how these values are computed."""
         ops: list[Op] = []
-        types, pending = (
-            list(self.types),
-            [(op, op.outputs[0] in variables) for op in self.ops[::-1] if op.outputs],
-        )
+        types = list(self.types)
+        pending = [(op, op.outputs[0] in variables) for op in self.ops[::-1] if op.outputs]
         while pending:
             op, chosen = pending.pop()
             if not (chosen and op.name == "custom_jvp_call"):
@@ -127,14 +142,7 @@ class Graph:
             names = {var: len(types) + var for var in range(len(body.types))}
             names |= zip(body.inputs, op.inputs, strict=True)
             types += body.types
-            inner = [
-                replace(
-                    x,
-                    inputs=tuple(map(names.__getitem__, x.inputs)),
-                    outputs=tuple(map(names.__getitem__, x.outputs)),
-                )
-                for x in body.ops
-            ]
+            inner = [x.renumbered(names) for x in body.ops]
             inner += [
                 Op("copy", (names[own],), (outer,), lambda value: [value])
                 for own, outer in zip(body.outputs, op.outputs, strict=True)
@@ -156,7 +164,7 @@ def trace(fn: Callable[..., Any], *args: Any) -> tuple[Graph, list[Any], Any]:
 def from_jaxpr(jaxpr: Any) -> tuple[Graph, list[Any]]:
     """Flatten a jaxpr, inlining its calls. Its constants become trailing inputs."""
     builder = _GraphBuilder()
-    inputs = [builder.new(var.aval) for var in open_jaxpr(jaxpr).invars]
+    inputs = [builder.new(var.aval) for var in jaxprs.open_jaxpr(jaxpr).invars]
     outputs = builder.inline(jaxpr, inputs, caller=None)
     inputs.extend(builder.constants)
     ops = sorted(builder.ops, key=lambda op: op.name != "literal")  # so `rewired` may use any
@@ -166,9 +174,9 @@ def from_jaxpr(jaxpr: Any) -> tuple[Graph, list[Any]]:
 
 def operation_results(jaxpr: Any) -> Iterator[list[Any]]:
     """The types of each operation's results, with those inside calls and loops."""
-    for eqn in open_jaxpr(jaxpr).eqns:
+    for eqn in jaxprs.open_jaxpr(jaxpr).eqns:
         yield [var.aval for var in eqn.outvars]
-    for inner in core.subjaxprs(open_jaxpr(jaxpr)):
+    for inner in core.subjaxprs(jaxprs.open_jaxpr(jaxpr)):
         yield from operation_results(inner)
 
 
@@ -176,7 +184,7 @@ def has_primitive(graph: Graph, name: str) -> bool:
     """Whether an operation of the graph, or of a loop or a branch in it, is this primitive."""
     bodies = (body for op in graph.ops for body in jax.tree.leaves(dict(op.params)))
     return any(op.name == name for op in graph.ops) or any(
-        has_primitive(from_jaxpr(body)[0], name) for body in bodies if is_jaxpr(body)
+        has_primitive(from_jaxpr(body)[0], name) for body in bodies if jaxprs.is_jaxpr(body)
     )
 
 
@@ -196,9 +204,9 @@ class _GraphBuilder:
         return len(self.types) - 1
 
     def inline(self, closed: Any, inputs: Sequence[Var], caller: str | None) -> list[Var]:
-        jaxpr = open_jaxpr(closed)
+        jaxpr = jaxprs.open_jaxpr(closed)
         names = dict(zip(jaxpr.invars, inputs, strict=True))
-        for var, value in zip(jaxpr.constvars, constants_of(closed), strict=True):
+        for var, value in zip(jaxpr.constvars, jaxprs.constants_of(closed), strict=True):
             names[var] = self.new(var.aval)
             self.constants[names[var]] = value
 
@@ -216,12 +224,11 @@ class _GraphBuilder:
 
     def _add(self, eqn: Any, inputs: list[Var], caller: str | None) -> list[Var]:
         name, params = eqn.primitive.name, eqn.params
-        if name in TRANSPARENT_CALLS:
-            body = call_body(params)
-            return self.inline(body, inputs, params.get("name", caller))
+        if name in jaxprs.TRANSPARENT_CALLS:
+            return self.inline(jaxprs.call_body(params), inputs, params.get("name", caller))
         if name == "convert_element_type" and params["new_dtype"] == self.types[inputs[0]].dtype:
             return inputs  # it changes only the weak type, which no longer matters once traced
         outputs = [self.new(var.aval) for var in eqn.outvars]
-        apply = partial(bind, eqn.primitive, params)
+        apply = partial(jaxprs.bind, eqn.primitive, params)
         self.ops.append(Op(name, tuple(inputs), tuple(outputs), apply, params, caller))
         return outputs

@@ -46,10 +46,9 @@ def _takes_rows(graph: Graph, op: Op) -> bool:
     shape, indices, result = (graph.types[var].shape for var in (*op.inputs, *op.outputs))
     numbers = op.params["dimension_numbers"]
     along_rows = numbers.collapsed_slice_dims == numbers.start_index_map == (0,)
-    whole = (
-        len(indices) == 2 and result == (indices[0], *shape[1:]) and 0 not in numbers.offset_dims
-    )
-    return along_rows and whole and op.params["mode"].name in ("CLIP", "PROMISE_IN_BOUNDS")
+    whole = len(indices) == 2 and result == (indices[0], *shape[1:])
+    clips = op.params["mode"].name in ("CLIP", "PROMISE_IN_BOUNDS")
+    return along_rows and whole and clips and 0 not in numbers.offset_dims
 
 
 def _shift_right(x: Any, bits: Any) -> Any:
@@ -139,8 +138,7 @@ _SEVERAL_RESULTS = ("unstack", "qr")
 
 def can_evaluate(graph: Graph, targets: Iterable[Var]) -> bool:
     """Whether NumPy alone computes these values from the graph's inputs, as JAX does."""
-    needed = graph.ancestors(targets).intersection(graph.producers)
-    return all(_has_rule(graph, graph.producers[var]) for var in needed)
+    return all(_has_rule(graph, op) for op in graph.ops_for(targets))
 
 
 def _has_rule(graph: Graph, op: Op) -> bool:
@@ -162,9 +160,7 @@ def _has_rule(graph: Graph, op: Op) -> bool:
 
 def evaluate_on_host(graph: Graph, given: Values, targets: Sequence[Var]) -> list[Any]:
     """`graph.evaluate` on concrete values. JAX runs any operation that NumPy has no rule for."""
-    needed = graph.ancestors(targets, stop=given).difference(given)
-    ops = tuple(_in_numpy(graph, op) for op in graph.ops if not needed.isdisjoint(op.outputs))
-    return _run(ops, given, targets)
+    return _run([_in_numpy(graph, op) for op in graph.ops_for(targets, given)], given, targets)
 
 
 def interpreted(fn: Callable[..., Any], *args: Any, rng: np.random.Generator | None = None) -> Any:
@@ -187,8 +183,7 @@ def _traced(fn: Callable[..., Any], tree: Any, types: Any, draws: bool) -> tuple
     graph, constants, result = trace(fn, *tree.unflatten(abstract))
     if draws:
         graph = replace(graph, ops=tuple(_drawn_by_numpy(graph, op) for op in graph.ops))
-    needed = graph.ancestors(graph.outputs)
-    ops = tuple(_in_numpy(graph, op) for op in graph.ops if not needed.isdisjoint(op.outputs))
+    ops = tuple(_in_numpy(graph, op) for op in graph.ops_for(graph.outputs))
     return replace(graph, ops=ops), constants, jax.tree.structure(result)
 
 

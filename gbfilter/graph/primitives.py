@@ -103,6 +103,11 @@ def data_positions(op: Op) -> tuple[int, ...]:
     return indexed.get(op.name, tuple(range(len(op.inputs))))
 
 
+def tests_for_nan(op: Op) -> bool:
+    """Whether an operation is `isfinite`, or compares a value with itself as `isnan` does."""
+    return op.name == "is_finite" or (op.name in ("ne", "eq") and op.inputs[0] == op.inputs[1])
+
+
 def is_known(op: Op) -> bool:
     """Whether an operation does what the proofs take its name to mean."""
     params = op.params

@@ -77,11 +77,9 @@ def _union(parts: Sequence[_Linear]) -> _Linear:
 
 def _through_graph(graph: Graph, inputs: Sequence[Any]) -> list[Any]:
     found = dict.fromkeys(graph.inputs) | dict(zip(graph.inputs, inputs, strict=False))
-    needed = graph.ancestors(graph.outputs)
-    for op in graph.ops:
-        if not needed.isdisjoint(op.outputs):
-            results = _through_operation(graph, op, [found[var] for var in op.inputs])
-            found.update(zip(op.outputs, results, strict=True))
+    for op in graph.ops_for(graph.outputs):
+        results = _through_operation(graph, op, [found[var] for var in op.inputs])
+        found.update(zip(op.outputs, results, strict=True))
     return [found[var] for var in graph.outputs]
 
 

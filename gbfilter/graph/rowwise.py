@@ -43,11 +43,11 @@ def rowwise(graph: Graph, op: Op, axis: int) -> Rowwise | None:
             dims = list(params["broadcast_dimensions"])
             own = dims.index(axis) if axis in dims else None
             own = own if own is not None and shapes[0][own] == result[axis] else None
-            return Rowwise([own], op.rebound(shape=_with_size(result, axis, 1)))
+            return Rowwise([own], op.rebound(shape=with_size(result, axis, 1)))
         case "reshape" if params["dimensions"] is None:
             for own, size in enumerate(shapes[0]):
                 if size == result[axis] and math.prod(shapes[0][:own]) == math.prod(result[:axis]):
-                    return Rowwise([own], op.rebound(new_sizes=_with_size(result, axis, 1)))
+                    return Rowwise([own], op.rebound(new_sizes=with_size(result, axis, 1)))
         case "transpose":
             return Rowwise([params["permutation"][axis]], op.apply)
         case "stack" if axis != params["axis"]:
@@ -59,11 +59,10 @@ def rowwise(graph: Graph, op: Op, axis: int) -> Rowwise | None:
         case "pad" if not any(params["padding_config"][axis]):
             return Rowwise([axis, None], op.apply)
         case "slice" if shapes[0][axis] == result[axis]:
-            return Rowwise(
-                same, op.rebound(limit_indices=_with_size(params["limit_indices"], axis, 1))
-            )
+            limits = with_size(params["limit_indices"], axis, 1)
+            return Rowwise(same, op.rebound(limit_indices=limits))
         case "dynamic_slice" if shapes[0][axis] == result[axis]:
-            sizes = _with_size(params["slice_sizes"], axis, 1)
+            sizes = with_size(params["slice_sizes"], axis, 1)
             return Rowwise([axis] + [None] * len(result), op.rebound(slice_sizes=sizes))
         case "cholesky" | "triangular_solve" if axis < len(result) - 2:
             return Rowwise(same, op.apply)
@@ -83,15 +82,12 @@ def _product_axes(shapes: Sequence[Shape], numbers: Any) -> list[tuple[int | Non
 def _gather(op: Op, shapes: Sequence[Shape], result: Shape, axis: int) -> Rowwise | None:
     numbers = op.params["dimension_numbers"]
     if axis in numbers.offset_dims:
-        kept = _other_axes(
-            shapes[0], (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
-        )
-        own = kept[numbers.offset_dims.index(axis)]
+        dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+        own = _other_axes(shapes[0], dropped)[numbers.offset_dims.index(axis)]
         if shapes[0][own] != result[axis]:
             return None
-        return Rowwise(
-            [own, None], op.rebound(slice_sizes=_with_size(op.params["slice_sizes"], own, 1))
-        )
+        sizes = with_size(op.params["slice_sizes"], own, 1)
+        return Rowwise([own, None], op.rebound(slice_sizes=sizes))
     index_axis = _other_axes(result, numbers.offset_dims).index(axis)
     paired = dict(
         zip(numbers.start_indices_batching_dims, numbers.operand_batching_dims, strict=True)
@@ -103,5 +99,6 @@ def _other_axes(shape: Shape, axes: Sequence[int]) -> list[int]:
     return [axis for axis in range(len(shape)) if axis not in axes]
 
 
-def _with_size(shape: Sequence[int], axis: int, size: int) -> Shape:
+def with_size(shape: Sequence[int], axis: int, size: int) -> Shape:
+    """A shape with another size along one axis."""
     return (*shape[:axis], size, *shape[axis + 1 :])

@@ -46,9 +46,8 @@ def colouring(fn: Callable[[Array, Any], Array], size: int, varying: Any) -> np.
     fixed = {var: x for var, x in closure if not isinstance(x, jax.core.Tracer)}
     try:
         with outside_transformations():
-            found = _propagate(
-                graph, {graph.inputs[0]: sparse.eye_array(size, format="csr")}, fixed
-            )
+            identity = sparse.eye_array(size, format="csr")
+            found = _propagate(graph, {graph.inputs[0]: identity}, fixed)
         return _colours(found[result]) if result in found else np.zeros(size, int)
     except _DenseError:
         return np.arange(size)
@@ -62,9 +61,7 @@ def entry_dependence(
     Both are laid end to end. The `opaque` values may be anything, and are not looked behind.
     """
     stop = {*sources, *opaque}
-    inside = graph.ancestors(targets, stop) - stop
-    ops = tuple(op for op in graph.ops if not inside.isdisjoint(op.outputs))
-    part = Graph(ops, graph.types, (*graph.inputs, *stop), tuple(targets))
+    part = Graph(graph.ops_for(targets, stop), graph.types, (*graph.inputs, *stop), tuple(targets))
     ends = np.cumsum([0, *(graph.types[var].size for var in sources)])
     identity = sparse.eye_array(ends[-1], format="csr")
     given = {var: identity[ends[i] : ends[i + 1]] for i, var in enumerate(sources)}
@@ -78,37 +75,37 @@ def entry_dependence(
 
 
 def _propagate(graph: Graph, given: dict[Var, Pattern], fixed: Values) -> dict[Var, Pattern]:
-    found, needed = dict(given), graph.ancestors(graph.outputs)
+    found = dict(given)
     unknown = graph.descendants(set(graph.inputs) - set(fixed))
 
     def value(var: Var) -> Any:
         return None if var in unknown else graph.evaluate(fixed, [var])[0]
 
-    for op in graph.ops:
-        if needed.isdisjoint(op.outputs) or found.keys().isdisjoint(op.inputs):
+    for op in graph.ops_for(graph.outputs):
+        if found.keys().isdisjoint(op.inputs):
             continue
         if op.name == "scan" and is_known(op) and op.params["length"] <= _LONGEST_LOOP:
             found |= _through_scan(graph, op, found, value)
             continue
         if op.name == "custom_jvp_call" and is_known(op):
             body, _ = from_jaxpr(op.params["call_jaxpr"])
-            inner = _propagate(
-                body,
-                {b: found[a] for a, b in zip(op.inputs, body.inputs, strict=False) if a in found},
-                {},
-            )
-            found |= {
-                a: inner[b] for a, b in zip(op.outputs, body.outputs, strict=True) if b in inner
-            }
+            inner = _propagate(body, _renumbered(found, op.inputs, body.inputs), {})
+            found |= _renumbered(inner, body.outputs, op.outputs)
             continue
         for position, var in enumerate(op.inputs):
             if var in found:
-                for output, link in zip(
-                    op.outputs, _operation_patterns(graph, op, position, value), strict=True
-                ):
+                links = _operation_patterns(graph, op, position, value)
+                for output, link in zip(op.outputs, links, strict=True):
                     reached = _chain_patterns(link, found[var], graph.types[output].size)
                     found[output] = (reached + found.get(output, 0)).sign()
     return found
+
+
+def _renumbered(
+    patterns: dict[Var, Pattern], old: Sequence[Var], new: Sequence[Var]
+) -> dict[Var, Pattern]:
+    """The patterns of the `old` values, for the `new` ones, as across the boundary of a call."""
+    return {b: patterns[a] for a, b in zip(old, new, strict=False) if a in patterns}
 
 
 def _chain_patterns(link: Pattern | None, pattern: Pattern, size: int) -> Pattern:
@@ -182,22 +179,15 @@ def _through_scan(
 ) -> dict[Var, Pattern]:
     body, _ = from_jaxpr(op.params["jaxpr"])
     carry = scan_carry(graph, op)
-    if len(op.outputs) > carry.stop - carry.start or not found.keys().isdisjoint(
-        op.inputs[carry.stop :]
-    ):
+    has_stacked_outputs = len(op.outputs) > carry.stop - carry.start
+    if has_stacked_outputs or not found.keys().isdisjoint(op.inputs[carry.stop :]):
         raise _DenseError
     pairs = list(zip(body.inputs, op.inputs, strict=False))
     fixed = {inner: x for inner, outer in pairs[: carry.start] if (x := value(outer)) is not None}
-    given = {inner: found[outer] for inner, outer in pairs if outer in found}
+    given = _renumbered(found, op.inputs, body.inputs)
     for _ in range(op.params["length"]):
-        reached = _propagate(body, given, fixed)
-        pairs = list(zip(body.inputs[carry], body.outputs, strict=True))
-        given |= {before: reached[after] for before, after in pairs if after in reached}
-    return {
-        out: given[var]
-        for out, var in zip(op.outputs, body.inputs[carry], strict=True)
-        if var in given
-    }
+        given |= _renumbered(_propagate(body, given, fixed), body.outputs, body.inputs[carry])
+    return _renumbered(given, body.inputs[carry], op.outputs)
 
 
 def _colours(pattern: Pattern) -> np.ndarray:

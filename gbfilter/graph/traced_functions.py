@@ -40,16 +40,8 @@ class TracedFunction:
 
     def __call__(self, *args: Any) -> Any:
         """Evaluate it on arguments like those that it was traced with."""
-        graph = self.code.graph
-        given = dict(zip(graph.inputs, jax.tree.leaves(args) + self.constants, strict=True))
-        return jax.tree.unflatten(self.code.result, graph.evaluate(given, graph.outputs))
-
-    @property
-    def result_types(self) -> Any:
-        """Its result, with a shape and a dtype in place of each array."""
-        graph = self.code.graph
-        types = (graph.types[var] for var in graph.outputs)
-        return self.code.result.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types)
+        results = self.code.graph.call(*jax.tree.leaves(args), *self.constants)
+        return self.code.result.unflatten(results)
 
 
 def trace_function(fn: Callable[..., Any], *args: Any) -> TracedFunction:

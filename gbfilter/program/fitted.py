@@ -22,7 +22,7 @@ def with_values(
     """The structure and the inputs that `params=` with these values would have given."""
     if not values:
         return written, inputs
-    free = {s.name: s for s in written.recording.sites if s.kind in (Kind.LATENT, Kind.PARAM)}
+    free = {site.name: site for site in written.recording.of_kind(Kind.LATENT, Kind.PARAM)}
     for name, value in values.items():
         if name not in free:
             raise ModelError(f"The fit's {name!r} is no site of the model. {suggest(name, free)}")
@@ -40,8 +40,6 @@ def _as_inputs(written: Structure, names: tuple[str, ...]) -> Structure:
     variables = tuple(sites[name].value for name in names)
     ops = tuple(op for op in old.ops if set(op.outputs).isdisjoint(variables))
     gone = {*names, *map(scale_factor_name, names)}
-    recording = replace(
-        written.recording, sites=tuple(site for site in sites.values() if site.name not in gone)
-    )
+    kept = tuple(site for site in sites.values() if site.name not in gone)
     graph = Graph(ops, old.types, old.inputs + variables, old.outputs)
-    return interned(structure_of(graph, recording))
+    return interned(structure_of(graph, replace(written.recording, sites=kept)))

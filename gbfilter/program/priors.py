@@ -43,19 +43,15 @@ class Priors:
 
     def walk(self, choose: Callable[[Site, Any, Array | None], Array]) -> Chosen:
         """Call `choose(site, prior, initial)` in order. Only a `param` has an initial value."""
-        structure = self.model.structure
-        graph, given = (
-            structure.graph,
-            dict(zip(structure.graph.inputs, self.model.inputs, strict=True)),
-        )
+        structure, graph = self.model.structure, self.model.structure.graph
+        given = dict(zip(graph.inputs, self.model.inputs, strict=True))
         chosen = Chosen({}, {})
         fixed = {site.value for site in structure.free if site.name in self.names}
         for site in self._static_sites:
             if self._is_parameter(site):
                 prior = self._prior(site, dict(given))
-                initial = (
-                    graph.evaluate(given, [site.value])[0] if site.kind is Kind.PARAM else None
-                )
+                is_param = site.kind is Kind.PARAM
+                initial = graph.evaluate(given, [site.value])[0] if is_param else None
                 given[site.value] = chosen.values[site.name] = choose(site, prior, initial)
             elif (
                 site.kind is Kind.DETERMINISTIC
@@ -147,7 +143,7 @@ def find_priors(
             (f.observed and in_signal) or (f.departure is Departure.HEAVY_TAILS and not plain)
             for f in findings(rest)
         )
-        has_param = any(site.kind is Kind.PARAM for site in whole.recording.sites)
+        has_param = bool(whole.recording.of_kind(Kind.PARAM))
         if not (linear and (fixed or (has_param and optimising))):
             fixed, rest = closure(sure)
     starts_left = frozenset(optional - fixed if plain else ())
@@ -165,10 +161,7 @@ def _unfit(structure: Structure, in_signal: bool) -> set[str]:
         affine = site.params[:1] if site.gaussian else ()
         bent |= structure.dependence_of(affine).nonlinear
         bent |= structure.dependence_of(site.params[len(affine) :]).sources
-    for site in structure.recording.sites:
-        if site.kind is Kind.OBSERVED:
-            bent |= structure.dependence[site.data].sources
-    return {
-        *parameters(structure, in_signal=in_signal),
-        *(s.name for s in structure.free if s.value in bent),
-    }
+    for site in structure.recording.of_kind(Kind.OBSERVED):
+        bent |= structure.dependence[site.data].sources
+    names = {site.name for site in structure.free if site.value in bent}
+    return names.union(parameters(structure, in_signal=in_signal))

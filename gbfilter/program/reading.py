@@ -113,15 +113,17 @@ def _read_with(
         try:
             written, inputs = with_values(*trace(paths), fitted)
             raw = with_readings_as_values(written)
-            lowerable, inputs = _regrouped(raw, inputs, fixed)
+            lowerable = raw
+            if regrouping := _regrouping(raw, fixed):
+                graph, inputs, recording = regrouping.apply(inputs)
+                lowerable = structure_of(graph, recording)
             structure, constants = _lowered(lowerable, fixed, horizon)
         except StaticPathError as error:
             paths = replace(paths, static=paths.static.union(error.args))
         else:
             inputs += constants
-            return StateSpaceModel(
-                tuple(inputs), _with_gaps(structure, inputs, raw != written), None
-            )
+            structure = _with_gaps(structure, inputs, rewritten=raw != written)
+            return StateSpaceModel(tuple(inputs), structure, None)
 
 
 def read_many(
@@ -136,18 +138,9 @@ def read_many(
     return jax.vmap(one)(arguments.args)
 
 
-def _regrouped(
-    raw: Structure, inputs: list[Any], fixed: frozenset[str]
-) -> tuple[Structure, list[Any]]:
-    """The program with any readings of `path[index]` or of a window sorted into their steps."""
-    if (plan := _regrouping(raw, fixed)) is None:
-        return raw, inputs
-    graph, inputs, recording = plan.apply(inputs)
-    return structure_of(graph, recording), inputs
-
-
 @lru_cache(maxsize=256)
 def _regrouping(raw: Structure, fixed: frozenset[str]) -> Regrouping | None:
+    """How to sort any observations of `path[index]` or of a window into their steps."""
     return find_regrouping(raw.traced, raw.recording, fixed)
 
 
@@ -156,9 +149,8 @@ def _lowered(raw: Structure, fixed: frozenset[str], horizon: int) -> tuple[Struc
     try:
         graph, constants, recording = lower(raw.traced, raw.recording, fixed, horizon)
     except ModelError as refusal:
-        draws = [site.value for site in raw.recording.sites if site.kind is Kind.LATENT]
-        draws += [var for loop in raw.recording.loops for var in loop.results]
-        if (simpler := expanded(raw.traced, draws)) is raw.traced:
+        draws = [site.value for site in raw.recording.of_kind(Kind.LATENT)]
+        if (simpler := expanded(raw.traced, draws + raw.recording.loop_results)) is raw.traced:
             raise
         try:
             graph, constants, recording = lower(simpler, raw.recording, fixed, horizon)
@@ -174,15 +166,13 @@ def _with_gaps(complete: Structure, inputs: list[Any], rewritten: bool) -> Struc
     graph, length = complete.graph, complete.recording.loop.length
     behind = graph.ancestors(site.data for site in complete.fed_back)
     data = [value for var, value in zip(graph.inputs, inputs, strict=True) if var in behind]
-    traced = [isinstance(value, jax.core.Tracer) for value in data]
+    concrete = [value for value in data if not isinstance(value, jax.core.Tracer)]
     missing = (
         complete.recording.incomplete
         or may_read_past_end(graph, behind, length)
-        or any(
-            np.isnan(x).any() for x, is_traced in zip(data, traced, strict=True) if not is_traced
-        )
+        or any(np.isnan(value).any() for value in concrete)
     )
-    if not missing and not any(traced):
+    if not missing and len(concrete) == len(data):
         return complete
     gapped = interned(replace(complete, gaps=True))
     # Traced data cannot be inspected. Allow for gaps unless that alone would rule out the exact

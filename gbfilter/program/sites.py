@@ -170,6 +170,15 @@ class Recording:
     regrouped: tuple[tuple[str, Regrouped], ...] = field(default=(), metadata={"static": True})
     """The sites whose rows are readings, and not steps."""
 
+    def of_kind(self, *kinds: Kind) -> list[Site]:
+        """The sites of these kinds, in program order."""
+        return [site for site in self.sites if site.kind in kinds]
+
+    @property
+    def loop_results(self) -> list[Any]:
+        """All that the scans returned to the program."""
+        return [var for loop in self.loops for var in loop.results]
+
     @property
     def loop(self) -> Loop:
         """The only loop."""

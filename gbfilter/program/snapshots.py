@@ -66,7 +66,8 @@ def _of(value: Any, visited: set[FunctionType]) -> Any:
     if isinstance(value, Distribution) and _in_library(kind.__module__):
         leaves, tree = jax.tree.flatten(value)
         return tree, _of(leaves, visited)
-    name = value.__name__ if kind is ModuleType else _module_of_class(value)
+    name = value.__module__ if isinstance(value, type) else ""
+    name = value.__name__ if kind is ModuleType else name
     if isinstance(value, jax.Array | np.ufunc | jax.numpy.ufunc) or _in_library(name):
         return _Same(value)
     raise _OpaqueError
@@ -95,10 +96,6 @@ def _names_read(code: CodeType) -> tuple[str, ...]:
     inner = (_names_read(x) for x in code.co_consts if isinstance(x, CodeType))
     own = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
     return tuple(sorted(own.union(*inner)))
-
-
-def _module_of_class(value: Any) -> str:
-    return value.__module__ if isinstance(value, type) else ""
 
 
 def _in_library(module: str) -> bool:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from gbfilter.graph import angles
@@ -33,13 +32,8 @@ def periods_of(structure: Structure, var: Var, evaluate: Callable[[Var], Any]) -
 @lru_cache(maxsize=256)
 def _after_cuts(structure: Structure) -> set[Var]:
     graph = structure.graph
-    computed = [
-        op.outputs[0]
-        for op in graph.ops
-        if op.name in angles.STARTS
-        and structure.is_random(op.outputs[0])
-        and jnp.issubdtype(graph.types[op.outputs[0]].dtype, jnp.floating)
-    ]
+    results = [op.outputs[0] for op in graph.ops if op.name in angles.STARTS]
+    computed = [var for var in results if structure.is_random(var) and graph.is_floating(var)]
     sites = structure.recording.sites
     drawn = [site.value for site in sites if site.family is not None and site.family.is_circular]
     return graph.descendants(computed + drawn)

@@ -7,6 +7,7 @@ go on reading that data as an input, and then counts on getting a number.
 from collections.abc import Iterable
 
 from gbfilter.graph.flat import Graph, Var
+from gbfilter.graph.primitives import tests_for_nan
 from gbfilter.program.analysis.step_counters import row_reads
 from gbfilter.program.sites import Kind, Loop, Place, Recording
 
@@ -37,11 +38,7 @@ def clamped_reads(graph: Graph, recording: Recording) -> dict[Var, str]:
     runs_out = any(types[reads[var]].shape[0] < loop.length for var in observed.intersection(reads))
     if not (reads and (recording.incomplete or runs_out)):
         return {}
-    tests = [
-        op.inputs[0]
-        for op in graph.ops
-        if op.name == "is_finite" or (op.name in ("ne", "eq") and op.inputs[0] == op.inputs[1])
-    ]
+    tests = [op.inputs[0] for op in graph.ops if tests_for_nan(op)]
     inputs = graph.ancestors(graph.outputs) - observed - _behind(graph, loop, tests)
     return {
         var: name

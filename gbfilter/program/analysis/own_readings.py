@@ -16,6 +16,7 @@ import numpy as np
 
 from gbfilter.graph.fingerprints import of_operation
 from gbfilter.graph.flat import Graph, Op, Var, trace
+from gbfilter.graph.primitives import tests_for_nan
 from gbfilter.program.analysis.step_counters import literal, origin, step_counters
 from gbfilter.program.analysis.structure import Structure, structure_of
 from gbfilter.program.sites import Kind, Loop, Recording, Site
@@ -133,13 +134,12 @@ def _replaced(
         or site.value in graph.descendants([*used.intersection(site.params), *outputs])
         or not data.isdisjoint(reached)
         or _handles_gaps(graph, copies, reached, onward - filled)
-        or not all(_can_hold(graph, var, site) for var in used)
+        or not (site.distribution.discrete or all(map(graph.is_floating, used)))
     ):
         return graph, recording
 
-    ops, types, new = list(graph.ops), list(graph.types), {}
-    for var in sorted(used):
-        new[var] = _converted(site.value, types[var], ops, types)
+    ops, types = list(graph.ops), list(graph.types)
+    new = {var: _converted(site.value, types[var], ops, types) for var in sorted(used)}
 
     def renamed(variables: Iterable[Var]) -> tuple[Var, ...]:
         return tuple(new.get(var, var) for var in variables)
@@ -158,11 +158,8 @@ def _replaced(
 
 def _filled_with_value(graph: Graph, site: Site, copies: set[Var]) -> set[Var]:
     """The results of `where(isnan(reading), value, reading)`, which a substituted site returns."""
-    gaps = {
-        op.outputs[0]
-        for op in graph.ops
-        if op.name == "ne" and _compares_with_itself(op) and op.inputs[0] in copies
-    }
+    tests = [op for op in graph.ops if op.name == "ne" and tests_for_nan(op)]
+    gaps = {op.outputs[0] for op in tests if op.inputs[0] in copies}
     return {
         op.outputs[0]
         for op in graph.ops
@@ -171,10 +168,6 @@ def _filled_with_value(graph: Graph, site: Site, copies: set[Var]) -> set[Var]:
         and op.inputs[1] in copies
         and op.inputs[2:] == (site.value,)
     }
-
-
-def _compares_with_itself(op: Op) -> bool:
-    return op.name in ("ne", "eq") and op.inputs[0] == op.inputs[1]
 
 
 def _reached(graph: Graph, loop: Loop, sources: list[Var], carried: set[Var]) -> set[Var]:
@@ -187,7 +180,7 @@ def _reached(graph: Graph, loop: Loop, sources: list[Var], carried: set[Var]) ->
 
 def _handles_gaps(graph: Graph, copies: set[Var], reached: set[Var], onward: set[Var]) -> bool:
     """Whether the program has its own rule for a gap: it tests for NaN, or chooses by a mask."""
-    tests = [op for op in graph.ops if op.name == "is_finite" or _compares_with_itself(op)]
+    tests = [op for op in graph.ops if tests_for_nan(op)]
     touched = copies | reached
     if any(op.inputs[0] in touched and op.outputs[0] in onward for op in tests):
         return True
@@ -200,10 +193,6 @@ def _handles_gaps(graph: Graph, copies: set[Var], reached: set[Var], onward: set
         and not touched.isdisjoint(op.inputs[1:])
         for op in graph.ops
     )
-
-
-def _can_hold(graph: Graph, var: Var, site: Site) -> bool:
-    return site.distribution.discrete or jnp.issubdtype(graph.types[var].dtype, jnp.floating)
 
 
 def _converted(var: Var, like: jax.ShapeDtypeStruct, ops: list[Op], types: list[Any]) -> Var:

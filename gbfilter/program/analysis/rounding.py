@@ -43,16 +43,14 @@ def guard_spreads(graph: Graph, recording: Recording) -> Graph:
     terms = graph.ancestors(covariances, stop=others.union(draws))
 
     def guarded(op: Op) -> Op:
-        guard: Callable[..., Sequence[Any]]
-        if op.name in ("sqrt", "pow") and op.outputs[0] not in in_means:
-            guard = _root
-        elif op.name == "sub" and op.outputs[0] in terms:
-            guard = _difference
-        else:
+        if op.name not in ("sqrt", "pow", "sub") or not graph.is_floating(op.outputs[0]):
             return op
-        floating = jnp.issubdtype(graph.types[op.outputs[0]].dtype, jnp.floating)
-        params = {**op.params, "rewritten": True} if guard is _difference else op.params
-        return replace(op, apply=partial(guard, op.apply), params=params) if floating else op
+        if op.name != "sub" and op.outputs[0] not in in_means:
+            return replace(op, apply=partial(_root, op.apply))
+        if op.name == "sub" and op.outputs[0] in terms:
+            params = {**op.params, "rewritten": True}
+            return replace(op, apply=partial(_difference, op.apply), params=params)
+        return op
 
     return replace(graph, ops=tuple(map(guarded, graph.ops)))
 

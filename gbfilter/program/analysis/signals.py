@@ -29,7 +29,6 @@ def outside_the_signal(structure: Structure) -> set[Var]:
     """The draws that an observation sees other than in a sum with the moving state."""
     moving = {site.value for site in structure.sites(Place.STEP, Kind.LATENT)}
     moving |= {leaf.before for leaf in structure.random_carry}
-    sources = [
-        structure.dependence[var].sources for var in _last_affine(structure, structure.dependence)
-    ]
+    dependence = structure.dependence
+    sources = [dependence[var].sources for var in _last_affine(structure, dependence)]
     return {var for own in sources if moving.isdisjoint(own) for var in own}

@@ -68,8 +68,7 @@ class Layout:
 
     def continuous(self, variables: Sequence[Var]) -> np.ndarray:
         """Which entries of the vector of some values are floats."""
-        types = self.structure.graph.types
-        floats = [jnp.issubdtype(types[var].dtype, jnp.floating) for var in variables]
+        floats = [self.structure.graph.is_floating(var) for var in variables]
         return np.repeat(np.array(floats, bool), [self.size([var]) for var in variables])
 
     def shape(self, var: Var) -> tuple[int, ...]:

@@ -5,7 +5,8 @@ On `resume` the counter goes on, while `y` holds only the new rows. These reads 
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -41,11 +42,8 @@ def row_reads(graph: Graph, loop: Loop) -> Iterator[RowRead]:
     for op in graph.ops:
         for index, axis in _indices(op):
             fits = graph.types[op.inputs[0]].shape[axis] == loop.length
-            if (
-                fits
-                and op.params["slice_sizes"][axis] == 1
-                and origin(graph, index, counters) in counters
-            ):
+            one_row = op.params["slice_sizes"][axis] == 1
+            if fits and one_row and origin(graph, index, counters) in counters:
                 yield RowRead(op, index, axis)
 
 
@@ -55,16 +53,15 @@ def with_local_reads(graph: Graph, loop: Loop) -> Graph:
     for op, index, _ in {read.op: read for read in row_reads(graph, loop)}.values():
         like, local = types[index], len(types)
         types.append(like)
-        cast = Op(
-            "copy",
-            (loop.time,),
-            (local,),
-            lambda t, like=like: [jnp.full(like.shape, t, like.dtype)],
-        )
+        cast = Op("copy", (loop.time,), (local,), partial(_filled, like))
         inputs = tuple(local if var == index else var for var in op.inputs)
         position = ops.index(op)
         ops[position : position + 1] = [cast, replace(op, inputs=inputs)]
     return replace(graph, ops=tuple(ops), types=tuple(types))
+
+
+def _filled(like: Any, value: Any) -> list[Any]:
+    return [jnp.full(like.shape, value, like.dtype)]
 
 
 def _indices(op: Op) -> list[tuple[Var, int]]:
@@ -79,12 +76,8 @@ def origin(graph: Graph, var: Var, stop: set[Var] | None = None) -> Var:
     """A value before any change of its type, and before JAX wrapped it as a negative index."""
     while var not in (stop or ()) and (op := graph.producers.get(var)):
         test = graph.producers.get(op.inputs[0]) if op.name == "select_n" else None
-        if (
-            test
-            and test.name == "lt"
-            and test.inputs[0] == op.inputs[1]
-            and literal(graph, test.inputs[1]) == 0
-        ):
+        compares = test is not None and test.name == "lt" and test.inputs[0] == op.inputs[1]
+        if test and compares and literal(graph, test.inputs[1]) == 0:
             var = op.inputs[1]
         elif op.name in _RESHAPES:
             var = op.inputs[0]

@@ -49,16 +49,11 @@ class Structure:
     @cached_property
     def offsets(self) -> list[Site]:
         """The step's factors that do not depend on the state. They only add to the likelihood."""
-        drawn = {site.value for site in self.recording.sites if site.kind is Kind.LATENT}
-        drawn |= {
-            s.value for s in self.sites(Place.STEP, Kind.OBSERVED) if self.gaps and not s.is_factor
-        }
+        observed = self.sites(Place.STEP, Kind.OBSERVED)
+        drawn = {site.value for site in self.recording.of_kind(Kind.LATENT)}
+        drawn |= {site.value for site in observed if self.gaps and not site.is_factor}
         random = dependence_on(self.graph, drawn, self.carry)
-        return [
-            s
-            for s in self.sites(Place.STEP, Kind.OBSERVED)
-            if s.is_factor and not random[s.params[0]].sources
-        ]
+        return [s for s in observed if s.is_factor and not random[s.params[0]].sources]
 
     @cached_property
     def constants(self) -> list[Site]:
@@ -99,9 +94,8 @@ class Structure:
         recording = self.recording
         varying = [recording.loop.time, *(leaf.before for leaf in self.carry)]
         graph = with_local_reads(self.traced, recording.loop) if self.resumed else self.traced
-        graph = guard_reads(
-            graph, varying, [*(row.current for row in recording.loop.rows), *clamped]
-        )
+        exempt = [*(row.current for row in recording.loop.rows), *clamped]
+        graph = guard_reads(graph, varying, exempt)
         for leaf in self.recording.loop.carry:
             if leaf.after == leaf.before:
                 graph = graph.rewired(leaf.before, "copy", [leaf.initial], lambda value: value)
@@ -187,7 +181,7 @@ class Structure:
             if any(
                 types[var].ndim
                 and types[var].shape[1:] == site.distribution.shape
-                and jnp.issubdtype(types[var].dtype, jnp.floating)
+                and self.graph.is_floating(var)
                 for var in read & self.graph.ancestors([site.data])
             )
         ]
@@ -211,9 +205,8 @@ class Structure:
     @cached_property
     def dependence(self) -> dict[Var, Dependence]:
         """How each value depends on the draws and on the random leaves of the incoming carry."""
-        return dependence_on(
-            self.graph, {site.value for site in self.free + self.step_draws}, self.carry
-        )
+        drawn = {site.value for site in self.free + self.step_draws}
+        return dependence_on(self.graph, drawn, self.carry)
 
     def is_random(self, var: Var | None) -> bool:
         """Whether a value depends on any draw."""
@@ -232,8 +225,7 @@ class Structure:
         """The known floating-point values that enter directly into the computation of these."""
         known = {var for var, dependence in self.dependence.items() if not dependence.sources}
         stop = known.union(site.value for site in self.free + self.step_draws)
-        reached = sorted(self.graph.ancestors(variables, stop) & known)
-        return [var for var in reached if jnp.issubdtype(self.graph.types[var].dtype, jnp.floating)]
+        return sorted(filter(self.graph.is_floating, self.graph.ancestors(variables, stop) & known))
 
     @cached_property
     def random_carry(self) -> list[Leaf]:
@@ -262,9 +254,7 @@ class Structure:
 
     def check(self) -> None:
         """Raise unless the program is a state-space model."""
-        for site in self.recording.sites:
-            if site.kind is not Kind.OBSERVED:
-                continue
+        for site in self.recording.of_kind(Kind.OBSERVED):
             given = self.graph.producers[site.data].inputs
             if any(map(self.is_random, given)):
                 raise ModelError(
@@ -290,11 +280,7 @@ def dependence_on(graph: Graph, sources: set[Var], carry: Sequence[Leaf]) -> dic
     """Each value's dependence on some draws, and on the leaves of the carry that they reach."""
     while True:
         found = propagate(graph, sources)
-        reached = {
-            leaf.before
-            for leaf in carry
-            if found[leaf.initial].sources or found[leaf.after].sources
-        }
+        reached = {x.before for x in carry if found[x.initial].sources or found[x.after].sources}
         if reached <= sources:
             return found
         sources = sources | reached

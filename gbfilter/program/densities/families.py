@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,7 @@ from gbfilter.program.densities.custom import behaviour, samples_its_density, st
 from gbfilter.program.densities.laws import FlatLaw, GaussianLaw, Law, MixtureLaw, OtherLaw
 
 _WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
+_STUDENTS = (dist.StudentT, dist.MultivariateStudentT, dist.Cauchy)
 _MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
 # The densities that depend on a value only through its difference from their `loc`.
 _LOCATION_FAMILIES = (
@@ -39,41 +40,29 @@ class Family(ABC):
     shape: tuple[int, ...]
     event_dim: int
     discrete: bool
+    _: KW_ONLY
+    support: range | None = None
+    """The values of one entry, if they are few and known."""
+    can_sample: bool = True
+    """Whether `Law.sample` draws from `Law.log_prob`."""
+    is_factor: bool = False
+    """Whether it is the empty distribution behind `numpyro.factor`."""
+    improper: bool = False
+    """Whether its density is constant on its support, with no normalisation."""
+    is_circular: bool = False
+    """Whether its values are angles in radians."""
+    is_student: bool = False
+    """Whether it is a Student-t, or a Cauchy."""
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The axes along which its entries are independent."""
+        return self.shape[: len(self.shape) - self.event_dim]
 
     @property
     def noise_size(self) -> int:
-        """How many white numbers `Law.draw` takes."""
+        """How many standard normal numbers `Law.draw` takes."""
         return 0
-
-    @property
-    def support(self) -> range | None:
-        """The values of one entry, if they are few and known."""
-        return None
-
-    @property
-    def is_factor(self) -> bool:
-        """Whether it is the empty distribution behind `numpyro.factor`."""
-        return False
-
-    @property
-    def can_sample(self) -> bool:
-        """Whether `Law.sample` draws from `Law.log_prob`."""
-        return True
-
-    @property
-    def improper(self) -> bool:
-        """Whether its density is constant on its support, with no normalisation."""
-        return False
-
-    @property
-    def is_circular(self) -> bool:
-        """Whether its values are angles in radians."""
-        return False
-
-    @property
-    def is_student(self) -> bool:
-        """Whether it is a Student-t, or a Cauchy."""
-        return False
 
     @property
     def locations(self) -> dict[int, tuple[int, ...]]:
@@ -122,10 +111,6 @@ class FlatFamily(Family):
         return math.prod(self.shape)
 
     @property
-    def improper(self) -> bool:
-        return True
-
-    @property
     def locations(self) -> dict[int, tuple[int, ...]]:
         return {}
 
@@ -140,16 +125,12 @@ class MixtureFamily(Family):
     core: GaussianFamily
     mixing: type[Mixing]
 
-    @property
-    def is_student(self) -> bool:
-        return self.mixing is StudentMixing
-
     def law(self, params: Sequence[Array]) -> MixtureLaw:
         """The distribution. Invalid tails become NaN, like an invalid spread."""
         tails = jnp.asarray(params[-1], float)
         valid = (tails > 0) & ((tails <= 2) | (self.mixing is not StableMixing))
         tails = jnp.where(valid, tails, jnp.nan)
-        batch = self.shape[: len(self.shape) - self.event_dim]
+        batch = self.batch_shape
         tails = tails.reshape(()) if tails.size == 1 else jnp.broadcast_to(tails, batch).ravel()
         size = self.shape[-1] if self.event_dim else 1
         return MixtureLaw(self.core.law(params[:-1]), self.mixing(tails, size))
@@ -162,35 +143,8 @@ class OtherFamily(Family):
     tree: Any
     plain: tuple[Any, ...]
     """The leaves that are Python values, which some samplers need as such; None for the rest."""
-    values: range | None = None
     behaviour: Hashable | None = None
     """What any code of the user's own computes, which tells two classes of one name apart."""
-    has_sampler: bool = True
-    circular: bool = False
-
-    @property
-    def is_circular(self) -> bool:
-        return self.circular
-
-    @property
-    def is_student(self) -> bool:
-        return self.tree.node_data()[0] in (dist.StudentT, dist.MultivariateStudentT, dist.Cauchy)
-
-    @property
-    def can_sample(self) -> bool:
-        return self.has_sampler
-
-    @property
-    def support(self) -> range | None:
-        return self.values
-
-    @property
-    def is_factor(self) -> bool:
-        return self.tree.node_data()[0] is dist.Unit
-
-    @property
-    def improper(self) -> bool:
-        return self.tree.node_data()[0] is dist.ImproperUniform
 
     @cached_property
     def locations(self) -> dict[int, tuple[int, ...]]:
@@ -201,8 +155,7 @@ class OtherFamily(Family):
         return {loc.index: axes for loc, axes in found if isinstance(loc, _Mark)}
 
     def law(self, params: Sequence[Array]) -> OtherLaw:
-        batch = self.shape[: len(self.shape) - self.event_dim]
-        return OtherLaw(expanded(self.rebuilt(params), batch))
+        return OtherLaw(expanded(self.rebuilt(params), self.batch_shape))
 
     def rebuilt(self, params: Sequence[Array]) -> Any:
         """The NumPyro distribution with these arrays."""
@@ -256,7 +209,7 @@ def classify(base: Any, shape: tuple[int, ...], observed: bool) -> tuple[Family,
     name = type(base).__name__.removesuffix("Probs").removesuffix("Logits")
     common = (name, shape, base.event_dim, bool(base.is_discrete))
     if kind is dist.ImproperUniform and not observed and is_real(base.support):
-        return FlatFamily(*common), []
+        return FlatFamily(*common, improper=True), []
     if kind is dist.Normal:
         family = GaussianFamily(*common, ("scale",))
     elif kind is dist.MultivariateNormal:
@@ -268,16 +221,25 @@ def classify(base: Any, shape: tuple[int, ...], observed: bool) -> tuple[Family,
     elif observed and (tails := _heavy_tails(base)):
         form = "scale_tril" if base.event_dim else "scale"
         core = GaussianFamily(*common, (form,), shape[-1] if base.event_dim else 0)
-        return MixtureFamily(*common, core, tails[0]), [base.loc, getattr(base, form), tails[1]]
+        mixture = MixtureFamily(*common, core, tails[0], is_student=kind in _STUDENTS)
+        return mixture, [base.loc, getattr(base, form), tails[1]]
     else:
         leaves, tree = jax.tree.flatten(base)
         leaves = [jnp.asarray(x, float) for x in leaves] if kind is dist.Unit else leaves
         plain = tuple(None if hasattr(leaf, "shape") else leaf for leaf in leaves)
         arrays = [leaf for leaf in leaves if hasattr(leaf, "shape")]
-        circular = base.support is dist.constraints.circular
-        other = OtherFamily(*common, tree, plain, _finite_support(base), circular=circular)
+        other = OtherFamily(
+            *common,
+            tree,
+            plain,
+            support=_finite_support(base),
+            is_factor=type(base) is dist.Unit,
+            improper=type(base) is dist.ImproperUniform,
+            is_circular=base.support is dist.constraints.circular,
+            is_student=type(base) in _STUDENTS,
+        )
         code = behaviour(base, other.rebuilt, arrays)
-        return replace(other, behaviour=code, has_sampler=samples_its_density(base)), arrays
+        return replace(other, behaviour=code, can_sample=samples_its_density(base)), arrays
     return family, [getattr(base, field) for field in ("loc", *family.form)]
 
 
@@ -289,11 +251,16 @@ def as_student(family: Family, params: Sequence[Array]) -> MixtureLaw:
     return family.law(params)
 
 
-def is_real(support: Any) -> bool:
-    """Whether a constraint admits all real arrays."""
+def entry_constraint(support: Any) -> type:
+    """The class of the constraint on each entry, under any `independent`."""
     while isinstance(support, dist.constraints.independent):
         support = support.base_constraint
-    return isinstance(support, type(dist.constraints.real))
+    return type(support)
+
+
+def is_real(support: Any) -> bool:
+    """Whether a constraint admits all real arrays."""
+    return issubclass(entry_constraint(support), type(dist.constraints.real))
 
 
 def _finite_support(base: Any) -> range | None:
@@ -301,11 +268,9 @@ def _finite_support(base: Any) -> range | None:
         return None
     if base.support is dist.constraints.boolean:
         return range(2)
-    bounds: list[Any] = [
-        getattr(base.support, name, None) for name in ("lower_bound", "upper_bound")
-    ]
-    if all(isinstance(bound, int | np.integer) for bound in bounds):
-        return range(bounds[0], bounds[1] + 1)
+    low, high = (getattr(base.support, name, None) for name in ("lower_bound", "upper_bound"))
+    if isinstance(low, int | np.integer) and isinstance(high, int | np.integer):
+        return range(low, high + 1)
     return None
 
 

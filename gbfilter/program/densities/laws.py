@@ -21,17 +21,17 @@ from gbfilter.program.densities import counts
 class Law(ABC):
     """A site's distribution at given values of everything before it."""
 
-    @abstractmethod
     def draw(self, noise: Array, key: Array) -> Array:
         """A value. A Gaussian law makes it from white `noise`, and any other from `key`."""
+        return self.sample(key)
 
     @abstractmethod
     def sample(self, key: Array) -> Array:
         """A value from a key alone."""
 
-    @abstractmethod
     def log_prob(self, data: Array, observed: Array) -> Array:
         """The joint log density of the observed entries."""
+        return jnp.sum(self.pointwise_log_prob(data, observed))
 
     @abstractmethod
     def pointwise_log_prob(self, data: Array, observed: Array) -> Array:
@@ -131,9 +131,6 @@ class MixtureLaw(Law):
     mixing: Mixing
     """Its `shape` is one number, or one for each of those."""
 
-    def draw(self, noise: Array, key: Array) -> Array:
-        return self.sample(key)
-
     def sample(self, key: Array) -> Array:
         scale_key, core_key = jax.random.split(key)
         loc = self.core.loc
@@ -180,9 +177,6 @@ class FlatLaw(Law):
     def sample(self, key: Array) -> Array:
         raise NotImplementedError("A flat prior cannot be sampled.")
 
-    def log_prob(self, data: Array, observed: Array) -> Array:
-        return jnp.zeros(())
-
     def pointwise_log_prob(self, data: Array, observed: Array) -> Array:
         return jnp.zeros(self.shape)
 
@@ -199,14 +193,8 @@ class OtherLaw(Law):
 
     distribution: Any
 
-    def draw(self, noise: Array, key: Array) -> Array:
-        return self.sample(key)
-
     def sample(self, key: Array) -> Array:
         return counts.sample(self.distribution, key)
-
-    def log_prob(self, data: Array, observed: Array) -> Array:
-        return jnp.sum(self.pointwise_log_prob(data, observed))
 
     def pointwise_log_prob(self, data: Array, observed: Array) -> Array:
         law = self.distribution

@@ -31,7 +31,6 @@ from gbfilter.program.lowering.paths import (
     LONGEST_WINDOW,
     Paths,
     delayed,
-    input_types,
     replay,
     without_convolutions,
 )
@@ -87,7 +86,7 @@ def find_regrouping(graph: Graph, recording: Recording, fixed: frozenset[str]) -
         paths = Paths(Program(graph, recording, fixed))
         if _has_schedule(paths.program):
             return Regrouping(paths, constants)
-    observed = [s for s in paths.program.outside.values() if s.kind is Kind.OBSERVED]
+    observed = paths.program.outside_of_kind(Kind.OBSERVED)
     found = [site_reads(paths, site) for site in observed if site.value in paths.reached]
     sites = tuple(x for x in found if x and (x.is_indexed or (expanded and _looks_ahead(paths, x))))
     return Regrouping(paths, constants, sites) if sites or expanded else None
@@ -103,7 +102,7 @@ def _has_schedule(program: Program) -> bool:
 def _looks_ahead(paths: Paths, reads: SiteReads) -> bool:
     """Whether a site that has the path's own rows fails alone, as a centred convolution does."""
     program = paths.program
-    others = [s for s in program.outside.values() if s.kind is Kind.OBSERVED and s != reads.site]
+    others = [s for s in program.outside_of_kind(Kind.OBSERVED) if s != reads.site]
     sites = tuple(s for s in program.recording.sites if s not in others)
     try:
         schedule(replace(program, recording=replace(program.recording, sites=sites)))
@@ -205,7 +204,7 @@ def _rewritten(
             position += 1 + len(tables.reads)
         return replace(whole, sites=tuple(sites.values()), regrouped=tuple(regrouped.items()))
 
-    return trace(write, input_types(graph), types)
+    return trace(write, graph.abstract(graph.inputs), types)
 
 
 def _index_inputs(graph: Graph, found: SiteReads) -> tuple[int, ...]:
@@ -233,7 +232,6 @@ class _TableWriter:
         """The site with the axes of the table in place of that of the readings."""
         axis = self.found.axis
         table = site_row(self.graph, self.found.site, axis, self.readings.shape)
-        assert table is not None
         *params, data = (
             self.in_place(var, own)
             if varies and own is not None
@@ -256,9 +254,8 @@ class _TableWriter:
 
     def _table(self, rows: Rows) -> Array:
         if rows not in self.memo:
-            self.memo[rows] = (
-                self._computed(rows) if rows in self.found.rules else self._taken(rows)
-            )
+            make = self._computed if rows in self.found.rules else self._taken
+            self.memo[rows] = make(rows)
         return self.memo[rows]
 
     def _taken(self, rows: Rows) -> Array:

@@ -17,32 +17,27 @@ _RECURSIONS = ("scan", "while", "cumsum", "cumprod", "conv_general_dilated", "cu
 
 def is_noise_free(program: Program) -> bool:
     """Whether the data has an order in time, and no latent site has an entry for each step."""
-    graph, observed = program.graph, _observed(program)
+    graph, observed = program.graph, program.outside_of_kind(Kind.OBSERVED)
     if program.recording.loops or not observed:
         return False
-    behind = graph.ancestors(site.value for site in observed)
-    ops = [graph.producers[var] for var in behind if var in graph.producers]
-    if not (
-        any(op.name in _RECURSIONS for op in ops) or any(_is_lagged(program, s) for s in observed)
-    ):
+    targets = [site.value for site in observed]
+    recursive = any(op.name in _RECURSIONS for op in graph.ops_for(targets))
+    if not (recursive or any(_is_lagged(program, site) for site in observed)):
         return False
+    behind = graph.ancestors(targets)
     steps = max(_longest_axis(program, var) for var in behind)
-    return not any(
-        site.kind is Kind.LATENT
-        and site.name not in program.fixed
-        and var in behind
-        and 2 * _longest_axis(program, var) > steps
-        for var, site in program.outside.items()
-    )
+    drawn = {s.value for s in program.outside_of_kind(Kind.LATENT) if s.name not in program.fixed}
+    return not any(2 * _longest_axis(program, var) > steps for var in drawn & behind)
 
 
 def schedule_noise_free(program: Program) -> Schedule:
     """One step for each row of the longest observation; or a single step if there is none."""
-    latent = [site.name for site in program.outside.values() if site.kind is Kind.LATENT]
-    plan, observed = Schedule(replace(program, fixed=latent)), _observed(program)
-    steps = max(max(_batch_shape(site), default=0) for site in observed)
+    latent = [site.name for site in program.outside_of_kind(Kind.LATENT)]
+    plan = Schedule(replace(program, fixed=latent))
+    observed = program.outside_of_kind(Kind.OBSERVED)
+    steps = max(max(site.distribution.batch_shape, default=0) for site in observed)
     for site in observed:
-        batch = _batch_shape(site)
+        batch = site.distribution.batch_shape
         if 2 * max(batch, default=0) > steps:  # they all end at the same step
             plan.add(site.name, Need(site.value, Timing(batch.index(max(batch)), -max(batch))))
         elif site.value in program.random or not steps:
@@ -50,15 +45,6 @@ def schedule_noise_free(program: Program) -> Schedule:
             plan.leading.append(site)
     report_deterministic(plan)
     return plan
-
-
-def _observed(program: Program) -> list[Site]:
-    return [site for site in program.outside.values() if site.kind is Kind.OBSERVED]
-
-
-def _batch_shape(site: Site) -> tuple[int, ...]:
-    family = site.distribution
-    return family.shape[: len(family.shape) - family.event_dim]
 
 
 def _longest_axis(program: Program, var: Var) -> int:

@@ -11,7 +11,7 @@ from gbfilter.graph.flat import Op, Values, Var
 from gbfilter.graph.primitives import is_known
 from gbfilter.graph.rowwise import Rowwise, rowwise
 from gbfilter.program.lowering.paths import Paths
-from gbfilter.program.lowering.site_rows import site_row
+from gbfilter.program.lowering.site_rows import longest_first, site_row
 from gbfilter.program.sites import Site
 
 # Each entry of the result is an entry of the first input.
@@ -64,10 +64,8 @@ class SiteReads:
 def site_reads(paths: Paths, site: Site) -> SiteReads | None:
     """The reads along the site's longest axis whose rows each use the path in a known way."""
     shape = site.distribution.shape
-    for axis in sorted(range(len(shape) - site.distribution.event_dim), key=lambda a: -shape[a]):
-        found, one_row = SiteReads(site, axis), site_row(paths.program.graph, site, axis)
-        assert one_row is not None
-        inputs = [(part.var, part.axis if part.varies else None) for part in one_row.parts]
+    for axis in longest_first(site):
+        found, inputs = SiteReads(site, axis), site_row(paths.program.graph, site, axis).inputs
         if shape[axis] and all(_follow(paths, found, *x) for x in inputs) and found.reads:
             return found
     return None
@@ -100,9 +98,7 @@ def _selection(paths: Paths, var: Var) -> Read | None:
     chain: list[Op] = []
     while (time_axis := paths.time_axis(var)) is None:
         op = paths.program.graph.producers[var]
-        if not (
-            op.name in _SELECTIONS and is_known(op) and paths.reached.isdisjoint(op.inputs[1:])
-        ):
+        if op.name not in _SELECTIONS or not is_known(op) or paths.reached & {*op.inputs[1:]}:
             return None
         chain.insert(0, op)
         var = op.inputs[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,14 +12,7 @@ from jax import Array, lax
 
 from gbfilter.graph.flat import Graph, Op, Values, Var, trace
 from gbfilter.graph.primitives import is_known
-from gbfilter.program.lowering.time_axes import (
-    Need,
-    NoTimelineError,
-    Program,
-    Timeline,
-    Timing,
-    trace_back,
-)
+from gbfilter.program.lowering.time_axes import NoTimelineError, Program, Timeline, probe_rows
 from gbfilter.program.sites import Recording
 
 LONGEST_WINDOW = 200
@@ -57,7 +51,7 @@ class Paths:
 
     def _probe(self, var: Var, axis: int) -> Timeline:
         with suppress(NoTimelineError):
-            return trace_back(self.program, [Need(var, Timing(axis, 0))], {})
+            return probe_rows(self.program, var, axis)
         return Timeline()
 
 
@@ -72,14 +66,8 @@ def replay(graph: Graph, inputs: Sequence[Any], changed: dict[Op, Callable[..., 
     """Every value of a graph, with other functions in place of some operations."""
     values: Values = dict(zip(graph.inputs, inputs, strict=True))
     for op in graph.ops:
-        results = changed.get(op, op.apply)(*map(values.get, op.inputs))
-        values.update(zip(op.outputs, results, strict=True))
+        values |= replace(op, apply=changed.get(op, op.apply)).results(values)
     return values
-
-
-def input_types(graph: Graph) -> list[jax.ShapeDtypeStruct]:
-    """What to trace a rewritten graph on."""
-    return [jax.ShapeDtypeStruct(graph.types[v].shape, graph.types[v].dtype) for v in graph.inputs]
 
 
 def without_convolutions(paths: Paths) -> tuple[Graph, list[Any], Recording] | None:
@@ -94,7 +82,7 @@ def without_convolutions(paths: Paths) -> tuple[Graph, list[Any], Recording] | N
         return None
     return trace(
         lambda *inputs: jax.tree.map(replay(graph, inputs, changed).get, recording),
-        *input_types(graph),
+        *graph.abstract(graph.inputs),
     )
 
 

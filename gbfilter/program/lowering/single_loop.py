@@ -4,7 +4,6 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +14,7 @@ from gbfilter.graph.rowwise import rowwise
 from gbfilter.program.lowering.noise_free import is_noise_free, schedule_noise_free
 from gbfilter.program.lowering.site_rows import site_row
 from gbfilter.program.lowering.step_alignment import Schedule, schedule
-from gbfilter.program.lowering.time_axes import Need, Program, Timing, needs_of
+from gbfilter.program.lowering.time_axes import Need, Program, Timing, needs_of, row_need
 from gbfilter.program.recording.placeholders import (
     array_type,
     placeholder,
@@ -46,9 +45,7 @@ def lower(
         if not is_noise_free(program):
             raise
         plan = schedule_noise_free(program)
-    types = [
-        jax.ShapeDtypeStruct(graph.types[var].shape, graph.types[var].dtype) for var in graph.inputs
-    ]
+    types = graph.abstract(graph.inputs)
     return trace(lambda *inputs: _LoopWriter(plan, inputs, horizon).write(), *types)
 
 
@@ -58,14 +55,12 @@ def _is_plain(program: Program) -> bool:
         return False
     outside = [s for s in sites if s.place is not Place.STEP]
     stacked = program.graph.descendants(row.series for row in loops[0].outputs)
+    late = [s.name for s in outside if s.kind is Kind.LATENT and s.place is Place.AFTER]
     return not (
         any(row.series in program.random for row in loops[0].rows)
         or any(s.kind is Kind.OBSERVED and s.value in program.random for s in outside)
         or any(s.kind is Kind.DETERMINISTIC and s.value in stacked for s in outside)
-        or any(
-            s.kind is Kind.LATENT and s.place is Place.AFTER and s.name in program.fixed
-            for s in outside
-        )
+        or any(name in program.fixed for name in late)
     )
 
 
@@ -95,12 +90,10 @@ class _LoopWriter:
         self._replay()
         for loop in self.loops:
             for leaf in loop.carry:
-                self._add_to_carry(
-                    Leaf(*map(self.wholes.get, leaf)), shifts[loop.time], loop.length
-                )
-        for site in recording.sites:
-            if site.kind is Kind.DETERMINISTIC:
-                self._deterministic(site)
+                replayed = Leaf(*map(self.wholes.get, leaf))
+                self._add_to_carry(replayed, shifts[loop.time], loop.length)
+        for site in recording.of_kind(Kind.DETERMINISTIC):
+            self._deterministic(site)
         return Recording(
             tuple(self.sites[site.name] for site in recording.sites if site.name in self.sites),
             (Loop(tuple(self.carry), tuple(self.scanned), self.time, self.length),),
@@ -130,50 +123,41 @@ class _LoopWriter:
                 continue
             if (var := op.outputs[0]) in inputs:
                 loop, row = inputs[var]
-                self.wholes[var] = self._fetch(
-                    Need(row.series, Timing(0, timeline.loops[loop.time]))
-                )[0]
+                self.wholes[var] = self._fetch(row_need(row.series, 0, timeline.loops[loop.time]))[
+                    0
+                ]
             elif var in times:
                 start = timeline.loops[var] - self.first
                 self.wholes[var] = jnp.maximum(self.time - start, 0) if start else self.time
             elif var in sampled:
                 self.wholes[var] = self._whole_site(sampled[var], op)
-            elif op.name == "placeholder":
-                self.wholes[var] = (
-                    self.wholes[op.inputs[0]]
-                    if var in data
-                    else placeholder(self.graph.types[var], self.anchor)
-                )
+            elif op.name != "placeholder":
+                self.wholes |= op.results(self.wholes)
+            elif var in data:
+                self.wholes[var] = self.wholes[op.inputs[0]]
             else:
-                self.wholes.update(
-                    zip(op.outputs, op.apply(*map(self.wholes.get, op.inputs)), strict=True)
-                )
+                self.wholes[var] = placeholder(self.graph.types[var], self.anchor)
 
     def _static(self, sampled: dict[Var, Site]) -> set[Var]:
         """The static sample sites, which depend on no path, and all values that they depend on."""
-        program = self.program
-        timed = self.graph.descendants(
-            [*program.loop_of, *filter(self.plan.has_path, program.outside)]
-        )
+        paths = [*self.program.loop_of, *filter(self.plan.has_path, self.program.outside)]
+        timed = self.graph.descendants(paths)
         return self.graph.ancestors(
             var for var, s in sampled.items() if s.place is not Place.STEP and var not in timed
         )
 
     def _whole_site(self, site: Site, op: Op) -> Array:
         if site.kind is Kind.PARAM:
-            value = placeholder(
-                self.graph.types[site.value], self.wholes[op.inputs[0]], self.anchor
-            )
+            initial = self.wholes[op.inputs[0]]
+            value = placeholder(self.graph.types[site.value], initial, self.anchor)
             bounds = tuple(self.graph.evaluate(self.wholes, site.params))
             self.sites[site.name] = replace(site, place=Place.BEFORE, value=value, params=bounds)
             return value
-        filled = replace(
-            site, params=tuple(map(self.wholes.get, site.params)), data=self.wholes.get(site.data)
-        )
+        params = tuple(map(self.wholes.get, site.params))
+        filled = replace(site, params=params, data=self.wholes.get(site.data))
         if loop := self.loop_of.get(site.name):
-            return self._step_site(
-                filled, self.plan.timeline.loops[loop.time], loop.length, loop.path_axis or 0
-            )
+            shift = self.plan.timeline.loops[loop.time]
+            return self._step_site(filled, shift, loop.length, loop.path_axis or 0)
         if site in self.plan.leading:
             params = tuple(self._at_first_step(var) for var in site.params)
             return self._step_site(replace(filled, params=params), self.first, 1, None)
@@ -187,9 +171,8 @@ class _LoopWriter:
             site = replace(site, params=(jnp.where(active, site.params[0], 0.0),))
         elif site.kind is Kind.OBSERVED and active is not None:
             site = replace(site, data=jnp.where(active, site.data, jnp.nan))
-        site = self.sites[site.name] = with_placeholders(
-            replace(site, place=Place.STEP), self.anchor
-        )
+        site = with_placeholders(replace(site, place=Place.STEP), self.anchor)
+        self.sites[site.name] = site
         self.windows[site.name] = self._window(shift, length, axis)
         running = self._active(shift, self._with_horizon(shift, length))
         if site.kind is Kind.OBSERVED and running is not None:  # keep NaN out of the derivatives
@@ -199,17 +182,16 @@ class _LoopWriter:
     def _deterministic(self, site: Site) -> None:
         if loop := self.loop_of.get(site.name):
             self.sites[site.name] = replace(site, value=self.wholes[site.value])
-            self.windows[site.name] = self._window(
-                self.plan.timeline.loops[loop.time], loop.length, 0
-            )
+            shift = self.plan.timeline.loops[loop.time]
+            self.windows[site.name] = self._window(shift, loop.length, 0)
         elif (need := self.plan.roots.get(site.name)) and need.timing:
             axis, shift = need.timing
-            self.sites[site.name] = replace(
-                site, place=Place.STEP, value=jnp.squeeze(self._fetch(need), axis)
+            row, length = (
+                jnp.squeeze(self._fetch(need), axis),
+                self.program.length(site.value, axis),
             )
-            self.windows[site.name] = self._window(
-                shift, self.program.length(site.value, axis), axis
-            )
+            self.sites[site.name] = replace(site, place=Place.STEP, value=row)
+            self.windows[site.name] = self._window(shift, length, axis)
         elif need:
             self.sites[site.name] = replace(site, place=Place.BEFORE, value=self.wholes[site.value])
 
@@ -219,10 +201,7 @@ class _LoopWriter:
         length = self.program.length(op.outputs[-1], axis)
         if site := self.program.outside.get(op.outputs[0]):
             one_row = site_row(self.graph, site, axis)
-            assert one_row is not None
-            filled = one_row.filled(
-                lambda var, own: self._fetch(Need(var, None if own is None else Timing(own, shift)))
-            )
+            filled = one_row.filled(lambda var, own: self._fetch(row_need(var, own, shift)))
             return {site.value: jnp.expand_dims(self._step_site(filled, shift, length, axis), axis)}
         rule = rowwise(self.graph, op, axis)
         if op.name == "concatenate" and not rule:
@@ -244,9 +223,8 @@ class _LoopWriter:
             config = list(params["padding_config"])
             start, config[axis] = shift + config[axis][0], (0, 0, 0)
             (row,) = op.rebound(padding_config=tuple(config))(*inputs)
-            inside = self._active(
-                start, self._with_horizon(start, self.program.length(op.inputs[0], axis))
-            )
+            unpadded = self.program.length(op.inputs[0], axis)
+            inside = self._active(start, self._with_horizon(start, unpadded))
             row = row if inside is None else jnp.where(inside, row, inputs[1])
         return {op.outputs[0]: row}
 
@@ -266,13 +244,8 @@ class _LoopWriter:
         """One step of a `jax.lax.scan`."""
         carry, (body, constants) = scan_carry(self.graph, op), from_jaxpr(op.params["jaxpr"])
         before = [placeholder(jnp.asarray(leaf), self.anchor) for leaf in inputs[carry]]
-        given = [
-            *inputs[: carry.start],
-            *before,
-            *(row[0] for row in inputs[carry.stop :]),
-            *constants,
-        ]
-        results = body.evaluate(dict(zip(body.inputs, given, strict=True)), body.outputs)
+        rows = [row[0] for row in inputs[carry.stop :]]
+        results = body.call(*inputs[: carry.start], *before, *rows, *constants)
         for leaf in map(Leaf, inputs[carry], before, results):
             self._add_to_carry(leaf, shift, length)
         return {var: jnp.asarray(x)[None] for var, x in zip(op.outputs, results, strict=True)}
@@ -286,9 +259,8 @@ class _LoopWriter:
                 self.memo[need] = self._scanned(self.wholes[var], timing)
             return self.memo[need]
         row = self.rows[var]
-        for delay in range(
-            timing.shift - self.plan.timeline.timed[var].shift if var in self.program.random else 0
-        ):
+        lag = timing.shift - self.plan.timeline.timed[var].shift
+        for delay in range(lag if var in self.program.random else 0):
             if (var, delay) not in self.memo:
                 self.memo[var, delay] = placeholder(row, self.anchor)
                 self.carry.append(Leaf(jnp.zeros_like(row), self.memo[var, delay], row))
@@ -305,11 +277,8 @@ class _LoopWriter:
 
     def _at_first_step(self, var: Var) -> Array:
         """A static value that only the first step uses, and that need not stay in the state."""
-        return (
-            self._carried_to_first_step(self.wholes[var])
-            if var in self.program.random
-            else self.wholes[var]
-        )
+        value = self.wholes[var]
+        return self._carried_to_first_step(value) if var in self.program.random else value
 
     def _carried_to_first_step(self, value: Array) -> Array:
         before = placeholder(value, self.anchor)

@@ -37,9 +37,14 @@ class SiteRow(NamedTuple):
     site: Site
     parts: list[Part]
 
+    @property
+    def inputs(self) -> list[tuple[Var, int | None]]:
+        """Each part with the axis to take a row along, or with None if it is needed whole."""
+        return [(var, axis if varies else None) for var, axis, varies in self.parts]
+
     def filled(self, fetch: Callable[[Var, int | None], Any]) -> Site:
         """The site with arrays. `fetch(var, axis)` gives a row, or with no axis the whole."""
-        values = [fetch(var, axis if varies else None) for var, axis, varies in self.parts]
+        values = [fetch(var, axis) for var, axis in self.inputs]
         values = [
             x if p.axis is None else jnp.squeeze(x, p.axis)
             for x, p in zip(values, self.parts, strict=True)
@@ -48,20 +53,24 @@ class SiteRow(NamedTuple):
         return replace(self.site, params=tuple(values[:count]), data=(*values[count:], None)[0])
 
 
-def site_row(graph: Graph, site: Site, axis: int, sizes: Shape = ()) -> SiteRow | None:
-    """None if the axis belongs to the distribution's event. Axes of any `sizes` take its place."""
+def longest_first(site: Site) -> list[int]:
+    """A site's batch axes, in the order in which to try them as its axis of time."""
+    batch = site.distribution.batch_shape
+    return sorted(range(len(batch)), key=lambda axis: -batch[axis])
+
+
+def site_row(graph: Graph, site: Site, axis: int, sizes: Shape = ()) -> SiteRow:
+    """One row along a batch axis of a site. Axes of any `sizes` take its place."""
     family = site.distribution
-    depth = len(family.shape) - family.event_dim - axis  # counted from the batch's last axis
-    if depth < 1:
-        return None
+    depth = len(family.batch_shape) - axis  # counted from the batch's last axis
+    assert depth > 0, "the entries of an event are not independent"
     thin, depths = _thin_family(family, axis, depth, sizes)
     parts = []
     for var, own in zip(site.params, depths, strict=True):
         shape = graph.types[var].shape
         position = len(shape) - own if len(shape) >= own else None
-        parts.append(
-            Part(var, position, position is not None and shape[position] == family.shape[axis])
-        )
+        varies = position is not None and shape[position] == family.shape[axis]
+        parts.append(Part(var, position, varies))
     if site.data is not None:
         parts.append(Part(graph.producers[site.data].inputs[0], axis, True))
     moved = len(sizes) - 1

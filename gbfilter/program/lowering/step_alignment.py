@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, replace
 
 from gbfilter.errors import ModelError, quoted
 from gbfilter.graph.flat import Var
+from gbfilter.program.lowering.site_rows import longest_first
 from gbfilter.program.lowering.time_axes import (
     Need,
     NoTimelineError,
     Program,
     Timeline,
     Timing,
+    probe_rows,
     trace_back,
 )
 from gbfilter.program.recording.scans import SCAN_TEMPLATE
@@ -43,17 +45,10 @@ class Schedule:
     def spans(self) -> list[tuple[int, int]]:
         """The range of steps of each loop and each timed site."""
         program, timeline = self.program, self.timeline
-        spans = [
-            (timeline.loops[x.time], x.length)
-            for x in program.recording.loops
-            if x.time in timeline.loops
-        ]
-        timings = [
-            (var, timeline.timed[var])
-            for var in {*program.outside, *timeline.delayed}
-            if var in timeline.timed
-        ]
+        timed = {*program.outside, *timeline.delayed}.intersection(timeline.timed)
+        timings = [(var, timeline.timed[var]) for var in timed]
         timings += [(var, timing) for var, timing in self.roots.values() if timing]
+        spans = timeline.loop_spans(program)
         spans += [(timing.shift, program.length(var, timing.axis)) for var, timing in timings]
         return [(start, start + length) for start, length in spans]
 
@@ -61,6 +56,11 @@ class Schedule:
         """Add a site to compute. If that fails, raise and leave the schedule unchanged."""
         self.timeline = trace_back(self.program, [*self.roots.values(), need], self.loops)
         self.roots[name] = need
+
+    def add_rows(self, site: Site, axis: int, probe: Timeline) -> None:
+        """Add a site to compute row by row, as early as the needs in `probe` allow."""
+        shift = self.offset(probe, self.program.length(site.value, axis))
+        self.add(site.name, Need(site.value, Timing(axis, shift)))
 
     def add_loop(self, loop: Loop) -> None:
         """Add a loop, whether or not any site outside it needs its results."""
@@ -91,10 +91,8 @@ class Schedule:
 
 def schedule(program: Program) -> Schedule:
     """Assign every site to its steps. Raise a `ModelError` if it is no state-space model."""
-    plan, sites = Schedule(program), program.recording.sites
-    observed = [
-        s for s in program.outside.values() if s.kind is Kind.OBSERVED and s.value in program.random
-    ]
+    plan = Schedule(program)
+    observed = [s for s in program.outside_of_kind(Kind.OBSERVED) if s.value in program.random]
     for loop in program.recording.loops:
         if seen := [s for s in program.sites_in(loop) if s.kind is Kind.OBSERVED]:
             try:
@@ -107,7 +105,7 @@ def schedule(program: Program) -> Schedule:
             with suppress(NoTimelineError):
                 plan.add_loop(loop)
     if not plan.timeline.linked:
-        names = [site.name for site in sites if site.kind in (Kind.LATENT, Kind.OBSERVED)]
+        names = [site.name for site in program.recording.of_kind(Kind.LATENT, Kind.OBSERVED)]
         raise ModelError(
             f"The sites {quoted(names[:_NAMED])}{' and others' * (len(names) > _NAMED)} have no "
             "order in time: no `scan`, path distribution or `cumsum` leads from one step to the "
@@ -128,13 +126,8 @@ def _seasons(plan: Schedule) -> list[Var]:
     program, timed = plan.program, plan.timeline.timed
     sums = [var for var in timed if var in program.graph.producers]
     sums = [var for var in sums if program.graph.producers[var].name in ("cumsum", "scan")]
-    linking = program.graph.ancestors(
-        [
-            *sums,
-            *plan.timeline.delayed,
-            *(r.series for x in program.recording.loops for r in x.rows),
-        ]
-    )
+    scanned = [row.series for loop in program.recording.loops for row in loop.rows]
+    linking = program.graph.ancestors([*sums, *plan.timeline.delayed, *scanned])
     ends = {
         var: timed[var].shift + program.length(var, timed[var].axis)
         for var, site in program.outside.items()
@@ -155,15 +148,14 @@ def report_deterministic(plan: Schedule) -> None:
 def _observe(plan: Schedule, site: Site) -> bool:
     """Take an observation's longest axis that links steps for time, and say if there was one."""
     program, shape, errors = plan.program, site.distribution.shape, []
-    axes = sorted(range(len(shape) - site.distribution.event_dim), key=lambda a: -shape[a])
     regrouped = dict(program.recording.regrouped).get(site.name)
-    for axis in [regrouped.axis] if regrouped else axes:
+    for axis in [regrouped.axis] if regrouped else longest_first(site):
         try:
-            probe = trace_back(program, [Need(site.value, Timing(axis, 0))], {})
+            probe = probe_rows(program, site.value, axis)
             if probe.linked:
                 if not regrouped:
                     _check_no_future(program, site, axis, probe)
-                plan.add(site.name, Need(site.value, Timing(axis, plan.offset(probe, shape[axis]))))
+                plan.add_rows(site, axis, probe)
                 return True
         except NoTimelineError as error:
             errors.append(_refusal(program, site, shape[axis], error))
@@ -179,14 +171,13 @@ def _observe_unlinked(plan: Schedule, site: Site) -> None:
     shape, spans = site.distribution.shape, plan.spans()
     end = max(stop for _, stop in spans)
     try:
-        if len(shape) > site.distribution.event_dim and (end - shape[0], end) in spans:
-            probe = trace_back(plan.program, [Need(site.value, Timing(0, 0))], {})
-            plan.add(site.name, Need(site.value, Timing(0, plan.offset(probe, shape[0]))))
+        if site.distribution.batch_shape and (end - shape[0], end) in spans:
+            plan.add_rows(site, 0, probe_rows(plan.program, site.value, 0))
         else:
             plan.add(site.name, Need(site.value))
             plan.leading.append(site)
     except NoTimelineError as error:
-        if len(shape) > site.distribution.event_dim:
+        if site.distribution.batch_shape:
             raise _refusal(plan.program, site, 0, error) from None
         raise ModelError(
             f"Site {site.name!r} uses a path, but has no axis of steps, so it cannot be placed in "
@@ -205,11 +196,10 @@ def _report(plan: Schedule, site: Site) -> None:
         return
     regrouped = dict(program.recording.regrouped).get(site.name)
     for axis in [regrouped.axis] if regrouped else range(len(shape)):
-        length = shape[axis]
         with suppress(NoTimelineError):
-            probe = trace_back(program, [Need(site.value, Timing(axis, 0))], {})
+            probe = probe_rows(program, site.value, axis)
             if any(map(plan.has_path, probe.shifts)):
-                plan.add(site.name, Need(site.value, Timing(axis, plan.offset(probe, length))))
+                plan.add_rows(site, axis, probe)
                 return
 
 
@@ -220,9 +210,7 @@ def _check_no_future(program: Program, site: Site, axis: int, probe: Timeline) -
     while (op := producers.get(data)) and op.name in ("slice", "convert_element_type"):
         start += op.params["start_indices"][axis] if op.name == "slice" else 0
         data = op.inputs[0]
-    paths = [
-        (probe.loops[x.time], x.length) for x in program.recording.loops if x.time in probe.loops
-    ]
+    paths = probe.loop_spans(program)
     paths += [
         (t.shift, program.length(var, t.axis))
         for var, t in probe.timed.items()

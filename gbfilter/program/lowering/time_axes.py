@@ -35,6 +35,11 @@ class Need(NamedTuple):
     timing: Timing | None = None
 
 
+def row_need(var: Var, axis: int | None, shift: int) -> Need:
+    """The need for a row along an axis; or with no axis, for the whole."""
+    return Need(var, None if axis is None else Timing(axis, shift))
+
+
 class NoTimelineError(Exception):
     """The needs cannot be met one step at a time. `culprit` is the site or loop at fault."""
 
@@ -56,12 +61,12 @@ class Program:
     @cached_property
     def outside(self) -> dict[Var, Site]:
         """The sample sites outside all loops, by their placeholders."""
-        sampled = (Kind.LATENT, Kind.OBSERVED)
-        return {
-            s.value: s
-            for s in self.recording.sites
-            if s.place is not Place.STEP and s.kind in sampled
-        }
+        sampled = self.recording.of_kind(Kind.LATENT, Kind.OBSERVED)
+        return {site.value: site for site in sampled if site.place is not Place.STEP}
+
+    def outside_of_kind(self, kind: Kind) -> list[Site]:
+        """The latent or the observed sites outside all loops."""
+        return [site for site in self.outside.values() if site.kind is kind]
 
     @cached_property
     def loop_of(self) -> dict[Var, Loop]:
@@ -71,11 +76,7 @@ class Program:
     @cached_property
     def random(self) -> set[Var]:
         """What may depend on a draw, outside the loops."""
-        drawn = [
-            var
-            for var, s in self.outside.items()
-            if s.kind is Kind.LATENT and s.name not in self.fixed
-        ]
+        drawn = [s.value for s in self.outside_of_kind(Kind.LATENT) if s.name not in self.fixed]
         return self.graph.descendants([*drawn, *self.loop_of])
 
     def sites_in(self, loop: Loop) -> list[Site]:
@@ -105,6 +106,11 @@ class Timeline:
     linked: bool = False
     """Whether any step depends on an earlier one."""
 
+    def loop_spans(self, program: Program) -> list[tuple[int, int]]:
+        """The shift and the length of each of its loops."""
+        loops = program.recording.loops
+        return [(self.loops[x.time], x.length) for x in loops if x.time in self.loops]
+
     @property
     def shifts(self) -> dict[Var, int]:
         """Those of the timed values and of the loops."""
@@ -115,14 +121,11 @@ def needs_of(program: Program, op: Op, timing: Timing) -> list[Need] | None:
     """What a row of an operation's results needs of its inputs; None if it has no such rule."""
     graph, (axis, shift), params = program.graph, timing, op.params
     if (site := program.outside.get(op.outputs[0])) is not None:
-        one_row = site_row(graph, site, axis)
-        return one_row and [
-            Need(var, Timing(own, shift) if varies and own is not None else None)
-            for var, own, varies in one_row.parts
-        ]
+        if axis >= len(site.distribution.batch_shape):
+            return None
+        return [row_need(var, own, shift) for var, own in site_row(graph, site, axis).inputs]
     if rule := rowwise(graph, op, axis):
-        pairs = zip(op.inputs, rule.axes, strict=True)
-        return [Need(var, None if own is None else Timing(own, shift)) for var, own in pairs]
+        return [row_need(var, own, shift) for var, own in zip(op.inputs, rule.axes, strict=True)]
     if not is_known(op):
         return None
     match op.name:
@@ -143,9 +146,7 @@ def needs_of(program: Program, op: Op, timing: Timing) -> list[Need] | None:
             return needs
         case "scan" if axis == 0 and not params["reverse"]:
             split = scan_carry(graph, op).stop
-            return [
-                Need(var, timing if index >= split else None) for index, var in enumerate(op.inputs)
-            ]
+            return [Need(var, timing if i >= split else None) for i, var in enumerate(op.inputs)]
     return None
 
 
@@ -169,11 +170,10 @@ def trace_back(program: Program, roots: Iterable[Need], loops: dict[Var, int]) -
     note(roots)
     by_time = {loop.time: loop for loop in program.recording.loops}
     for op in reversed(graph.ops):
+        asked = [var for var in op.outputs if wanted.get(var)]
         if op.outputs and (loop := by_time.get(op.outputs[0])):
             note(_through_loop(program, loop, wanted, found))
-        elif (asked := [var for var in op.outputs if wanted.get(var)]) and asked[
-            0
-        ] not in program.loop_of:
+        elif asked and asked[0] not in program.loop_of:
             timing = _settle(program, asked, wanted, found)
             needs = needs_of(program, op, timing)
             if needs is None or (op.name == "scan" and _final_carry_in(graph, op, asked)):
@@ -193,6 +193,11 @@ def trace_back(program: Program, roots: Iterable[Need], loops: dict[Var, int]) -
                 f"depends on the whole path of {_name(program, var)}{how}", program.loop_of.get(var)
             )
     return found
+
+
+def probe_rows(program: Program, var: Var, axis: int) -> Timeline:
+    """All that the rows of one value need."""
+    return trace_back(program, [Need(var, Timing(axis, 0))], {})
 
 
 def _settle(

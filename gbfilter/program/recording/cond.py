@@ -121,10 +121,12 @@ def _run_to_next_site(
 
 
 def _select(pred: Array, first: Any, second: Any) -> Any:
-    same = first is second or (
-        isinstance(first, int | float) and isinstance(second, int | float) and first == second
+    numbers = isinstance(first, int | float) and isinstance(second, int | float)
+    return (
+        first
+        if first is second or (numbers and first == second)
+        else jnp.where(pred, first, second)
     )
-    return first if same else jnp.where(pred, first, second)
 
 
 def _merged_distribution(pred: Array, first: Message, second: Message) -> Any:
@@ -134,9 +136,8 @@ def _merged_distribution(pred: Array, first: Message, second: Message) -> Any:
             f"Site {first['name']!r} is scaled inside `cond`. Scale around the `cond`."
         )
     (a, a_mask), (b, b_mask) = unwrap(first["fn"]), unwrap(second["fn"])
-    shape = jnp.broadcast_shapes(
-        *(m["fn"].shape(m["kwargs"]["sample_shape"]) for m in (first, second))
-    )
+    shapes = [msg["fn"].shape(msg["kwargs"]["sample_shape"]) for msg in (first, second)]
+    shape = jnp.broadcast_shapes(*shapes)
     batch = shape[: len(shape) - a.event_dim]
     bare_a, bare_b = with_batch_shape(a, ()), with_batch_shape(b, ())
     if operator.eq(*map(jax.tree.structure, (bare_a, bare_b))):
@@ -151,8 +152,6 @@ def _merged_distribution(pred: Array, first: Message, second: Message) -> Any:
         )
     merged = expanded(merged, batch)
     if a_mask is not None or b_mask is not None:
-        mask = jnp.where(
-            pred, True if a_mask is None else a_mask, True if b_mask is None else b_mask
-        )
+        mask = jnp.where(pred, *(True if own is None else own for own in (a_mask, b_mask)))
         merged = merged.mask(jnp.all(mask, axis=tuple(range(-min(a.event_dim, mask.ndim), 0))))
     return merged.to_event(first["fn"].event_dim - a.event_dim)

@@ -24,6 +24,7 @@ from gbfilter.program.recording.handlers import (
 from gbfilter.program.recording.masked_draws import masked_latent_error
 from gbfilter.program.recording.placeholders import (
     array_type,
+    output_row,
     placeholder,
     row_at,
 )
@@ -70,27 +71,19 @@ class LoopRecorder:
     ) -> tuple[Any, Any]:
         """Record a loop, and return placeholders for its final carry and its stacked outputs."""
         self.draft.place, self.rows, outside = Place.STEP, [], set(self.draft.sites)
-        length, time = (
-            scan_length(xs, length),
-            placeholder(array_type((), discrete=True), self.draft.anchor),
-        )
-        carry, outputs = self._run_step(
-            step_at(time, length), init, jax.tree.map(partial(self._row, time), xs)
-        )
+        length, anchor = scan_length(xs, length), self.draft.anchor
+        time = placeholder(array_type((), discrete=True), anchor)
+        step = step_at(time, length)
+        carry, outputs = self._run_step(step, init, jax.tree.map(partial(self._row, time), xs))
         currents, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, outputs))
-        last = tuple(placeholder(leaf.before, self.draft.anchor) for leaf in carry)
-        stacked = [
-            placeholder(jax.ShapeDtypeStruct((length, *x.shape), x.dtype), self.draft.anchor)
-            for x in currents
-        ]
+        last = tuple(placeholder(leaf.before, anchor) for leaf in carry)
+        rows = tuple(output_row(current, length, anchor) for current in currents)
         sites = tuple(name for name in self.draft.sites if name not in outside)
         self._check_masks([self.draft.sites[name] for name in sites])
-        rows = tuple(map(Row, stacked, currents))
-        self.draft.loops.append(
-            Loop(carry, tuple(self.rows), time, length, last, rows, sites, path_axis)
-        )
+        loop = Loop(carry, tuple(self.rows), time, length, last, rows, sites, path_axis)
+        self.draft.loops.append(loop)
         self.draft.place = Place.AFTER
-        return jax.tree.unflatten(jax.tree.structure(init), last), jax.tree.unflatten(tree, stacked)
+        return jax.tree.structure(init).unflatten(last), tree.unflatten(row.series for row in rows)
 
     def _nesting_error(self, step: Any, init: Any, xs: Any) -> ModelError:
         """The refusal of a scan inside a step. Its own step is run once, to learn its sites."""

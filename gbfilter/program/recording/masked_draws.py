@@ -61,9 +61,8 @@ def check_masked_draws(
             return jnp.concatenate([jnp.ravel(x) for x in found.values()])
 
         def changes(name: str) -> Array:
-            moved = jnp.where(
-                unwrap(first[name]["fn"])[1], first[name]["value"], second[name]["value"]
-            )
+            _, mask = unwrap(first[name]["fn"])
+            moved = jnp.where(mask, first[name]["value"], second[name]["value"])
             after = densities(values | {name: moved})
             return ~jnp.allclose(after, densities(values), rtol=1e-9, atol=0, equal_nan=True)
 

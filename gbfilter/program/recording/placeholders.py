@@ -45,14 +45,18 @@ def with_placeholders(site: Site, anchor: Array) -> Site:
     family, data = site.distribution, site.data
     if site.kind is Kind.OBSERVED:
         data = placeholder(array_type(family.shape), data, anchor)
-    value = placeholder(
-        array_type(family.shape, family.discrete), *site.params, anchor if data is None else data
-    )
+    like = array_type(family.shape, family.discrete)
+    value = placeholder(like, *site.params, anchor if data is None else data)
     return replace(site, value=value, data=data)
+
+
+def output_row(current: Array, length: int, anchor: Array) -> Row:
+    """An output of the step, with a placeholder for the array of its values at all steps."""
+    stacked = jax.ShapeDtypeStruct((length, *current.shape), current.dtype)
+    return Row(placeholder(stacked, anchor), current)
 
 
 def row_at(series: Array, time: Array) -> Row:
     """One row of an array that the loop runs over."""
-    return Row(
-        series, lax.dynamic_index_in_dim(series, time, 0, False, allow_negative_indices=False)
-    )
+    current = lax.dynamic_index_in_dim(series, time, 0, False, allow_negative_indices=False)
+    return Row(series, current)

@@ -106,12 +106,9 @@ class SiteRecorder:
 
     def record_param(self, msg: Message) -> None:
         """Give a `numpyro.param` its value from `params=`, or else record it as unknown."""
-        if msg["name"] in self.params:
-            self._given_param(msg)
-        else:
+        if msg["name"] not in self.params:
             self._unknown_param(msg)
-
-    def _given_param(self, msg: Message) -> None:
+            return
         msg["value"] = value = self.params.take(msg["name"], msg["kwargs"].get("constraint"))
         initial = next(iter(msg["args"]), None)
         if isinstance(initial, float | np.ndarray | Array) and value.ndim > np.ndim(initial):
@@ -134,9 +131,8 @@ class SiteRecorder:
             flat = dist.ImproperUniform(support, (), initial.shape)
             family, bounds = classify(flat, initial.shape, observed=False)
             msg["value"] = placeholder(initial, initial, self.draft.anchor)
-            self.draft.add(
-                Site(name, Kind.PARAM, self.draft.place, msg["value"], family, tuple(bounds))
-            )
+            site = Site(name, Kind.PARAM, self.draft.place, msg["value"], family, tuple(bounds))
+            self.draft.add(site)
 
     def _has_flat_prior(self, name: str, base: Any, mask: Any) -> bool:
         """Whether a static latent site is `ImproperUniform`, or says the same by `mask(False)`."""
@@ -175,28 +171,36 @@ class SiteRecorder:
     def _factor(self, name: str, msg: Message, log_factor: Array) -> None:
         """Add a term to the log density, in the plates of the site that it comes from."""
         unit = dist.Unit(log_factor)
-        family, params = classify(unit, unit.shape(), observed=True)
-        site = Site(name, Kind.OBSERVED, self.draft.place, None, family, tuple(params))
-        site = replace(
-            site,
-            data=jnp.zeros(unit.shape()),
-            plates=_plates(msg, len(unit.batch_shape)),
-            substituted=_is_substituted(msg),
-        )
-        self.draft.add(with_placeholders(site, self.draft.anchor))
+        shape = unit.shape()
+        self._add_observed(name, msg, unit, shape, jnp.zeros(shape), len(unit.batch_shape))
         if msg["name"] in self.draft.masked:
             self.draft.masked.add(name)
+
+    def _add_observed(
+        self,
+        name: str,
+        msg: Message,
+        base: Any,
+        shape: tuple[int, ...],
+        data: Array,
+        batch_dims: int,
+    ) -> Site:
+        """Add an observed site, in the plates around the message's own."""
+        family, params = classify(base, shape, observed=True)
+        plates = tuple((frame.name, batch_dims + frame.dim) for frame in msg["cond_indep_stack"])
+        site = Site(
+            name, Kind.OBSERVED, self.draft.place, None, family, tuple(params), data, plates
+        )
+        site = with_placeholders(replace(site, substituted=_is_substituted(msg)), self.draft.anchor)
+        self.draft.add(site)
+        return site
 
     def _latent(self, name: str, base: Any, shape: tuple[int, ...]) -> Array:
         if path := self._recursion(name, base, shape):
             return self._path(name, path, shape)
         family, params = classify(as_one_draw(base), shape, observed=False)
-        self.draft.add(
-            with_placeholders(
-                Site(name, Kind.LATENT, self.draft.place, None, family, tuple(params)),
-                self.draft.anchor,
-            )
-        )
+        site = Site(name, Kind.LATENT, self.draft.place, None, family, tuple(params))
+        self.draft.add(with_placeholders(site, self.draft.anchor))
         return self.draft.sites[name].value
 
     def _recursion(self, name: str, base: Any, shape: tuple[int, ...]) -> Path | None:
@@ -220,19 +224,8 @@ class SiteRecorder:
         data = given.astype(float).reshape(shape)
         if mask is not None:
             data, self.draft.incomplete = jnp.where(mask, data, jnp.nan), True
-        family, params = classify(base, shape, observed=True)
-        plates = _plates(msg, len(shape) - msg["fn"].event_dim)
-        site = Site(
-            name, Kind.OBSERVED, self.draft.place, None, family, tuple(params), data, plates
-        )
-        self.draft.add(
-            site := with_placeholders(
-                replace(site, substituted=_is_substituted(msg)), self.draft.anchor
-            )
-        )
-        if (
-            site.substituted and self.draft.place is Place.STEP
-        ):  # a mask hides no value that was given
+        site = self._add_observed(name, msg, base, shape, data, len(shape) - msg["fn"].event_dim)
+        if site.substituted and site.place is Place.STEP:  # a mask hides no value that was given
             return jnp.where(jnp.isnan(given), site.value, given)
         if site.substituted:
             return msg["value"]
@@ -280,11 +273,6 @@ def _scaled(log_density: Array, power: Any) -> Array:
 def _summed_to(array: Array, ndim: int) -> Array:
     """The sum over all axes but the first `ndim`."""
     return jnp.sum(array, tuple(range(ndim, array.ndim)))
-
-
-def _plates(msg: Message, batch_dims: int) -> tuple[tuple[str, int], ...]:
-    """The name and the axis of each plate around a site."""
-    return tuple((frame.name, batch_dims + frame.dim) for frame in msg["cond_indep_stack"])
 
 
 def _observed_shape(

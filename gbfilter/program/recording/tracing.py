@@ -131,7 +131,9 @@ def _trace(
             check_masked_draws(partial(call, data), params, recording.masked_draws)
     param_inputs = graph.inputs[1 + len(data) : len(graph.inputs) - len(constants)]
     recording = _without_fixed_priors(graph, recording, param_inputs)
-    return graph, jax.tree.leaves(inputs) + _copied(constants), recording
+    # Copied, so that a result does not change with the program's globals.
+    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in constants]
+    return graph, jax.tree.leaves(inputs) + constants, recording
 
 
 def _as_function_of_data(
@@ -151,23 +153,16 @@ def _as_function_of_data(
 
 
 def _is_numeric_array(value: Any) -> bool:
-    return (
-        isinstance(value, np.ndarray) and type(value) is not _Keys and value.dtype.kind in "biufc"
-    )
-
-
-def _copied(constants: Sequence[Any]) -> list[Any]:
-    """Copy NumPy arrays, so that a result does not change with the program's globals."""
-    return [np.array(x) if isinstance(x, np.ndarray) else x for x in constants]
+    is_array = isinstance(value, np.ndarray) and type(value) is not _Keys
+    return is_array and value.dtype.kind in "biufc"
 
 
 def _without_fixed_priors(graph: Graph, recording: Recording, params: Sequence[Var]) -> Recording:
     """Drop each substituted static site whose density no other site or parameter can change."""
     if not any(site.substituted for site in recording.sites):
         return recording
-    unknown = [s.value for s in recording.sites if s.kind in (Kind.LATENT, Kind.PARAM)]
-    unknown += [var for loop in recording.loops for var in loop.results]
-    varying = graph.descendants([*unknown, *params])
+    unknown = [site.value for site in recording.of_kind(Kind.LATENT, Kind.PARAM)]
+    varying = graph.descendants([*unknown, *recording.loop_results, *params])
 
     def is_constant(site: Site) -> bool:
         static = site.substituted and site.place is not Place.STEP

@@ -60,8 +60,7 @@ class Template:
     def own(self) -> set[Var]:
         """The random values that the template computes, and no earlier pass has."""
         graph, last = self.graph, len(self.passes) - 1
-        unknown = (Kind.LATENT, Kind.PARAM)
-        drawn = {site.value for site in self.sites if site.kind in unknown}
+        drawn = {site.value for site in self.sites if site.kind in (Kind.LATENT, Kind.PARAM)}
         earlier = graph.ancestors(var for number in range(last) for var in self.roots(number))
         outside = earlier | (drawn - {site.value for site in self.passes[last]})
         return (graph.ancestors(self.roots(last), outside) & graph.descendants(drawn)) - outside
@@ -117,15 +116,10 @@ class Template:
         for lag in range(1, min(len(passes), _LONGEST_LAG + 1)):
             wanted = passes[-1].values[var]
             for ours, theirs in passes[-1 - lag].values.items():
-                if (
-                    theirs == wanted
-                    and ours in self.own
-                    and all(
-                        early.values.get(ours) == late.values[var]
-                        for early, late in zip(passes, passes[lag:], strict=False)
-                    )
-                ):
-                    return ours, lag
+                if theirs == wanted and ours in self.own:
+                    pairs = zip(passes, passes[lag:], strict=False)
+                    if all(early.values.get(ours) == late.values[var] for early, late in pairs):
+                        return ours, lag
         return None
 
     def is_constant(self, variables: list[Var]) -> bool:

@@ -12,6 +12,7 @@ from gbfilter.errors import ModelError
 from gbfilter.graph.flat import Graph, Values, Var, trace
 from gbfilter.program.recording.placeholders import (
     array_type,
+    output_row,
     placeholder,
     row_at,
     with_placeholders,
@@ -41,7 +42,7 @@ def reroll(graph: Graph, recording: Recording) -> tuple[Graph, list[Any], Record
     linked = any(template.newest.get(var) == len(passes) - 2 for var in template.inputs)
     if Kind.OBSERVED not in kinds and not linked:  # only a list of coefficients
         return None
-    types = [jax.ShapeDtypeStruct(graph.types[v].shape, graph.types[v].dtype) for v in graph.inputs]
+    types = graph.abstract(graph.inputs)
     try:
         return trace(lambda *inputs: _ScanWriter(template, recording, inputs).write(), *types)
     except _IrregularError as error:
@@ -63,6 +64,8 @@ class _ScanWriter:
         self.first, self.anchor = self.passes[0].number, inputs[0]
         if self.first > _MOST_PEELED or len(self.passes) < 2:
             raise _IrregularError("does not compute the same at every pass")
+        self.repeated = template.passes[self.first :]
+        """The sites of each pass that the scan stands for."""
         self.outside: Values = dict(zip(self.graph.inputs, inputs, strict=True))
         self.step: Values = {}
         self.rows: list[Row] = []
@@ -85,9 +88,7 @@ class _ScanWriter:
         names = tuple(site.name for site in sites)
         loop = Loop(tuple(carry), tuple(self.rows), time, len(self.passes), last, outputs, names)
         before, after = self._other_sites(early)
-        own_names = zip(
-            *([s.name for s in own] for own in self.template.passes[self.first :]), strict=True
-        )
+        own_names = zip(*([site.name for site in own] for own in self.repeated), strict=True)
         return Recording(
             (*before, *sites, *after),
             (loop,),
@@ -97,17 +98,11 @@ class _ScanWriter:
 
     def _replay_outside(self) -> None:
         """Compute every value whose inputs are at hand, but none of the loop's own draws."""
-        drawn = {
-            site.value
-            for own in self.template.passes[self.first :]
-            for site in own
-            if site.kind is Kind.LATENT
-        }
+        drawn = {site.value for own in self.repeated for site in own if site.kind is Kind.LATENT}
         for op in self.graph.ops:
             is_new = op.outputs and op.outputs[0] not in self.outside and op.outputs[0] not in drawn
             if is_new and all(var in self.outside for var in op.inputs):
-                results = op.apply(*map(self.outside.get, op.inputs))
-                self.outside.update(zip(op.outputs, results, strict=True))
+                self.outside |= op.results(self.outside)
 
     def _replay_step(self, time: Array) -> list[Site]:
         template, step = self.template, self.step
@@ -122,7 +117,7 @@ class _ScanWriter:
                 sites[site.name] = self._site(site)
                 step[site.value] = sites[site.name].value
                 continue
-            for var, value in zip(op.outputs, op.apply(*map(step.get, op.inputs)), strict=True):
+            for var, value in op.results(step).items():
                 if var in self.passes[0].replaced:
                     value = jnp.where(time == 0, self._known(self.passes[0].values[var]), value)
                 step[var] = value
@@ -132,18 +127,15 @@ class _ScanWriter:
         """A site of the step, named by its stem."""
         name = (stem(site.name) or "").replace("[]", "").replace("()", "").strip("_ -./")
         taken = {other.name for other in self.recording.sites}
-        taken |= {
-            (stem(other.name) or "") for other in self.template.passes[-1] if other is not site
-        }
+        taken |= {stem(other.name) or "" for other in self.template.passes[-1] if other is not site}
         name = name if name and name not in taken else f"{stem(site.name)}{{t}}"
         site, inputs = replace(site, name=name), site_inputs(self.graph, site)
         values = [jnp.asarray(self.step[var]) for var in inputs]
         if site.kind is Kind.DETERMINISTIC:
             return replace(site, place=Place.STEP, value=values[0])
         params, data = tuple(values[: len(site.params)]), (*values[len(site.params) :], None)[0]
-        return with_placeholders(
-            replace(site, place=Place.STEP, params=params, data=data), self.anchor
-        )
+        site = replace(site, place=Place.STEP, params=params, data=data)
+        return with_placeholders(site, self.anchor)
 
     def _input(self, var: Var, time: Array) -> Any:
         """A value from outside the template: a constant, a row of data, or a leaf of the carry."""
@@ -176,9 +168,8 @@ class _ScanWriter:
         """The scan's outputs, which take the place of the arrays made from the passes' values."""
         outputs, count = [], len(self.passes)
         for result, axis, rows in self.template.stacks:
-            row = jnp.asarray(self.step[rows[-1]])
-            path = placeholder(jax.ShapeDtypeStruct((count, *row.shape), row.dtype), self.anchor)
-            outputs.append(Row(path, row))
+            outputs.append(output_row(jnp.asarray(self.step[rows[-1]]), count, self.anchor))
+            path = outputs[-1].series
             earlier = [self._known(var)[None] for var in rows[:-count]]
             whole = jnp.concatenate([*earlier, path]) if earlier else path
             self.outside[result] = jnp.moveaxis(whole, 0, axis)
@@ -186,7 +177,7 @@ class _ScanWriter:
 
     def _other_sites(self, early: set[Var]) -> tuple[list[Site], list[Site]]:
         """The sites that are no part of the step: those that do not depend on it, and the rest."""
-        inside = {site.name for own in self.template.passes[self.first :] for site in own}
+        inside = {site.name for own in self.repeated for site in own}
         before, after = [], []
         for site in self.recording.sites:
             needed = set(jax.tree.leaves(site))

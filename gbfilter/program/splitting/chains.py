@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from gbfilter.graph.flat import Var
+from gbfilter.graph.rowwise import with_size
 from gbfilter.program.analysis import discrete
 from gbfilter.program.analysis.structure import Structure, dependence_on
 from gbfilter.program.sites import Kind, Place, Site
@@ -63,11 +64,10 @@ class Chains:
         table = discrete.choices(sites, self.count)
         for site in sites:
             like, axis = self.structure.graph.types[site.value], self.axes[site.value]
-            shape = (*like.shape[:axis], 1, *like.shape[axis + 1 :])
+            shape = with_size(like.shape, axis, 1)
             values = table[:, start : start + math.prod(shape)].reshape(-1, *shape)
-            found[site.value] = np.broadcast_to(values, (len(table), *like.shape)).astype(
-                like.dtype
-            )
+            values = np.broadcast_to(values, (len(table), *like.shape))
+            found[site.value] = values.astype(like.dtype)
             start += math.prod(shape)
         return found
 
@@ -79,9 +79,10 @@ def chains_of(structure: Structure) -> Chains | None:
     if any(site.kind is not Kind.LATENT for site in draws):
         return None
     finite = [s for s in draws if s.distribution.support and s not in structure.coefficients]
-    counts = {size for s in finite if s.place is Place.STEP for size in _batch_shape(s) if size > 1}
+    batches = [site.distribution.batch_shape for site in finite if site.place is Place.STEP]
+    counts = {size for batch in batches for size in batch if size > 1}
     for count in sorted(counts, reverse=True):
-        sites = tuple(site for site in finite if count in _batch_shape(site))
+        sites = tuple(site for site in finite if count in site.distribution.batch_shape)
         shared = [site for site in draws if site not in sites]
         if shared and all(site.distribution.can_sample for site in shared):
             with suppress(CoupledError):
@@ -107,7 +108,7 @@ def _proven(
     types = structure.graph.types
     seen = [site for site in structure.observations if reached.intersection(site.params)]
     for site in (*seen, *sites):
-        axes = extended(axes, site.value, _batch_shape(site))
+        axes = extended(axes, site.value, site.distribution.batch_shape)
     carry = tuple(leaf for leaf in structure.carry if leaf.before in reached)
     for leaf in carry:
         axes = extended(axes, leaf.before, types[leaf.before].shape)
@@ -122,8 +123,3 @@ def _proven(
     if chains.slot_count * chains.width > _MOST_PAIRS:
         raise CoupledError
     return chains
-
-
-def _batch_shape(site: Site) -> tuple[int, ...]:
-    family = site.distribution
-    return family.shape[: len(family.shape) - family.event_dim]

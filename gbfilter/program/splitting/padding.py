@@ -8,7 +8,7 @@ and the time loop stops before it reaches those.
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.graph.flat import Graph, Var
 from gbfilter.graph.on_host import evaluate_on_host
+from gbfilter.graph.rowwise import with_size
 from gbfilter.program.analysis.rounding import guard_spreads
 from gbfilter.program.analysis.step_counters import literal, row_reads, with_local_reads
 from gbfilter.program.analysis.structure import Structure, interned, structure_of
@@ -92,7 +93,7 @@ def _plan(structure: Structure, length: int, changing: frozenset[int]) -> _Plan 
     if not all(isinstance(old.types[var].dtype, np.dtype) for var, _ in series):  # random keys
         return None
 
-    ops = tuple(op for op in graph.ops if not (used - from_series).isdisjoint(op.outputs))
+    ops = graph.ops_for(outputs, from_series)
     live = used.union(longer.values(), *(op.outputs for op in ops))
     types = tuple(like if var in live else None for var, like in enumerate(graph.types))
     graph = Graph(ops, types, (*whole, *longer.values()), tuple(outputs))
@@ -126,7 +127,7 @@ def _with_longer(
     """The graph with a new, longer value for each series, from which the `reads` take rows."""
     longer = {each: var for var, each in enumerate(series, len(graph.types))}
     types = [
-        jax.core.ShapedArray(_with_rows(like.shape, axis, length), like.dtype)
+        jax.core.ShapedArray(with_size(like.shape, axis, length), like.dtype)
         for like, axis in ((graph.types[var], axis) for var, axis in series)
     ]
     ops = [
@@ -148,7 +149,3 @@ def _as_the_loop_needs(structure: Structure, longer: dict[_Series, Var], length:
         recording.incomplete,
         masked_draws=recording.masked_draws,
     )
-
-
-def _with_rows(shape: tuple[int, ...], axis: int, length: int) -> tuple[Any, ...]:
-    return (*shape[:axis], length, *shape[axis + 1 :])

@@ -1,6 +1,7 @@
 """Prove that the series in a plate share nothing random, and cut the model down to one of them."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -11,7 +12,7 @@ from jax import Array, lax
 
 from gbfilter.graph.bounds import unguarded
 from gbfilter.graph.flat import Values, Var, trace
-from gbfilter.graph.rowwise import rowwise
+from gbfilter.graph.rowwise import rowwise, with_size
 from gbfilter.program.analysis.structure import Structure, structure_of
 from gbfilter.program.lowering.site_rows import site_row
 from gbfilter.program.model import StateSpaceModel
@@ -47,12 +48,9 @@ def split(structure: Structure, keep: frozenset[str] | None) -> Series | None:
     first = structure.observations[0]
     for plate, axis in sorted(first.plates, key=lambda p: -first.distribution.shape[p[1]]):
         if (count := first.distribution.shape[axis]) > 1:
-            try:
-                return _one_series(
-                    structure, plate, count, _series_axes(structure, plate, count, keep)
-                )
-            except CoupledError:
-                continue
+            with suppress(CoupledError):
+                axes = _series_axes(structure, plate, count, keep)
+                return _one_series(structure, plate, count, axes)
     return None
 
 
@@ -61,10 +59,7 @@ def _series_axes(
 ) -> dict[Var, int]:
     """The series' axis in every random value that a kept site or an observation needs."""
     axes: dict[Var, int] = {}
-    if any(
-        len(op.outputs) > 1 and len({*map(structure.is_random, op.outputs)}) > 1
-        for op in structure.graph.ops
-    ):
+    if any(len({*map(structure.is_random, op.outputs)}) > 1 for op in structure.graph.ops):
         raise CoupledError  # a loop that computes known and random values together
     for site in structure.observations + structure.offsets:
         if (axis := dict(site.plates).get(plate)) is None:
@@ -90,9 +85,7 @@ def with_axes_behind(
 ) -> dict[Var, int]:
     """`known`, with the series' axis in each random value that `root` is computed from."""
     graph, axes = structure.graph, dict(known)
-    sites = {
-        s.value: s for s in structure.recording.sites if s.kind in (Kind.LATENT, Kind.OBSERVED)
-    }
+    sites = {s.value: s for s in structure.recording.of_kind(Kind.LATENT, Kind.OBSERVED)}
     leaves = {leaf.before: leaf for leaf in structure.random_carry}
     pending: list[tuple[Var, int | None]] = [(root, axis)]
     while pending:
@@ -106,8 +99,8 @@ def with_axes_behind(
         axes[var] = own
         if leaf := leaves.get(var):
             pending += [(leaf.initial, own), (leaf.after, own)]
-        elif var in sites and (one_row := site_row(structure.traced, sites[var], own)):
-            pending += [(part.var, part.axis if part.varies else None) for part in one_row.parts]
+        elif var in sites and own < len(sites[var].distribution.batch_shape):
+            pending += site_row(structure.traced, sites[var], own).inputs
         elif rule := rowwise(graph, op := unguarded(graph.producers[var]), own):
             pending += zip(op.inputs, rule.axes, strict=True)
         else:
@@ -116,20 +109,12 @@ def with_axes_behind(
 
 
 def _one_series(structure: Structure, plate: str, count: int, axes: dict[Var, int]) -> Series:
-    graph = structure.graph
-    types = [
-        jax.ShapeDtypeStruct(graph.types[var].shape, graph.types[var].dtype) for var in graph.inputs
-    ]
-    index = jax.ShapeDtypeStruct((), jnp.int32)
-    one, constants, recording = trace(
-        lambda *inputs: _SeriesWriter(structure, axes, inputs).write(), *types, index
-    )
-    named = {
-        site.name: axes[site.value] for site in structure.recording.sites if site.value in axes
-    }
-    return Series(
-        plate, count, replace(structure_of(one, recording), gaps=structure.gaps), named, constants
-    )
+    graph, sites = structure.graph, structure.recording.sites
+    types = [*graph.abstract(graph.inputs), jax.ShapeDtypeStruct((), jnp.int32)]
+    one, constants, recording = trace(lambda *x: _SeriesWriter(structure, axes, x).write(), *types)
+    single = replace(structure_of(one, recording), gaps=structure.gaps)
+    named = {site.name: axes[site.value] for site in sites if site.value in axes}
+    return Series(plate, count, single, named, constants)
 
 
 class _SeriesWriter:
@@ -144,24 +129,19 @@ class _SeriesWriter:
     def write(self) -> Recording:
         """The recording of one series."""
         structure, known, rows, axes = self.structure, self.known, self.rows, self.axes
-        graph, loop = structure.graph, structure.recording.loop
-        sampled = {
-            s.value: s for s in structure.recording.sites if s.kind in (Kind.LATENT, Kind.OBSERVED)
-        }
+        graph, recording, loop = structure.graph, structure.recording, structure.recording.loop
+        sampled = {site.value: site for site in recording.of_kind(Kind.LATENT, Kind.OBSERVED)}
         sites: dict[str, Site] = {}
         for op in graph.ops:
             axis = next((axes[var] for var in op.outputs if var in axes), None)
             if axis is not None and (site := sampled.get(op.outputs[0])):
                 one_row = site_row(structure.traced, site, axis)
-                assert one_row is not None
                 sites[site.name] = with_placeholders(one_row.filled(self._fetch), self.anchor)
                 rows[site.value] = jnp.expand_dims(sites[site.name].value, axis)
             elif axis is not None and op.name == "placeholder":
                 like = graph.types[op.outputs[0]]
-                shape = (*like.shape[:axis], 1, *like.shape[axis + 1 :])
-                rows[op.outputs[0]] = placeholder(
-                    jax.ShapeDtypeStruct(shape, like.dtype), self.anchor
-                )
+                row = jax.ShapeDtypeStruct(with_size(like.shape, axis, 1), like.dtype)
+                rows[op.outputs[0]] = placeholder(row, self.anchor)
             elif axis is not None and (rule := rowwise(graph, unguarded(op), axis)):
                 inputs = map(self._fetch, op.inputs, rule.axes)  # the new graph gets new guards
                 rows.update(zip(op.outputs, rule.apply(*inputs), strict=True))
@@ -170,16 +150,12 @@ class _SeriesWriter:
             if op.name == "placeholder":
                 known[op.outputs[0]] = placeholder(graph.types[op.outputs[0]], self.anchor)
             else:
-                known.update(zip(op.outputs, op.apply(*map(known.get, op.inputs)), strict=True))
-        for site in structure.recording.sites:
-            if site.kind is Kind.DETERMINISTIC and site.value in axes:
+                known |= op.results(known)
+        for site in recording.of_kind(Kind.DETERMINISTIC):
+            if site.value in axes:
                 value = jnp.squeeze(self._fetch(site.value, axes[site.value]), axes[site.value])
                 sites[site.name] = replace(site, value=value)
-            elif (
-                site.kind is Kind.DETERMINISTIC
-                and site.value in known
-                and site.name not in structure.unreported
-            ):
+            elif site.value in known and site.name not in structure.unreported:
                 sites[site.name] = replace(site, value=known[site.value])
         carry = [Leaf(*map(known.get, leaf)) for leaf in structure.known_carry]
         carry += [
@@ -188,12 +164,9 @@ class _SeriesWriter:
             if leaf.before in axes
         ]
         scanned = tuple(Row(*map(known.get, row)) for row in loop.rows)
-        ordered = tuple(sites[s.name] for s in structure.recording.sites if s.name in sites)
-        return Recording(
-            ordered,
-            (Loop(tuple(carry), scanned, known[loop.time], loop.length),),
-            structure.recording.incomplete,
-        )
+        ordered = tuple(sites[site.name] for site in recording.sites if site.name in sites)
+        single = Loop(tuple(carry), scanned, known[loop.time], loop.length)
+        return Recording(ordered, (single,), recording.incomplete)
 
     def _fetch(self, var: Var, axis: int | None) -> Any:
         if axis is None:

@@ -105,14 +105,12 @@ def _ignores_the_level(density: _Density) -> bool:
     inputs: list[Any] = []
     for var, known in zip(graph.inputs, [None, *density.indices], strict=True):
         like = graph.types[var]
-        if known is None and not jnp.issubdtype(like.dtype, jnp.floating):
+        if (arbitrary := known is None) and not graph.is_floating(var):
             return False
-        arbitrary = known is None
         inputs.append(rng.uniform(0.3, 0.7, like.shape).astype(like.dtype) if arbitrary else known)
 
     def at(path: Array) -> Array:
-        given = dict(zip(graph.inputs, [path, *inputs[1:]], strict=True))
-        return graph.evaluate(given, graph.outputs)[0]
+        return graph.call(path, *inputs[1:])[0]
 
     with outside_transformations():
         paths = np.stack([inputs[0], inputs[0] + 100, 2 * inputs[0]])

@@ -14,7 +14,7 @@ from jax import Array
 from numpyro.distributions import transforms
 
 from gbfilter.program.densities.custom import stock_class
-from gbfilter.program.densities.families import unwrap
+from gbfilter.program.densities.families import entry_constraint, unwrap
 from gbfilter.program.recording.paths.gaussian_chain import gaussian_chain
 from gbfilter.program.recording.paths.recursion import NoRecursionError, Path
 from gbfilter.program.recording.paths.stock import as_path
@@ -54,13 +54,7 @@ def _is_transformed(base: Any) -> bool:
     stock = dist.TransformedDistribution
     if getattr(base.log_prob, "__func__", None) is not stock.log_prob:
         return False
-    return bool(_entries(base.support) == _entries(base.transforms[-1].codomain))
-
-
-def _entries(support: Any) -> Any:
-    while isinstance(support, dist.constraints.independent):
-        support = support.base_constraint
-    return type(support)
+    return entry_constraint(base.support) is entry_constraint(base.transforms[-1].codomain)
 
 
 def _parts(chain: Sequence[Any]) -> list[Any]:
@@ -142,9 +136,8 @@ def _transformed(path: Path, transform: Any, shape: _Shape) -> Path:
         return inner, value if recursive else ()
 
     last = jnp.broadcast_to(transform.initial_value, one).astype(float) if recursive else ()
-    return path._replace(
-        start=(path.start, last), move=move, rows=(path.rows, rows), advance=advance
-    )
+    start = (path.start, last)
+    return path._replace(start=start, move=move, rows=(path.rows, rows), advance=advance)
 
 
 def _pushed(step: Any, bijection: Any, shape: _Shape) -> Any:
