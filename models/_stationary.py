@@ -137,10 +137,8 @@ def stationary_matrices(free: Array, noise_root: Array) -> Array:
     ahead = behind = identity  # the roots of the errors of prediction in each direction
     for matrix in free:
         partial = jnp.linalg.solve(jnp.linalg.cholesky(identity + matrix @ matrix.T), matrix)
-        last, first = (
-            ahead @ partial @ jnp.linalg.inv(behind),
-            behind @ partial.T @ jnp.linalg.inv(ahead),
-        )
+        last = ahead @ partial @ jnp.linalg.inv(behind)
+        first = behind @ partial.T @ jnp.linalg.inv(ahead)
         forwards, backwards = (
             [*(own - new @ other for own, other in zip(owns, others[::-1], strict=True)), new]
             for owns, others, new in ((forwards, backwards, last), (backwards, forwards, first))

@@ -68,14 +68,12 @@ def sarimax(
     factors = [[1, -1]] * d + [[1, *[0] * (period - 1), -1]] * seasonal_d
     differences = reduce(np.convolve, factors, np.ones(1))
 
-    # The state is the part of each coming reading that the past has fixed.
+    # The state is the part of each coming observation that the past has fixed.
     size = max(len(ar) + len(differences) - 2, len(ma) - 1, 1)
     start = jnp.zeros(size)
     if lags := max(len(ar), len(ma)) - 1:
-        transition, gain = (
-            companion(-_tail(ar, lags)[:, None, None]),
-            _tail(ma, lags) - _tail(ar, lags),
-        )
+        transition = companion(-_tail(ar, lags)[:, None, None])
+        gain = _tail(ma, lags) - _tail(ar, lags)
         memory = {} if p + seasonal_p else {"memory": lags}  # a moving average soon forgets
         covariance = noise**2 * stationary_covariance(transition, jnp.outer(gain, gain), **memory)
         start += jnp.pad(_stationary_start(covariance), (0, size - lags))
@@ -183,10 +181,7 @@ def varmax(
 
     def step(state: Array, row: Any) -> tuple[Array, None]:
         expected = mean + state[:size] + (0.0 if x is None else row[1] @ coefficients)
-        shock = (
-            numpyro.sample("y", dist.MultivariateNormal(expected, scale_tril=root), obs=row[0])
-            - expected
-        )
-        return transition @ state + gain @ shock, None
+        y_t = numpyro.sample("y", dist.MultivariateNormal(expected, scale_tril=root), obs=row[0])
+        return transition @ state + gain @ (y_t - expected), None
 
     scan(step, start, (y, x))

@@ -90,12 +90,10 @@ def lorenz96(
     """
     (forcing,) = settings(forcing=forcing)
 
-    tendency = partial(_ring_tendency, forcing)
+    flow = partial(runge_kutta, partial(_ring_tendency, forcing), dt=dt, count=substeps)
     start = jnp.zeros(size).at[0].set(1) if start is None else jnp.broadcast_to(start, (size,))
     x0 = vector("x0", start, start_scale)
-    _cycle(
-        lambda x: runge_kutta(tendency, x, dt, substeps), x0, y, steps, process_noise, noise, stride
-    )
+    _cycle(flow, x0, y, steps, process_noise, noise, stride)
 
 
 def forced_lorenz96(
@@ -150,11 +148,9 @@ def forced_lorenz96(
         vector("y", x, noise, y_t)
         return (x, new), None
 
-    first = (
-        vector("x0", jnp.broadcast_to(start, (size,)), 1.0),
-        vector("theta0", jnp.ones(3), 0.001**0.5),
-    )
-    scan(step, first, (y, theta), length=steps)
+    x0 = vector("x0", jnp.broadcast_to(start, (size,)), 1.0)
+    theta0 = vector("theta0", jnp.ones(3), 0.001**0.5)
+    scan(step, (x0, theta0), (y, theta), length=steps)
 
 
 def mackey_glass(

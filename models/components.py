@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.contrib.control_flow import scan
+from scipy.linalg import block_diag
 
 from ._parts import flat, one_series, spread_of
 from ._regression import regression
@@ -17,7 +18,7 @@ from ._stationary import Stationary, companion, stationary_covariance
 _MOST_HARMONICS = 6
 
 Part = tuple[Any, Callable[[Any], tuple[Any, Array]]]
-"""A part's first state, and the step that gives its next state and its share of the reading."""
+"""A part's first state, and the step that gives its next state and its share of the observation."""
 
 
 def structural(
@@ -59,10 +60,8 @@ def structural(
     def scale(name: str, share: float = 1.0) -> Array:
         return numpyro.sample(name, dist.HalfNormal(share * unit))
 
-    noise, parts = (
-        scale("noise"),
-        [_trend(scale("level_drift"), scale("slope_drift", 0.3) if slope else None)],
-    )
+    noise = scale("noise")
+    parts = [_trend(scale("level_drift"), scale("slope_drift", 0.3) if slope else None)]
     if not isinstance(seasons, Mapping):
         periods = seasons if isinstance(seasons, Iterable) else [seasons]
         seasons = {period: min(int(period // 2), _MOST_HARMONICS) for period in periods}
@@ -95,26 +94,16 @@ def _trend(level_drift: Array, slope_drift: Array | None) -> Part:
     return (flat("level0"),) if slope_drift is None else (flat("level0"), flat("slope0")), move
 
 
-def _rotation(angle: Any) -> Array:
-    return jnp.array([[jnp.cos(angle), jnp.sin(angle)], [-jnp.sin(angle), jnp.cos(angle)]])
-
-
 def _season(name: str, period: float, harmonics: int, drift: Array) -> Part:
     if not 1 <= harmonics <= period / 2:
         raise ValueError(f"A period of {period:g} takes from 1 to {period // 2:g} harmonics.")
     size = 2 * harmonics - (2 * harmonics == period)  # a wave of two steps has no sine
-    turn = np.zeros((2 * harmonics, 2 * harmonics))
-    for own in range(harmonics):
-        angle = 2 * np.pi * (own + 1) / period
-        turn[2 * own : 2 * own + 2, 2 * own : 2 * own + 2] = [
-            [np.cos(angle), np.sin(angle)],
-            [-np.sin(angle), np.cos(angle)],
-        ]
+    angles = [2 * np.pi * (harmonic + 1) / period for harmonic in range(harmonics)]
+    rotations = ([[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles)
+    turn = block_diag(*rotations)[:size, :size]
 
     def move(waves: Array) -> tuple[Array, Array]:
-        waves = numpyro.sample(
-            f"{name}_waves", dist.Normal(turn[:size, :size] @ waves, drift).to_event(1)
-        )
+        waves = numpyro.sample(f"{name}_waves", dist.Normal(turn @ waves, drift).to_event(1))
         return waves, numpyro.deterministic(name, waves[::2].sum())
 
     return flat(f"{name}_waves0", (size,)), move
@@ -125,7 +114,8 @@ def _cycle(drift: Array) -> Part:
         "cycle_period", dist.LeftTruncatedDistribution(dist.Cauchy(0.0, 30.0), 2.0)
     )
     damping = numpyro.sample("cycle_damping", dist.Uniform())
-    turn = damping * _rotation(2 * jnp.pi / period)
+    cos, sin = jnp.cos(2 * jnp.pi / period), jnp.sin(2 * jnp.pi / period)
+    turn = damping * jnp.array([[cos, sin], [-sin, cos]])
 
     def move(waves: Array) -> tuple[Array, Array]:
         waves = numpyro.sample("cycle_waves", dist.Normal(turn @ waves, drift).to_event(1))
@@ -137,15 +127,13 @@ def _cycle(drift: Array) -> Part:
 
 def _autoregression(order: int, drift: Array) -> Part:
     transition = companion(numpyro.sample("ar", Stationary(order))[:, None, None])
-    covariance = drift**2 * stationary_covariance(
-        transition, jnp.diag(1.0 * (jnp.arange(order) == 0))
-    )
+    shocked = jnp.diag(1.0 * (jnp.arange(order) == 0))
+    covariance = drift**2 * stationary_covariance(transition, shocked)
 
     def move(state: Array) -> tuple[Array, Array]:
         ahead = transition @ state
         value = numpyro.sample("autoregression", dist.Normal(ahead[0], drift))
         return jnp.append(value, ahead[1:]), value
 
-    return numpyro.sample(
-        "autoregression0", dist.MultivariateNormal(jnp.zeros(order), covariance)
-    ), move
+    stationary = dist.MultivariateNormal(jnp.zeros(order), covariance)
+    return numpyro.sample("autoregression0", stationary), move

@@ -24,9 +24,9 @@ def simulate(
 
     Args:
         model: A program that takes `steps`, and samples its observation as `"y"`.
-        rng_key: The same key gives the same path and clean readings, whatever the contamination.
+        rng_key: The same key gives the same path and clean data, whatever the contamination.
         steps: The length of the series.
-        outliers: The share of readings whose error is replaced. `"outlier"` marks them.
+        outliers: The share of observations whose error is replaced. `"outlier"` marks them.
         outlier_scale: The standard deviation of those errors, in the data's units.
         per_entry: Whether entries are replaced one by one, and not a whole step at a time.
         **settings: The model's other keyword arguments.

@@ -89,12 +89,8 @@ def unpaired(arguments: Arguments, ahead: int) -> list[Labelled]:
     for one, other in combinations(sorted(arguments.labelled, key=lambda x: len(x.index)), 2):
         if same_labels(one.index, other.index) or not _related(one, other) or is_lagged(one, other):
             continue
-        found |= {
-            x.name
-            for x in arguments.labelled
-            for y in (one, other)
-            if same_labels(x.index, y.index)
-        }
+        for table in (one, other):
+            found |= {x.name for x in arguments.labelled if same_labels(x.index, table.index)}
         if paired := paired and len(other.index) == len(one.index) + ahead and ahead > 0:
             pairing = next(pairings([one], [other], arguments.history, ahead), {})
             paired = other.name in pairing and by_position(pairing)
@@ -174,10 +170,10 @@ def every_step(index: pd.Index, history: History, ahead: int) -> tuple[pd.Index,
     """
     if not readings(index):
         return None
-    goes_on = history.times is not None and history.is_current
+    continues = history.times is not None and history.is_current
     grids = [
         grid
-        for times in readings(history.followed_by(index) if goes_on else index)
+        for times in readings(history.followed_by(index) if continues else index)
         if times.is_monotonic_increasing and times.is_unique
         if (grid := find_grid(times, history.frequency))
     ]
@@ -186,7 +182,7 @@ def every_step(index: pd.Index, history: History, ahead: int) -> tuple[pd.Index,
     if len(grids) != 1:
         return None
     positions = grids[0].positions
-    start = positions[-len(index) - 1] + 1 if goes_on else positions[0]
+    start = positions[-len(index) - 1] + 1 if continues else positions[0]
     times = grids[0].times_at(np.arange(start, positions[-1] + 1 + ahead))
     return times.rename(index.name), positions[-len(index) :] - start
 
@@ -194,14 +190,14 @@ def every_step(index: pd.Index, history: History, ahead: int) -> tuple[pd.Index,
 def locate(labels: pd.Index | np.ndarray, index: pd.Index | np.ndarray) -> np.ndarray:
     """The place of each label in an index, or -1. Times match however each side spells them."""
     labels, index = (pd.Index(x) if isinstance(x, np.ndarray) else x for x in (labels, index))
-    best = _places(labels, index)
+    best = _indexer(labels, index)
     if (best < 0).any():
-        found = [_places(one, other) for one in readings(labels) for other in readings(index)]
+        found = [_indexer(one, other) for one in readings(labels) for other in readings(index)]
         best = max([best, *found], key=lambda places: np.sum(places >= 0))
     return best
 
 
-def _places(labels: pd.Index, index: pd.Index) -> np.ndarray:
+def _indexer(labels: pd.Index, index: pd.Index) -> np.ndarray:
     if isinstance(labels, pd.PeriodIndex) and isinstance(index, pd.DatetimeIndex):
         index = index.tz_localize(None).to_period(labels.freq)
     elif isinstance(labels, pd.DatetimeIndex) and isinstance(index, pd.PeriodIndex):
@@ -228,7 +224,7 @@ def is_lagged(main: Labelled, other: Labelled) -> bool:
     """Whether two arguments are overlapping parts of one series, which start at different times."""
     if not other.index.is_unique or same_labels(main.index[:1], other.index[:1]):
         return False
-    rows = _places(other.index, main.index)
+    rows = _indexer(other.index, main.index)
     shared = np.flatnonzero(rows >= 0)
     in_order = len(shared) and np.all(np.diff(rows[shared]) == 1) and np.all(np.diff(shared) == 1)
     return bool(in_order) and np.array_equal(
@@ -249,8 +245,9 @@ def warn_of_positions(main: Labelled, others: Sequence[Labelled], first_step: in
             (not rows[:1].any() and same_labels(main.index[:count], other.index[:count]))
             or np.array_equal(locate(main.index[:count], other.index), rows)
         ):
+            missing = _describe_missing(main, other)
             warn(
-                f"The indexes of {main.name} and {other.name} differ. {_lack(main, other)}Rows "
+                f"The indexes of {main.name} and {other.name} differ. {missing}Rows "
                 "were paired by position. If that is wrong, align them first with `reindex`; if "
                 "it is right, as for a lag, pass `.to_numpy()`."
             )
@@ -260,14 +257,18 @@ def check_cover(main: Labelled, others: Sequence[Labelled]) -> None:
     """Raise if a table of another length lacks one of the observations' times."""
     for other in others:
         timed = readings(main.index) and readings(other.index)
-        if timed and len(main.index) != len(other.index) and (lack := _lack(main, other)):
+        if (
+            timed
+            and len(main.index) != len(other.index)
+            and (missing := _describe_missing(main, other))
+        ):
             raise DataError(
-                f"The indexes of {main.name} and {other.name} differ. {lack}Give it one row for "
+                f"The indexes of {main.name} and {other.name} differ. {missing}Give it one row for "
                 "each time of the observations, and in a forecast for the steps ahead too."
             )
 
 
-def _lack(main: Labelled, other: Labelled) -> str:
+def _describe_missing(main: Labelled, other: Labelled) -> str:
     if not other.index.is_unique:
         return f"The second repeats {other.index[other.index.duplicated()][0]}. "
     absent = main.index[locate(main.index, other.index) < 0]

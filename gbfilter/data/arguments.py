@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gbfilter.data.columns import Names, names_of, taken
+from gbfilter.data.columns import Names, taken
 from gbfilter.data.history import History
-from gbfilter.data.labels import Labelled, labels_of
+from gbfilter.data.labels import Labelled, column_names, labels_of
 from gbfilter.data.tables import NotNumericError, as_pandas, numbers_of
 from gbfilter.errors import DataError
 from gbfilter.runtime.random_keys import is_key
@@ -46,8 +46,7 @@ class Arguments(NamedTuple):
     @property
     def column_names(self) -> list[Names]:
         """Those of each table, in this call or before it."""
-        now = [names_of(x.columns) for x in self.labelled if x.columns is not None]
-        return [*now, *(self.history.columns or {}).values()]
+        return [*column_names(self.labelled).values(), *(self.history.columns or {}).values()]
 
 
 def convert_call(
@@ -143,9 +142,8 @@ def convert_params(params: Mapping[str, Any]) -> dict[str, Any]:
             return value
         return numbers_of(value, f"`params{jax.tree_util.keystr(path)}`").astype(float)
 
-    return jax.tree.map_with_path(
-        leaf, convert(dict(params), "params"), is_leaf=lambda x: x is None
-    )
+    converted = convert(dict(params), "params")
+    return jax.tree.map_with_path(leaf, converted, is_leaf=lambda x: x is None)
 
 
 def convert(tree: Any, name: str) -> Any:
@@ -167,7 +165,7 @@ def _map_data(fn: Callable[[Any, str], Any], tree: Any, name: str) -> Any:
         return fn(value, name + jax.tree_util.keystr(path))
 
     return jax.tree.map_with_path(
-        leaf, tree, is_leaf=lambda value: isinstance(value, list) and _holds_numbers(value)
+        leaf, tree, is_leaf=lambda x: isinstance(x, list) and _holds_numbers(x)
     )
 
 
@@ -184,17 +182,17 @@ def _holds_numbers(items: Sequence[Any]) -> bool:
         return same_length and all(hasattr(row, "shape") or _holds_numbers(row) for row in rows)
     scalars = (int, float, np.number, np.bool_, np.ndarray, jax.Array, type(None), type(pd.NA))
     numbers = sum(isinstance(item, scalars) for item in items)
-    stray = sum(
-        isinstance(item, str) for item in items
-    )  # such as "n/a", for `numbers_of` to report
+    stray = sum(isinstance(item, str) for item in items)  # as "n/a", for `numbers_of` to report
     return numbers + stray == len(items) and numbers >= stray + bool(stray)
 
 
 def series_count(arguments: Arguments) -> int:
     """The length of the first axis, which all positional arguments must share."""
-    if arguments.not_numeric and any(map(_is_unconverted, jax.tree.leaves(arguments.args))):
+    leaves = jax.tree.leaves(arguments.args)
+    kinds = (np.asarray(leaf).dtype.kind for leaf in leaves if not isinstance(leaf, jax.Array))
+    if arguments.not_numeric and any(kind not in "biufc" for kind in kinds):
         raise arguments.not_numeric
-    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(arguments.args)]
+    shapes = [np.shape(leaf) for leaf in leaves]
     if len({shape[:1] for shape in shapes}) != 1 or max(map(len, shapes)) < 2 or not shapes[0][0]:
         raise DataError(
             f"Each positional argument needs a first axis over the series; got shapes {shapes}. "
@@ -202,7 +200,3 @@ def series_count(arguments: Arguments) -> int:
             "position, and only what they share by keyword."
         )
     return shapes[0][0]
-
-
-def _is_unconverted(leaf: Any) -> bool:
-    return not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "biufc"

@@ -1,6 +1,6 @@
 """Find absent times that may be no gap, but a part of a cycle that the series never has.
 
-Nothing here changes how times are read. It finds the doubts that a user must be told about.
+Nothing here changes how times are read. It finds what a user must be warned about.
 """
 
 import math

@@ -29,7 +29,7 @@ class Grid(NamedTuple):
     """The times at any positions, which may lie before the first or after the last."""
 
 
-class _Count(NamedTuple):
+class _NumericTimes(NamedTuple):
     """Some times as numbers, and the way back from any numbers to times."""
 
     numbers: np.ndarray
@@ -43,7 +43,8 @@ def find_grid(times: pd.Index, frequency: Any = None) -> Grid | None:
     """
     if isinstance(times, pd.DatetimeIndex):
         if (days := _local_days(times, frequency)) is not None:
-            return _localized(find_grid(days, times.freq or frequency), times.tz)
+            wall = find_grid(days, times.freq or frequency)
+            return wall and Grid(wall.positions, lambda at: _in_zone(wall.times_at(at), times.tz))
         for offset in filter(None, (times.freq, frequency)):
             if grid := _of_offset(times, offset):
                 return grid
@@ -51,7 +52,7 @@ def find_grid(times: pd.Index, frequency: Any = None) -> Grid | None:
             return grid
         if inferred := _inferred_offset(times):
             return _of_offset(times, inferred)
-    grid = next(filter(None, map(_evenly_spaced, _counts(times))), None)
+    grid = next(filter(None, map(_evenly_spaced, _numeric_forms(times))), None)
     if grid is None and isinstance(times, pd.PeriodIndex):  # its unit is the step
         return _with_step(_periods(times), times.freq.n)
     return grid
@@ -66,10 +67,6 @@ def _local_days(times: pd.DatetimeIndex, frequency: Any) -> pd.DatetimeIndex | N
     wall = times.tz_localize(None)
     days = wall.normalize() + (wall - wall.normalize()).min()
     return days if np.all((days == wall) | (_in_zone(days, times.tz) == times)) else None
-
-
-def _localized(grid: Grid | None, zone: Any) -> Grid | None:
-    return grid and Grid(grid.positions, lambda positions: _in_zone(grid.times_at(positions), zone))
 
 
 def _inferred_offset(times: pd.DatetimeIndex) -> Any:
@@ -91,7 +88,7 @@ def _of_offset(times: pd.DatetimeIndex, offset: Any) -> Grid | None:
     return Grid(positions, times_at) if positions.min() >= 0 else None
 
 
-def _counts(times: pd.Index) -> Iterator[_Count | None]:
+def _numeric_forms(times: pd.Index) -> Iterator[_NumericTimes | None]:
     """The ways to count these times, the most particular first."""
     if isinstance(times, pd.PeriodIndex):
         yield _periods(times)
@@ -106,20 +103,18 @@ def _counts(times: pd.Index) -> Iterator[_Count | None]:
     elif isinstance(times, pd.TimedeltaIndex):
         yield _elapsed(times)
     else:
-        whole = times.dtype.kind != "f"
-        yield _Count(
-            times.to_numpy(float), lambda x: pd.Index(x.round().astype(int) if whole else x)
-        )
+        whole, numbers = times.dtype.kind != "f", times.to_numpy(float)
+        yield _NumericTimes(numbers, lambda x: pd.Index(x.round().astype(int) if whole else x))
 
 
-def _periods(times: pd.PeriodIndex) -> _Count:
+def _periods(times: pd.PeriodIndex) -> _NumericTimes:
     def times_at(numbers: np.ndarray) -> pd.Index:
         return pd.PeriodIndex.from_ordinals(numbers.round().astype(int), freq=times.freq)
 
-    return _Count(np.array([period.ordinal for period in times]), times_at)
+    return _NumericTimes(np.array([period.ordinal for period in times]), times_at)
 
 
-def _months(times: pd.DatetimeIndex, tolerance: int) -> _Count | None:
+def _months(times: pd.DatetimeIndex, tolerance: int) -> _NumericTimes | None:
     """None unless all are within `tolerance` days of one day of the month, or of its end."""
     wall = times.tz_localize(None)
     day = 31 if wall.is_month_end.all() else int(wall.day.max())
@@ -131,10 +126,10 @@ def _months(times: pd.DatetimeIndex, tolerance: int) -> _Count | None:
         return _in_zone(pd.DatetimeIndex([wall[0] + offset for offset in offsets]), times.tz)
 
     months = np.asarray(12 * wall.year + wall.month)
-    return _Count(months - months[0], times_at)
+    return _NumericTimes(months - months[0], times_at)
 
 
-def _business_days(times: pd.DatetimeIndex) -> _Count | None:
+def _business_days(times: pd.DatetimeIndex) -> _NumericTimes | None:
     """None unless they are daily, and none is on a weekend."""
     days = times.to_numpy().astype("datetime64[D]")
     if not np.is_busday(days).all() or np.timedelta64(1, "D") not in np.diff(days):
@@ -144,34 +139,33 @@ def _business_days(times: pd.DatetimeIndex) -> _Count | None:
         later = np.busday_offset(days[0], numbers.round().astype(int)) - days[0]
         return times[0] + pd.to_timedelta(later)
 
-    return _Count(np.busday_count(days[0], days), times_at)
+    return _NumericTimes(np.busday_count(days[0], days), times_at)
 
 
-def _in_own_calendar(times: xr.CFTimeIndex) -> Iterator[_Count]:
+def _in_own_calendar(times: xr.CFTimeIndex) -> Iterator[_NumericTimes]:
     """Months and seconds, in a climate model's calendar such as one with no leap day."""
     first, months = times[0], 12 * times.year + times.month - 1
 
     def months_at(numbers: np.ndarray) -> pd.Index:
-        starts = (
-            first.replace(year=round(x) // 12, month=round(x) % 12 + 1, day=1) for x in numbers
-        )
+        dates = (divmod(round(x), 12) for x in numbers)
+        starts = (first.replace(year=year, month=month + 1, day=1) for year, month in dates)
         return xr.CFTimeIndex([x.replace(day=min(times.day.max(), x.daysinmonth)) for x in starts])
 
     def seconds_at(seconds: np.ndarray) -> pd.Index:
         return xr.CFTimeIndex([first + timedelta(seconds=x) for x in seconds])
 
     if np.ptp(times.day) <= 4:
-        yield _Count(months, months_at)
-    yield _Count(np.array([(time - first).total_seconds() for time in times]), seconds_at)
+        yield _NumericTimes(months, months_at)
+    yield _NumericTimes(np.array([(time - first).total_seconds() for time in times]), seconds_at)
 
 
-def _elapsed(times: pd.Index) -> _Count:
+def _elapsed(times: pd.Index) -> _NumericTimes:
     """Seconds since the first time."""
 
     def times_at(seconds: np.ndarray) -> pd.Index:
         return times[0] + pd.to_timedelta(seconds, "s").round("us")
 
-    return _Count((times - times[0]).total_seconds().to_numpy(), times_at)
+    return _NumericTimes((times - times[0]).total_seconds().to_numpy(), times_at)
 
 
 def _in_zone(wall: pd.Index, zone: Any) -> pd.Index:
@@ -180,24 +174,26 @@ def _in_zone(wall: pd.Index, zone: Any) -> pd.Index:
     return wall.tz_localize(zone, np.ones(len(wall), bool), nonexistent="shift_forward")
 
 
-def _evenly_spaced(count: _Count | None) -> Grid | None:
-    if count is None or len(count.numbers) < 2:
+def _evenly_spaced(numeric: _NumericTimes | None) -> Grid | None:
+    if numeric is None or len(numeric.numbers) < 2:
         return None
-    intervals = np.diff(count.numbers)
+    intervals = np.diff(numeric.numbers)
     if (shortest := intervals.min()) <= 0:
         return None
     single = intervals[intervals <= (1 + 2 * _JITTER) * shortest]
-    return _with_step(count, np.median(single)) if len(single) >= _COMMON * len(intervals) else None
+    return (
+        _with_step(numeric, np.median(single)) if len(single) >= _COMMON * len(intervals) else None
+    )
 
 
-def _with_step(count: _Count, step: float) -> Grid | None:
-    steps = np.diff(count.numbers) / step
+def _with_step(numeric: _NumericTimes, step: float) -> Grid | None:
+    steps = np.diff(numeric.numbers) / step
     if np.any(np.abs(steps - steps.round()) > _JITTER) or steps.sum() > _LONGEST:
         return None
     positions = np.r_[0, steps.round().cumsum()].astype(int)
 
     def times_at(others: np.ndarray) -> pd.Index:
-        after = count.numbers[-1] + step * (others - positions[-1])  # so that no jitter adds up
-        return count.times_at(np.where(others > 0, after, count.numbers[0] + step * others))
+        after = numeric.numbers[-1] + step * (others - positions[-1])  # so that no jitter adds up
+        return numeric.times_at(np.where(others > 0, after, numeric.numbers[0] + step * others))
 
     return Grid(positions, times_at)

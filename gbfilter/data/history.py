@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import xarray as xr
 
 from gbfilter.data.columns import Names, axes_of, is_numbering, names_of, order_like, taken
 from gbfilter.data.dates import readings
-from gbfilter.data.labels import Labelled
+from gbfilter.data.labels import Labelled, column_names
 from gbfilter.data.tables import as_pandas
 from gbfilter.errors import DataError, warn
 
@@ -64,17 +65,15 @@ class History(NamedTuple):
 
     def columns_with(self, labelled: Sequence[Labelled]) -> dict[str, Names]:
         """The column names of each argument, after a call with these."""
-        now = {x.name: names_of(x.columns) for x in labelled if x.columns is not None}
-        before = dict(self.columns or {})
+        before, now = dict(self.columns or {}), column_names(labelled)
         return before | {k: x for k, x in now.items() if k not in before or not is_numbering(x)}
 
     def after_fit(self, fitted: Mapping[str, Names]) -> "History":
         """The history, with the columns that the parameters were fitted to."""
         columns = self.columns or {}
         for before, names in product(columns.values(), fitted.values()):
-            if {*before} == {*names} and not (
-                before in fitted.values() or names in columns.values()
-            ):
+            matched = before in fitted.values() or names in columns.values()
+            if {*before} == {*names} and not matched:
                 raise DataError(
                     f"The state has the columns {list(before)}, and `params` were fitted to "
                     f"{list(names)}. Fit them with the columns in the state's order."
@@ -92,9 +91,8 @@ class History(NamedTuple):
             return value
         now = names_of(labels)
         for before in (columns.get(name, ()), *columns.values()):
-            if before and (
-                {*before} == {*now} or ({*before} < {*now} and not is_numbering(before))
-            ):
+            has_more = {*before} < {*now} and not is_numbering(before)
+            if before and ({*before} == {*now} or has_more):
                 order = order_like(now, before)
                 return value if order is None else taken(table, axis, order)
         return value
@@ -103,14 +101,13 @@ class History(NamedTuple):
         """Warn if an argument's columns have other names than before."""
         if not self.columns:
             return
-        given = {x.name: names_of(x.columns) for x in labelled if x.columns is not None}
+        given = column_names(labelled)
         gone = [x for k, x in self.columns.items() if k not in given and x not in given.values()]
         for name, now in given.items():
             moved = (x for x in gone if len(x) == len(now) and now not in self.columns.values())
             before = self.columns.get(name) or next(moved, now)
-            if len(now) == len(before) and not (
-                now == before or any(map(is_numbering, (now, before)))
-            ):
+            named = not (is_numbering(now) or is_numbering(before))
+            if named and len(now) == len(before) and now != before:
                 warn(
                     f"The columns of {name} are {list(now)}, and were {list(before)}. They were "
                     "taken by position. If that is right, rename them; if not, select the same "
@@ -184,11 +181,8 @@ def _index_to_json(index: pd.Index) -> dict[str, Any]:
         kind = "dates" if isinstance(index, pd.DatetimeIndex) else "durations"
         values = [x.isoformat() for x in (index.tz_convert("UTC") if zoned else index)]
         return {"kind": kind, "values": values, "unit": None}
-    return {
-        "kind": "text" if _is_text(index) else "numbers",
-        "values": index.tolist(),
-        "unit": None,
-    }
+    kind = "text" if _is_text(index) else "numbers"
+    return {"kind": kind, "values": index.tolist(), "unit": None}
 
 
 def _index_from_json(kind: str, values: list[Any], unit: str | None) -> pd.Index:
@@ -198,10 +192,8 @@ def _index_from_json(kind: str, values: list[Any], unit: str | None) -> pd.Index
         case "dates":
             return pd.to_datetime(values, format="ISO8601")
         case "calendar":
-            each = (
-                xr.date_range(x, periods=1, calendar=str(unit), use_cftime=True) for x in values
-            )
-            return xr.CFTimeIndex([times[0] for times in each])
+            parse = partial(xr.date_range, periods=1, calendar=str(unit), use_cftime=True)
+            return xr.CFTimeIndex([parse(x)[0] for x in values])
         case "durations":
             return pd.to_timedelta(values)
     return pd.Index(values, name="time")

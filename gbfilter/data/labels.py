@@ -1,11 +1,13 @@
 """The labels that come with an argument: its index, its columns, and any times in them."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gbfilter.data.columns import Names, names_of
 from gbfilter.data.dates import TIME_NAMES, readings, time_words
 from gbfilter.errors import DataError
 
@@ -38,6 +40,11 @@ def labels_of(value: Any, name: str, array: np.ndarray) -> Labelled | None:
     return None
 
 
+def column_names(labelled: Iterable[Labelled]) -> dict[str, Names]:
+    """The column names of each argument that has some."""
+    return {x.name: names_of(x.columns) for x in labelled if x.columns is not None}
+
+
 def ordered_times(name: str, index: pd.Index) -> list[pd.Index]:
     """The `readings` of an index in which time never goes back. Raise if it does in them all."""
     found = readings(index)
@@ -68,7 +75,7 @@ def stray_columns(given: Labelled) -> dict[str, np.ndarray]:
 
 
 def _counts_rows(name: str, values: np.ndarray) -> bool:
-    """Whether they are rising whole numbers, with a name or a regularity that readings lack."""
+    """Whether they are rising whole numbers, with a name or a regularity that observations lack."""
     values = values[~np.isnan(values)]
     steps = np.diff(values)
     if len(values) < 3 or np.any(steps <= 0) or np.any(values % 1):

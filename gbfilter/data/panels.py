@@ -96,9 +96,8 @@ def stacked(value: Any, name: str) -> Any:
             cells = np.stack([numbers_of(x, name) for x in tables])
             return xr.DataArray(cells, [(dim, x.to_flat_index().rename(dim)) for dim, x in dims])
     table = as_pandas(value)
-    if not isinstance(table, pd.Series | pd.DataFrame) or not (
-        levels := series_levels(table.index)
-    ):
+    levels = series_levels(table.index) if isinstance(table, pd.Series | pd.DataFrame) else []
+    if not levels:
         return value
     if not table.index.is_unique:
         repeated = table.index[table.index.duplicated()][0]
@@ -113,9 +112,8 @@ def stacked(value: Any, name: str) -> Any:
     time_name = table.index.names[time] or "step"
     coords = [("series", labels), (time_name, times[order].rename(time_name))]
     columns = [("column", table.columns.to_flat_index())] if cells.ndim > 1 else []
-    return xr.DataArray(
-        array if np.isnan(array).any() else array.astype(cells.dtype), coords + columns
-    )
+    array = array if np.isnan(array).any() else array.astype(cells.dtype)
+    return xr.DataArray(array, coords + columns)
 
 
 def with_series_alike(arguments: Arguments) -> tuple[Arguments, pd.Index | None]:

@@ -1,6 +1,6 @@
 """Check that consecutive rows are one step apart, and give each absent time a row of NaN."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,8 +27,8 @@ class Uneven(NamedTuple):
     times: pd.Index
     """Its times, after the last that the stream has seen if there is one."""
     positions: np.ndarray | None
-    """The step of each of its rows, if they lie on a regular grid beyond doubt."""
-    doubt: str | None = None
+    """The step of each of its rows, if they lie on a regular grid, unambiguously."""
+    warning: str | None = None
     """The warning to give, if they lie on a grid but can be read in another way too."""
 
     @property
@@ -57,7 +57,7 @@ def _newest_rows(timed: Sequence[Labelled]) -> Labelled | None:
 
 def _uneven(given: Labelled, history: History, arguments: Arguments) -> Uneven | None:
     count = len(given.index)
-    whole = _after(history, given, arguments)
+    whole = _joined_times(history, given, arguments)
     if not history.is_current:
         whole, history = [times[-count:] for times in whole], History()
     found = [_on_grid(given, times, history.frequency) for times in whole]
@@ -66,16 +66,20 @@ def _uneven(given: Labelled, history: History, arguments: Arguments) -> Uneven |
         return None
     on_a_grid = [x for x in uneven if x.positions is not None]
     if len(on_a_grid) > 1:
-        raise _ambiguous(given)
+        raise DataError(
+            f"The dates of {given.name}, such as {given.index[0]!r}, may have the day or the month "
+            "first, and their gaps depend on which. Convert them with "
+            "`pd.to_datetime(..., dayfirst=True)`, or with `dayfirst=False`."
+        )
     return (on_a_grid or uneven)[0]
 
 
-def _after(history: History, given: Labelled, arguments: Arguments) -> list[pd.Index]:
-    """The readings of a stream's latest times and then these. Raise unless these come later."""
+def _joined_times(history: History, given: Labelled, arguments: Arguments) -> list[pd.Index]:
+    """Each way to parse a stream's latest times and then these. Raise unless these come later."""
     if history.times is None:
         return ordered_times(given.name, given.index)
     count, joined = len(given.index), history.followed_by(given.index)
-    # Two readings may share a time, if the model is told that none has passed between them.
+    # Two observations may share a time, if the model is told that none has passed between them.
     leaves = jax.tree.leaves((arguments.args, arguments.kwargs))
     no_time_passed = any(
         np.any(x[0] == 0) for x in leaves if isinstance(x, np.ndarray) and x.shape[:1] == (count,)
@@ -104,14 +108,16 @@ def _on_grid(given: Labelled, times: pd.Index, frequency: Any) -> Uneven | None:
     grid = find_grid(times if times.is_unique else times.unique(), frequency or declared)
     if grid is None or not own.is_unique:
         return Uneven(given, own, None)
-    if doubt := _doubt(given, times.unique(), grid.positions, frequency):
-        return Uneven(given, own, None, doubt)
+    if warning := _spacing_warning(given, times.unique(), grid.positions, frequency):
+        return Uneven(given, own, None, warning)
     positions = grid.positions[-len(own) :] - grid.positions[-len(own)]
     positions = positions[1:] - 1 if len(own) > count else positions
     return None if positions[-1] == count - 1 else Uneven(given, own, positions)
 
 
-def _doubt(given: Labelled, times: pd.Index, positions: np.ndarray, frequency: Any) -> str | None:
+def _spacing_warning(
+    given: Labelled, times: pd.Index, positions: np.ndarray, frequency: Any
+) -> str | None:
     """Why these may not be the steps of the times, of which the last are the argument's."""
     seen = len(times) - len(given.index)
     rows = np.flatnonzero(rollovers(times, positions))
@@ -135,32 +141,20 @@ def _doubt(given: Labelled, times: pd.Index, positions: np.ndarray, frequency: A
     return None
 
 
-def _ambiguous(given: Labelled) -> DataError:
-    return DataError(
-        f"The dates of {given.name}, such as {given.index[0]!r}, may have the day or the month "
-        "first, and their gaps depend on which. Convert them with "
-        "`pd.to_datetime(..., dayfirst=True)`, or with `dayfirst=False`."
-    )
-
-
 def tells_the_time(covariates: Iterable[np.ndarray], uneven: Uneven) -> bool:
     """Whether any covariate holds the times, or rises or falls with the intervals between them."""
     intervals = uneven.intervals
-    for column in _columns(covariates, len(intervals)):
+    count = len(intervals)
+    tables = (x.reshape(len(x), -1).T[:, :count] for x in covariates if len(x) >= count - 1)
+    for column in (column.astype(float) for table in tables for column in table):
         for values in (column, np.r_[np.nan, column], np.diff(column, prepend=np.nan)):
-            size = min(len(values), len(intervals))
-            if _follows(values[:size], intervals[:size]):
+            size = min(len(values), count)
+            if _tracks_intervals(values[:size], intervals[:size]):
                 return True
     return False
 
 
-def _columns(arrays: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:
-    for array in arrays:
-        if len(array) >= count - 1:
-            yield from array.reshape(len(array), -1).T[:, :count].astype(float)
-
-
-def _follows(values: np.ndarray, intervals: np.ndarray) -> bool:
+def _tracks_intervals(values: np.ndarray, intervals: np.ndarray) -> bool:
     """Whether values are a monotone function of the intervals; or, if few, in a usual unit."""
     known = ~np.isnan(values + intervals)
     values, intervals = values[known], intervals[known]
@@ -191,13 +185,12 @@ def with_absent_rows(arguments: Arguments, uneven: Uneven) -> Arguments:
         return fill_table(leaf)
 
     def fill_table(leaf: Any) -> Any:
-        if isinstance(leaf, np.ndarray) or not isinstance(
-            as_pandas(leaf), pd.Series | pd.DataFrame
-        ):
+        table: Any = None if isinstance(leaf, np.ndarray) else as_pandas(leaf)
+        if not isinstance(table, pd.Series | pd.DataFrame):
             return leaf
-        if not as_pandas(leaf).index[: len(index)].equals(index):
+        if not table.index[: len(index)].equals(index):
             return leaf
-        table = leaf if isinstance(leaf, pd.Series | pd.DataFrame) else as_pandas(leaf)
+        table = leaf if isinstance(leaf, pd.Series | pd.DataFrame) else table
         rows = spread_rows(np.arange(len(table)), positions)
         labels = pd.Index(pd.Series(table.index.to_flat_index()).reindex(rows))
         return table.reset_index(drop=True).reindex(rows).set_axis(labels)
@@ -236,8 +229,8 @@ def report(uneven: Uneven) -> None:
             "or give the model the time since the last row, as an argument `dt`; or use "
             "`reset_index(drop=True)` to take each row as a step of its own."
         )
-    if uneven.doubt:
-        warn(uneven.doubt)
+    if uneven.warning:
+        warn(uneven.warning)
         return
     last = int(np.nanargmax(uneven.intervals)) + len(times) - len(uneven.intervals)
     gap = f"from {times[last - 1]} to {times[last]}"

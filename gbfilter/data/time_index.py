@@ -27,7 +27,11 @@ def label_steps(
     """The data's index, cut or continued to `length` steps; or else their numbers from `first`."""
     whole = [given for given in labelled if len(given.values) == length]
     if len(labelled) > 1:  # a lagged copy of the observations has other times than theirs
-        data = [given for given in labelled if any(_starts(x, given) for x in observed.values())]
+        data = [
+            given
+            for given in labelled
+            if any(_holds_first_rows(x, given) for x in observed.values())
+        ]
         whole = [x for x in whole if not any(_is_lagged(own, x) for own in data)]
         labelled = [*data, *(x for x in labelled if not any(x is own for own in data))]
         whole.sort(key=lambda given: not any(given is own for own in data))
@@ -37,14 +41,14 @@ def label_steps(
         return Steps(whole[0].index, whole[0].positions)
     for given in labelled:
         for values in observed.values():
-            if (start := _offset(given, values)) is not None and (
-                steps := _continued(given, start, length) or _unlabelled(given, start, length)
-            ):
+            if (start := _offset(given, values)) is None:
+                continue
+            if steps := _continued(given, start, length) or _unlabelled(given, start, length):
                 return steps
     return Steps(pd.RangeIndex(first, first + length))
 
 
-def _starts(data: np.ndarray, given: Labelled) -> bool:
+def _holds_first_rows(data: np.ndarray, given: Labelled) -> bool:
     """Whether an argument holds a site's first observations."""
     return np.array_equal(given.values.ravel(), data[: len(given.values)].ravel(), equal_nan=True)
 
@@ -52,9 +56,8 @@ def _starts(data: np.ndarray, given: Labelled) -> bool:
 def _check_alignment(main: Labelled, labelled: Sequence[Labelled], length: int) -> None:
     for other in labelled:
         is_shorter_series = len(other.values) < length and readings(other.index)
-        if other is main or not (
-            len(other.values) == length or (is_shorter_series and readings(main.index))
-        ):
+        comparable = len(other.values) == length or (is_shorter_series and readings(main.index))
+        if other is main or not comparable:
             continue
         if not (other.index.equals(main.index[: len(other.index)]) or _is_lagged(main, other)):
             warn(
@@ -117,7 +120,7 @@ def _continued(given: Labelled, start: int, length: int) -> Steps | None:
     grids = [
         (times, grid) for times in candidates if times.is_unique and (grid := find_grid(times))
     ]
-    if len(grids) > 1:  # prefer the reading with no absent times
+    if len(grids) > 1:  # prefer the date format that leaves no absent times
         grids = [x for x in grids if np.array_equal(x[1].positions, positions - positions[0])]
     if len(grids) > 1:
         warn(
@@ -131,12 +134,12 @@ def _continued(given: Labelled, start: int, length: int) -> Steps | None:
     if not np.array_equal(grid.positions, positions - positions[0]):  # the model was told the times
         return None
     parts = [grid.times_at(before), times[inside], grid.times_at(after - positions[0])]
-    _check_open(given.name, times, grid, parts[-1])
+    _warn_of_closed_times(given.name, times, grid, parts[-1])
     first, *rest = (_without_frequency(part) for part in parts if len(part))
     return Steps(first.append(rest).rename(times.name), shown)
 
 
-def _check_open(name: str, times: pd.Index, grid: Grid, ahead: pd.Index) -> None:
+def _warn_of_closed_times(name: str, times: pd.Index, grid: Grid, ahead: pd.Index) -> None:
     """Warn if a forecast has steps at which the series seems to be closed, as on Sundays."""
     absent = np.setdiff1d(np.arange(grid.positions[-1]), grid.positions)
     if len(absent) and len(ahead) and (place := never_seen(times, grid.times_at(absent), ahead)):

@@ -34,11 +34,8 @@ class GaussianScaleMixture(Distribution):
             batch = jnp.broadcast_shapes(
                 jnp.shape(tail), jnp.shape(loc)[:-1], jnp.shape(scale_tril)[:-2]
             )
-        super().__init__(
-            batch,
-            jnp.shape(scale_tril)[-1:] if scale_tril is not None else (),
-            validate_args=validate_args,
-        )
+        event = () if scale_tril is None else jnp.shape(scale_tril)[-1:]
+        super().__init__(batch, event, validate_args=validate_args)
 
     def get_args(self) -> dict[str, Any]:
         """The parameters that were given, for NumPyro to validate."""

@@ -52,7 +52,7 @@ def periods(
             continue
         if starts or not found.keys().isdisjoint(op.inputs):
             own = [found.get(var, jnp.zeros(graph.types[var].shape)) for var in op.inputs]
-            through = _through(graph, op, own, is_random, evaluate)
+            through = _result_periods(graph, op, own, is_random, evaluate)
             for var, result in zip(op.outputs, through, strict=False):
                 if jnp.issubdtype(graph.types[var].dtype, jnp.inexact):
                     found[var] = jnp.broadcast_to(result, graph.types[var].shape)
@@ -62,7 +62,7 @@ def periods(
     return sum((jnp.where(_agree(period, x), x, 0.0) for x in _PERIODS), jnp.zeros(period.shape))
 
 
-def _through(
+def _result_periods(
     graph: Graph,
     op: Op,
     inputs: list[Array],
@@ -70,7 +70,7 @@ def _through(
     evaluate: Callable[[Var], Any],
 ) -> Sequence[Any]:
     """The periods of an operation's results, from those of its inputs."""
-    neither = [_NO_ANGLE] * len(op.outputs)
+    not_angles = [_NO_ANGLE] * len(op.outputs)
     random = [is_random(var) for var in op.inputs]
 
     def size(position: int) -> Array:
@@ -86,7 +86,7 @@ def _through(
         return op.apply(*operands)
 
     if not is_known(unguarded(op)) or not all(map(graph.is_floating, op.outputs)):
-        return neither
+        return not_angles
     match op.name:
         case "atan2":
             return [TURN]
@@ -117,7 +117,7 @@ def _through(
             # A random index may pick any entry, so they must all be alike.
             entries = jnp.concatenate([inputs[i].ravel() for i in positions])
             return [jnp.where(jnp.all(entries == entries[0]), entries[0], _NO_ANGLE)]
-    return neither
+    return not_angles
 
 
 def _of_sum(first: Array, second: Array) -> Array:

@@ -56,7 +56,7 @@ def colouring(fn: Callable[[Array, Any], Array], size: int, varying: Any) -> np.
 def entry_dependence(
     graph: Graph, sources: Sequence[Var], targets: Sequence[Var], opaque: Collection[Var]
 ) -> Pattern | None:
-    """Which entries of `targets` use which of `sources`, or None if that is too dear to find.
+    """Which entries of `targets` use which of `sources`, or None if that is too expensive to find.
 
     Both are laid end to end. The `opaque` values may be anything, and are not looked behind.
     """

@@ -68,19 +68,18 @@ class AdaptiveCovariance(VariationalRule):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        endless = isinstance(self.memory, float) and self.memory == math.inf
+        infinite = isinstance(self.memory, float) and self.memory == math.inf
         for name in self._traced:
             value = getattr(self, name)
-            if value is not None and not (name == "memory" and endless):
+            if value is not None and not (name == "memory" and infinite):
                 self._require_number(name, 6)
         if isinstance(self.taper, str):
             self._require_choice("taper", ("diagonal",))
         elif not isinstance(self.taper, GaspariCohn | None):
             matrix = np.asarray(self.taper, float)
-            square = matrix.ndim == 2 and np.array_equal(matrix, matrix.T)
-            if not (
-                square and np.allclose(np.diag(matrix), 1) and np.linalg.eigvalsh(matrix)[0] > -1e-6
-            ):
+            symmetric = matrix.ndim == 2 and np.array_equal(matrix, matrix.T)
+            unit_diagonal = symmetric and np.allclose(np.diag(matrix), 1)
+            if not (unit_diagonal and np.linalg.eigvalsh(matrix)[0] > -1e-6):
                 self._reject("taper", '"diagonal", a gb.GaspariCohn or a correlation matrix')
             object.__setattr__(self, "taper", tuple(map(tuple, matrix.tolist())))
 
@@ -135,9 +134,8 @@ class AdaptiveCovariance(VariationalRule):
         adjustment, memory, score, found, variance, _ = self._infer(context, scaled, memory)
         assert adjustment.noise is not None
         adjustment = adjustment._replace(noise=(adjustment.noise.T * unit).T)
-        return Inference(
-            adjustment, memory, score - log_unit, _in_data_units(found, unit), variance * unit**2
-        )
+        found = _in_data_units(found, unit)
+        return Inference(adjustment, memory, score - log_unit, found, variance * unit**2)
 
     def sample(self, context: Context, error: Innovation, memory: Wishart) -> Sampled:
         if (unit := _changing_unit(context.stage)) is None:
@@ -151,9 +149,7 @@ class AdaptiveCovariance(VariationalRule):
         # Eq. 3.13, with ξ from eq. 3.25.
         inflation = (1 + self._drift(m)) * (1 + 2 / (memory.eta - 2 * m - 4))
         prior = Wishart(2 / (inflation - 1) + 2 * m + 4, memory.root)
-        innovation = narrowed(innovation).adjusted(
-            Adjustment(jnp.ones(()), noise=prior.over(2 * m + 2))
-        )
+        innovation = narrowed(innovation).adjusted(_with_noise(prior.over(2 * m + 2)))
         count = groups.total(innovation.observed)
         trust = _trust(innovation, groups) if context.robust else jnp.ones(groups.number)
         completion, unseen = prior.completion(groups.of(innovation.observed))
@@ -170,11 +166,10 @@ class AdaptiveCovariance(VariationalRule):
         marginal = context.local and m == 1
         posterior, diagnostics = self.settle(innovation, prior, effective, revise, marginal)
         diagnostics["observation_cov"] = self._reported(posterior)
-        student = innovation.adjusted(Adjustment(jnp.ones(()), noise=prior.over(2 * m)))  # eq. 3.29
-        score, _ = predict(
-            student, [groups._replace(mixing=StudentMixing(prior.eta - 2 * m))], context.local
-        )
-        adjustment = Adjustment(jnp.ones(()), noise=posterior.over(m + 1))
+        student = innovation.adjusted(_with_noise(prior.over(2 * m)))  # eq. 3.29
+        mixing = StudentMixing(prior.eta - 2 * m)
+        score, _ = predict(student, [groups._replace(mixing=mixing)], context.local)
+        adjustment = _with_noise(posterior.over(m + 1))
         return Inference(adjustment, posterior, score, diagnostics, prior.variances())
 
     def _sample(self, context: Context, error: Innovation, memory: Wishart) -> Sampled:
@@ -186,7 +181,7 @@ class AdaptiveCovariance(VariationalRule):
         prior = jax.tree.map(lambda new, old: jnp.where(drift > 0, new, old), drawn, memory)
 
         df, scale = prior.eta - 2 * m, prior.over(2 * m)
-        white, log_scale = error.adjusted(Adjustment(jnp.ones(()), noise=scale)).whitened()
+        white, log_scale = error.adjusted(_with_noise(scale)).whitened()
         count, distance = groups.total(white.observed), groups.total(white.residual**2)
         log_prob = jnp.sum(StudentMixing(df).log_density(distance, count)) - log_scale
         # Draw the missing entries from their conditional Student-t.
@@ -195,15 +190,13 @@ class AdaptiveCovariance(VariationalRule):
         fresh = size[:, None] * groups.of(gaussian_error(noise_key, scale))
         whole = fresh[..., None] + completion @ (groups.of(error.residual) - fresh)[..., None]
         posterior = prior.updated(1.0 * (count > 0), whole)
-        return Sampled(
-            log_prob, posterior, {"observation_cov": self._reported(posterior)}, prior.variances()
-        )
+        diagnostics = {"observation_cov": self._reported(posterior)}
+        return Sampled(log_prob, posterior, diagnostics, prior.variances())
 
     def draw_error(self, key: Array, stage: Stage, diagnostics: Mapping[str, Array]) -> Array:
         learned = diagnostics["observation_cov"]
-        return gaussian_error(
-            key, jnp.sqrt(learned) if learned.ndim == 1 else covariance_root(learned)
-        )
+        noise = jnp.sqrt(learned) if learned.ndim == 1 else covariance_root(learned)
+        return gaussian_error(key, noise)
 
     def _groups(self, structure: Structure) -> Groups:
         return partition(structure.observation_size, self.by_entry(structure, False))
@@ -219,15 +212,16 @@ class AdaptiveCovariance(VariationalRule):
     def _correlation(self, size: int) -> np.ndarray:
         if not isinstance(self.taper, GaspariCohn):
             return np.array(self.taper)
-        given = (
-            self.taper.observation_positions,
-            self.taper.state_positions,
-            np.arange(size)[:, None],
-        )
-        return self.taper.correlation(np.asarray(next(x for x in given if x is not None)))
+        given = self.taper.observation_positions, self.taper.state_positions
+        positions = next((x for x in given if x is not None), np.arange(size)[:, None])
+        return self.taper.correlation(np.asarray(positions))
 
     def _reported(self, belief: Wishart) -> Array:
         return belief.variances() if self.taper == "diagonal" else belief.root[0] @ belief.root[0].T
+
+
+def _with_noise(noise: Array) -> Adjustment:
+    return Adjustment(jnp.ones(()), noise=noise)
 
 
 def _changing_unit(stage: Stage) -> Array | None:
@@ -261,9 +255,8 @@ def _trust(innovation: Innovation, groups: Groups) -> Array:
     A divergence's own weight will not do: it discounts clean data too, which would shrink `R`.
     """
     if groups.size == 1:
-        distance = innovation.residual**2 / jnp.where(
-            innovation.observed, innovation.variances(), 1
-        )
+        variance = jnp.where(innovation.observed, innovation.variances(), 1)
+        distance = innovation.residual**2 / variance
     else:
         distance = innovation.analyse().distance[None]
     edges = jnp.asarray(chdtri(np.maximum(np.arange(groups.size + 1), 1), _DISCOUNTED))

@@ -66,8 +66,10 @@ def predict(innovation: Innovation, parts: Sequence[Groups], local: bool) -> Pre
             weight, log_density = jnp.ones(part.number), plain.log_density
             modes.append(weight)
         else:
-            unsure = part.total(1 - 1 / (1 + variances(white.spread)))  # even if the residual is 0
-            weight = part.mixing.weight(plain.distance + unsure, count)
+            uncertainty = part.total(
+                1 - 1 / (1 + variances(white.spread))
+            )  # even if the residual is 0
+            weight = part.mixing.weight(plain.distance + uncertainty, count)
             log_scales, log_weights = part.mixing.nodes(-jnp.log(weight), count)
             log_scales = jnp.broadcast_to(log_scales, (part.number, log_scales.shape[-1]))
             terms = log_weights + jax.vmap(_at_scales)(each, log_scales)

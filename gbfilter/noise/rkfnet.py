@@ -16,8 +16,8 @@ from gbfilter.numerics.mixing import StudentMixing
 from gbfilter.program.analysis.structure import Structure
 
 # The network corrects a Student-t weight with these degrees of freedom, by a log factor of at most
-# `_REACH`. So an outlier beyond all that it was trained on is still discounted.
-_BASELINE_DF, _REACH = 3.0, 8.0
+# `_MAX_CORRECTION`. So an outlier beyond all that it was trained on is still discounted.
+_BASELINE_DF, _MAX_CORRECTION = 3.0, 8.0
 
 
 class Weights(NamedTuple):
@@ -77,13 +77,10 @@ class RKFNet(NoiseRule):
     def initial_weights(self, key: Array, size: int) -> Weights:
         """Random hidden layers and a silent output, for observations with `size` entries."""
         widths = [size * (size + 3) // 2, *self.hidden, 1]
-        layers = [
-            (
-                jax.random.normal(jax.random.fold_in(key, i), shape) / math.sqrt(shape[0]),
-                jnp.zeros(shape[1]),
-            )
-            for i, shape in enumerate(itertools.pairwise(widths))
-        ]
+        layers = []
+        for i, (inputs, outputs) in enumerate(itertools.pairwise(widths)):
+            matrix = jax.random.normal(jax.random.fold_in(key, i), (inputs, outputs))
+            layers.append((matrix / math.sqrt(inputs), jnp.zeros(outputs)))
         layers[-1] = jax.tree.map(jnp.zeros_like, layers[-1])
         return Weights(layers, jnp.eye(size), jnp.zeros(()), jnp.zeros(()))
 
@@ -106,25 +103,17 @@ class RKFNet(NoiseRule):
         signal = jnp.where(features < 0, -1, 1) * jnp.log1p(jnp.abs(features))
         for matrix, bias in layers[:-1]:
             signal = jax.nn.leaky_relu(signal @ matrix + bias, 0.1)
-        correction = _REACH * jnp.tanh((signal @ layers[-1][0] + layers[-1][1])[0] / _REACH)
-        baseline = StudentMixing(jnp.asarray(_BASELINE_DF)).weight(
-            white.analyse().distance, jnp.sum(white.observed)
-        )
-        adjustment = innovation.unwhitened(
-            Adjustment(baseline * jnp.exp(-correction), noise=scale_root)
-        )
+        output = (signal @ layers[-1][0] + layers[-1][1])[0]
+        correction = _MAX_CORRECTION * jnp.tanh(output / _MAX_CORRECTION)
+        distance, count = white.analyse().distance, jnp.sum(white.observed)
+        baseline = StudentMixing(jnp.asarray(_BASELINE_DF)).weight(distance, count)
+        weight = baseline * jnp.exp(-correction)
+        adjustment = innovation.unwhitened(Adjustment(weight, noise=scale_root))
 
         student = StudentMixing(jnp.exp(log_df))
-        densities = student.log_density(
-            (white.residual * jnp.exp(-log_scale)) ** 2, 1 * white.observed
-        )
+        squares = (white.residual * jnp.exp(-log_scale)) ** 2
+        densities = student.log_density(squares, 1 * white.observed)
         score = jnp.sum(densities - white.observed * log_scale) - log_unit
         variance = noise_variances(context.stage.observation_noise())
-        return Inference(
-            adjustment,
-            memory,
-            score,
-            {},
-            variance,
-            variance * student.large() * jnp.exp(2 * log_scale),
-        )
+        large = variance * student.large() * jnp.exp(2 * log_scale)
+        return Inference(adjustment, memory, score, {}, variance, large)

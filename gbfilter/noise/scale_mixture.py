@@ -111,25 +111,21 @@ class ScaleMixture(VariationalRule):
 
     def infer(self, context: Context, innovation: Innovation, memory: Any) -> Inference:
         parts = self._parts(context.stage, context.local)
-        singly = all(part.size == 1 for part in parts)
-        white, _ = narrowed(innovation).whitened(singly)
+        by_entry = all(part.size == 1 for part in parts)
+        white, _ = narrowed(innovation).whitened(by_entry)
         for part in parts:
             if part.mixing is not None:
                 part.mixing.prepare()
         counts = [part.total(white.observed) for part in parts]
 
         def effective(belief: list[tuple[Array, Any]]) -> Adjustment:
-            weight = jnp.concatenate(
-                [part.spread_out(w) for part, (w, _) in zip(parts, belief, strict=True)]
-            )
+            weights, roots = zip(*belief, strict=True)
+            weight = jnp.concatenate(list(map(Groups.spread_out, parts, weights)))
             if self.scale_df is None:
                 return Adjustment(weight, noise=white.noise)
-            roots = [
-                root for _, roots in belief for root in (roots.ravel()[None] if singly else roots)
-            ]
-            return Adjustment(
-                weight, noise=jnp.concatenate(roots) if singly else block_diag(*roots)
-            )
+            if by_entry:
+                return Adjustment(weight, noise=jnp.concatenate([x.ravel() for x in roots]))
+            return Adjustment(weight, noise=block_diag(*(root for x in roots for root in x)))
 
         def revise(belief: list[tuple[Array, Any]], errors: Array) -> list[tuple[Array, Any]]:
             return [
@@ -141,8 +137,9 @@ class ScaleMixture(VariationalRule):
         start = [
             (jnp.minimum(w, 1), self._unit_roots(p)) for p, w in zip(parts, modes, strict=True)
         ]
-        belief, diagnostics = self.settle(white, start, effective, revise, context.local and singly)
-        adjustment = innovation.unwhitened(effective(belief), singly)
+        marginal = context.local and by_entry
+        belief, diagnostics = self.settle(white, start, effective, revise, marginal)
+        adjustment = innovation.unwhitened(effective(belief), by_entry)
         if sum(part.number for part in parts) == 1:
             adjustment = adjustment._replace(weight=adjustment.weight[0])
         scale = noise_variances(context.stage.observation_noise())
@@ -165,12 +162,10 @@ class ScaleMixture(VariationalRule):
                 weight = part.mixing.weight(distance, count)
             log_prob += jnp.sum(density)
             weights.append(part.spread_out(weight))
-        weight = jnp.sum(jnp.concatenate(weights) * white.observed) / jnp.maximum(
-            jnp.sum(white.observed), 1
-        )
-        variance = noise_variances(context.stage.observation_noise()) * _each_entry(
-            parts, Mixing.finite_mean
-        )
+        observed = jnp.maximum(jnp.sum(white.observed), 1)
+        weight = jnp.sum(jnp.concatenate(weights) * white.observed) / observed
+        scale = noise_variances(context.stage.observation_noise())
+        variance = scale * _each_entry(parts, Mixing.finite_mean)
         return Sampled(log_prob, memory, {"weight": weight}, variance)
 
     def draw_error(self, key: Array, stage: Stage, diagnostics: Mapping[str, Array]) -> Array:
@@ -179,9 +174,8 @@ class ScaleMixture(VariationalRule):
         for part, own_key, extra_key in zip(parts, keys[::2], keys[1::2], strict=True):
             own = 1.0 if part.mixing is None else part.mixing.sample(own_key, (part.number,))
             scales.append(part.spread_out(own * self._extra_scale(extra_key, part)))
-        return jnp.sqrt(jnp.concatenate(scales)) * gaussian_error(
-            noise_key, stage.observation_noise()
-        )
+        error = gaussian_error(noise_key, stage.observation_noise())
+        return jnp.sqrt(jnp.concatenate(scales)) * error
 
     def _parts(self, stage: Stage, local: bool) -> list[Groups]:
         structure = stage.layout.structure
@@ -194,14 +188,8 @@ class ScaleMixture(VariationalRule):
         for site, law in stage.observation_laws(jnp.zeros(stage.state_size)):
             entries = math.prod(site.distribution.shape)
             size = site.distribution.shape[-1] if site.distribution.event_dim else 1
-            parts.append(
-                Groups(
-                    start,
-                    entries // size,
-                    size,
-                    law.mixing if isinstance(law, MixtureLaw) else None,
-                )
-            )
+            mixing = law.mixing if isinstance(law, MixtureLaw) else None
+            parts.append(Groups(start, entries // size, size, mixing))
             start += entries
         return parts
 
@@ -237,9 +225,8 @@ class ScaleMixture(VariationalRule):
     def _extra_scale(self, key: Array, part: Groups) -> Array:
         if self.scale_df is None:
             return jnp.ones(part.number)
-        return self.scale_df / jax.random.chisquare(
-            key, self.scale_df - part.size + 1, (part.number,)
-        )
+        df = self.scale_df - part.size + 1
+        return self.scale_df / jax.random.chisquare(key, df, (part.number,))
 
 
 def _each_entry(parts: list[Groups], statistic: Any) -> Array:
@@ -255,9 +242,8 @@ class _Compound(StudentMixing):
     ratio: Array | float = 1.0
 
     def weight(self, distance: Array, count: Array) -> Array:
-        return (self.other or StudentMixing(self.shape)).weight(
-            distance / self.ratio, count
-        ) / self.ratio
+        mixing = self.other or StudentMixing(self.shape)
+        return mixing.weight(distance / self.ratio, count) / self.ratio
 
     def nodes(self, centre: Array, count: Array) -> tuple[Array, Array]:
         offset = jnp.log(self.ratio)

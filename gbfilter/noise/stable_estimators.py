@@ -27,9 +27,8 @@ def estimate(
         weight = jnp.sum(jax.nn.softmax(-power * jnp.log(scales) - half / scales) / scales, axis=-1)
     else:  # theorem 4.2, where S(y) is the density of log y over y
         roots, weights = roots_laguerre(points or 30)
-        log_terms = (
-            np.log(weights) + (power - 1) * np.log(roots) + mixing.log_prior(jnp.log(half / roots))
-        )
+        log_prior = mixing.log_prior(jnp.log(half / roots))
+        log_terms = np.log(weights) + (power - 1) * np.log(roots) + log_prior
         weight = jnp.sum(jax.nn.softmax(log_terms) * roots / half, axis=-1)
     if name.startswith("series"):
         ratio, converged = _series(mixing.shape[..., None] / 2, power, half)

@@ -18,7 +18,7 @@ from gbfilter.numerics.roots import variances
 from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.stage import Stage
 
-_LEAST_SCALE = 1.1
+_MIN_SCALE = 1.1
 
 
 class Scale(NamedTuple):
@@ -86,9 +86,8 @@ class SwitchingOutliers(VariationalRule):
 
         def revise(belief: tuple[Array, Scale], errors: Array) -> tuple[Array, Scale]:
             (a, b), distance = belief[1], groups.total(variances(errors))
-            log_odds = distance / 2 * (1 - a / b) - count / 2 * (
-                jnp.log(b) - digamma(a)
-            )  # eq. 4.23
+            log_scale = jnp.log(b) - digamma(a)
+            log_odds = distance / 2 * (1 - a / b) - count / 2 * log_scale  # eq. 4.23
             outlier = jnp.where(count > 0, jax.nn.sigmoid(log_odds), 0.0)
             return outlier, _kept_wide(_updated(prior, outlier, count, distance))
 
@@ -98,21 +97,14 @@ class SwitchingOutliers(VariationalRule):
         mixing = _Switch(2 * prior.a, groups.size, prior.b / prior.a)
         score, (mode,) = predict(innovation, [groups._replace(mixing=mixing)], context.local)
         gross = mode * prior.b < prior.a / 2
-        start = (
-            jnp.where(gross, 1.0, 0.5),
-            Scale(prior.a, jnp.where(gross, prior.a / mode, prior.b)),
-        )
+        scale = Scale(prior.a, jnp.where(gross, prior.a / mode, prior.b))
+        start = jnp.where(gross, 1.0, 0.5), scale
         marginal = context.local and groups.size == 1
         belief, diagnostics = self.settle(white, start, effective, revise, marginal)
         adjustment = Adjustment(weight(belief) if groups.number > 1 else weight(belief)[0])
         diagnostics |= self._diagnostics(belief[0], belief[1], groups)
-        return Inference(
-            adjustment,
-            belief[1],
-            score,
-            diagnostics,
-            noise_variances(context.stage.observation_noise()),
-        )
+        variance = noise_variances(context.stage.observation_noise())
+        return Inference(adjustment, belief[1], score, diagnostics, variance)
 
     def sample(self, context: Context, error: Innovation, memory: Scale) -> Sampled:
         """Draw the indicator from its posterior. Given that, `γ` stays inverse-gamma."""
@@ -125,17 +117,15 @@ class SwitchingOutliers(VariationalRule):
         count, distance = groups.total(white.observed), groups.total(white.residual**2)
         ratio = prior.b / prior.a
         regular = -distance / 2 - count / 2 * LOG_2PI
-        wide = StudentMixing(2 * prior.a).log_density(
-            distance / ratio, count
-        ) - count / 2 * jnp.log(ratio)
+        student = StudentMixing(2 * prior.a)
+        wide = student.log_density(distance / ratio, count) - count / 2 * jnp.log(ratio)
         probability = jnp.where(count > 0, jax.nn.sigmoid(wide - regular), 0.0)
         posterior = _updated(prior, jax.random.bernoulli(outlier_key, probability), count, distance)
         diagnostics = self._diagnostics(probability, posterior, groups)
         diagnostics["weight"] = jnp.mean(1 - probability + probability * posterior.a / posterior.b)
         log_prob = jnp.sum(jnp.logaddexp(regular, wide) - math.log(2)) - log_scale
-        return Sampled(
-            log_prob, posterior, diagnostics, noise_variances(context.stage.observation_noise())
-        )
+        variance = noise_variances(context.stage.observation_noise())
+        return Sampled(log_prob, posterior, diagnostics, variance)
 
     def _groups(self, stage: Stage, local: bool) -> Groups:
         structure = stage.layout.structure
@@ -145,9 +135,9 @@ class SwitchingOutliers(VariationalRule):
         """Eq. 4.33, with the ratio that keeps the mean. It needs a finite variance, so `a > 2`."""
         if self.persistence is None:
             return scale
-        sure = jnp.where(scale.a > 2, scale.a - 2, 1.0)
-        a = 2 + 1 / ((1 + 1 / (self.persistence - 2)) * (1 + 1 / sure) - 1)
-        drifted = Scale(a, scale.b * (a - 1) / (sure + 1))
+        excess = jnp.where(scale.a > 2, scale.a - 2, 1.0)
+        a = 2 + 1 / ((1 + 1 / (self.persistence - 2)) * (1 + 1 / excess) - 1)
+        drifted = Scale(a, scale.b * (a - 1) / (excess + 1))
         return jax.tree.map(lambda new, old: jnp.where(scale.a > 2, new, old), drifted, scale)
 
     def _diagnostics(self, outlier: Array, scale: Scale, groups: Groups) -> dict[str, Array]:
@@ -165,7 +155,7 @@ def _kept_wide(scale: Scale) -> Scale:
 
     If that is below the model's, the two components would swap, and outliers pass as regular.
     """
-    return Scale(scale.a, jnp.maximum(scale.b, _LEAST_SCALE * scale.a))
+    return Scale(scale.a, jnp.maximum(scale.b, _MIN_SCALE * scale.a))
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +174,5 @@ class _Switch(StudentMixing):
         offset = jnp.log(self.ratio)
         log_scales, log_weights = super().nodes(jnp.maximum(centre - offset, 0), count)
         regular = ((0, 0), (0, 1))
-        return jnp.pad(log_scales + offset[:, None], regular), jnp.pad(
-            log_weights, regular
-        ) - math.log(2)
+        log_weights = jnp.pad(log_weights, regular) - math.log(2)
+        return jnp.pad(log_scales + offset[:, None], regular), log_weights

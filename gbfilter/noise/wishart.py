@@ -59,15 +59,13 @@ class Wishart(NamedTuple):
         """The root of a covariance from each belief, by Bartlett's decomposition."""
         diagonal_key, lower_key = jax.random.split(key)
         m = self.size
-        chi = jnp.sqrt(
-            jax.random.chisquare(diagonal_key, self.eta[:, None] - m - 1 - jnp.arange(m))
-        )
+        df = self.eta[:, None] - m - 1 - jnp.arange(m)
+        chi = jnp.sqrt(jax.random.chisquare(diagonal_key, df))
         if m == 1:
             return self._scatter() / chi[..., None]
         lower = jnp.tril(jax.random.normal(lower_key, self.root.shape), -1)
-        return solve_triangular(
-            lower + chi[..., None] * jnp.eye(m), self._scatter().mT, lower=True
-        ).mT
+        bartlett = lower + chi[..., None] * jnp.eye(m)
+        return solve_triangular(bartlett, self._scatter().mT, lower=True).mT
 
     def _scatter(self) -> Array:
         return self.root * jnp.sqrt(self.eta - 2 * self.size - 2)[:, None, None]

@@ -118,7 +118,7 @@ def find_priors(
     whole = read_unchecked(program, arguments, params).structure
     sites = {site.name: site for site in whole.free if not site.distribution.discrete}
     plain = not (whole.step_draws or filtered)
-    sure = {name for name, site in sites.items() if plain or not site.gaussian}
+    required = {name for name, site in sites.items() if plain or not site.gaussian}
     if plain:
         starts = (site for site in sites.values() if optimising and site not in whole.coefficients)
         optional = {site.name for site in starts if site.gaussian or site.flat}
@@ -134,10 +134,10 @@ def find_priors(
             names |= {name for name, site in sites.items() if site.value in behind}
             values = _placeholders(sites[name] for name in names)
             rest = read_unchecked(program, arguments, params, fitted=values).structure
-            if not (new := _unfit(rest, in_signal) & sites.keys()):
+            if not (new := _nonlinear_sites(rest, in_signal) & sites.keys()):
                 return frozenset(names), rest
 
-    fixed, rest = closure(sure - optional)
+    fixed, rest = closure(required - optional)
     if optional - fixed:
         linear = all(
             (f.observed and in_signal) or (f.departure is Departure.HEAVY_TAILS and not plain)
@@ -145,7 +145,7 @@ def find_priors(
         )
         has_param = bool(whole.recording.of_kind(Kind.PARAM))
         if not (linear and (fixed or (has_param and optimising))):
-            fixed, rest = closure(sure)
+            fixed, rest = closure(required)
     starts_left = frozenset(optional - fixed if plain else ())
     return Priors(read_unchecked(program, arguments, params, fixed), fixed, starts_left)
 
@@ -154,14 +154,14 @@ def _placeholders(sites: Iterable[Site]) -> dict[str, np.ndarray]:
     return {site.name: np.ones(site.distribution.shape, jnp.result_type(float)) for site in sites}
 
 
-def _unfit(structure: Structure, in_signal: bool) -> set[str]:
+def _nonlinear_sites(structure: Structure, in_signal: bool) -> set[str]:
     """The Gaussian static sites that would cost the filter its exactness."""
-    bent = set(structure.dependence_of([leaf.initial for leaf in structure.carry]).nonlinear)
+    nonlinear = set(structure.dependence_of([leaf.initial for leaf in structure.carry]).nonlinear)
     for site in structure.free:
         affine = site.params[:1] if site.gaussian else ()
-        bent |= structure.dependence_of(affine).nonlinear
-        bent |= structure.dependence_of(site.params[len(affine) :]).sources
+        nonlinear |= structure.dependence_of(affine).nonlinear
+        nonlinear |= structure.dependence_of(site.params[len(affine) :]).sources
     for site in structure.recording.of_kind(Kind.OBSERVED):
-        bent |= structure.dependence[site.data].sources
-    names = {site.name for site in structure.free if site.value in bent}
+        nonlinear |= structure.dependence[site.data].sources
+    names = {site.name for site in structure.free if site.value in nonlinear}
     return names.union(parameters(structure, in_signal=in_signal))

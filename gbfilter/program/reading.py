@@ -13,8 +13,8 @@ from gbfilter.data.arguments import Arguments, series_count
 from gbfilter.errors import ModelError
 from gbfilter.graph.bounds import may_read_past_end
 from gbfilter.graph.expansions import expanded
+from gbfilter.program.analysis.feedback import with_observations_as_values
 from gbfilter.program.analysis.findings import findings
-from gbfilter.program.analysis.own_readings import with_readings_as_values
 from gbfilter.program.analysis.state_vector import check_keep
 from gbfilter.program.analysis.structure import Structure, interned, structure_of
 from gbfilter.program.fitted import with_values
@@ -112,7 +112,7 @@ def _read_with(
     while True:
         try:
             written, inputs = with_values(*trace(paths), fitted)
-            raw = with_readings_as_values(written)
+            raw = with_observations_as_values(written)
             lowerable = raw
             if regrouping := _regrouping(raw, fixed):
                 graph, inputs, recording = regrouping.apply(inputs)

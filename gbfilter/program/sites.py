@@ -112,18 +112,18 @@ class Window(NamedTuple):
 
 
 class ReadingsWindow(Window):
-    """The window of a site whose `axis` runs over readings, of which a step may have any number."""
+    """The window of a site whose `axis` runs over observations, any number of them to a step."""
 
     readings: Any
-    """The reading in each slot of each step, or -1 for an empty slot."""
+    """The observation in each slot of each step, or -1 for an empty slot."""
 
 
 class Regrouped(NamedTuple):
-    """A site whose readings along `axis` became a table of steps by slots."""
+    """A site whose observations along `axis` became a table of steps by slots."""
 
     axis: int
     table: int
-    """The position, among the model's inputs, of the table that says which reading is where."""
+    """The position, among the model's inputs, of the table that says which observation is where."""
     sources: tuple[int, ...]
     """The positions of the inputs that the table was worked out from."""
 
@@ -168,7 +168,7 @@ class Recording:
     numbered: tuple[tuple[str, tuple[str, ...]], ...] = field(default=(), metadata={"static": True})
     """For each site that stands for those of a Python loop, their names, one for each step."""
     regrouped: tuple[tuple[str, Regrouped], ...] = field(default=(), metadata={"static": True})
-    """The sites whose rows are readings, and not steps."""
+    """The sites whose rows are observations, and not steps."""
 
     def of_kind(self, *kinds: Kind) -> list[Site]:
         """The sites of these kinds, in program order."""

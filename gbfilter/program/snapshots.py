@@ -24,14 +24,14 @@ class _OpaqueError(Exception):
     """Something that the program reads could change unseen."""
 
 
-class _Same:
+class _ByIdentity:
     """Equal for the very same object, which it keeps alive."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.value is other.value
+        return isinstance(other, _ByIdentity) and self.value is other.value
 
     def __hash__(self) -> int:
         return id(self.value)
@@ -40,13 +40,13 @@ class _Same:
 def snapshot(program: Any) -> Any:
     """A value that compares equal for as long as the program means the same; or None."""
     try:
-        hash(found := _of(program, set()))
+        hash(found := _snapshot_value(program, set()))
     except (_OpaqueError, RecursionError, TypeError, ValueError):  # or a closure's cell is empty
         return None
     return found
 
 
-def _of(value: Any, visited: set[FunctionType]) -> Any:
+def _snapshot_value(value: Any, visited: set[FunctionType]) -> Any:
     kind = type(value)
     if kind in _CONSTANTS:
         return kind, repr(value)  # so that 0 is not −0, and NaN is NaN
@@ -54,28 +54,28 @@ def _of(value: Any, visited: set[FunctionType]) -> Any:
     if is_array and not value.dtype.hasobject and value.nbytes <= _MOST_BYTES:
         return kind, value.dtype, value.shape, value.tobytes()
     if kind in (tuple, list):
-        return kind, *(_of(item, visited) for item in value)
+        return kind, *(_snapshot_value(item, visited) for item in value)
     if kind is dict:
-        return kind, _of([*value.items()], visited)
+        return kind, _snapshot_value([*value.items()], visited)
     if kind is partial:
-        return kind, _of((value.func, value.args, value.keywords), visited)
+        return kind, _snapshot_value((value.func, value.args, value.keywords), visited)
     if kind is MethodType:
-        return kind, _of((value.__func__, value.__self__), visited)
+        return kind, _snapshot_value((value.__func__, value.__self__), visited)
     if kind is FunctionType:
-        return _of_function(value, visited)
+        return _snapshot_function(value, visited)
     if isinstance(value, Distribution) and _in_library(kind.__module__):
         leaves, tree = jax.tree.flatten(value)
-        return tree, _of(leaves, visited)
+        return tree, _snapshot_value(leaves, visited)
     name = value.__module__ if isinstance(value, type) else ""
     name = value.__name__ if kind is ModuleType else name
     if isinstance(value, jax.Array | np.ufunc | jax.numpy.ufunc) or _in_library(name):
-        return _Same(value)
+        return _ByIdentity(value)
     raise _OpaqueError
 
 
-def _of_function(function: FunctionType, visited: set[FunctionType]) -> Any:
+def _snapshot_function(function: FunctionType, visited: set[FunctionType]) -> Any:
     if function in visited:
-        return _Same(function)
+        return _ByIdentity(function)
     visited.add(function)
     scope = function.__globals__
     # A library's function may still close over the user's values, as a decorator's does.
@@ -83,8 +83,10 @@ def _of_function(function: FunctionType, visited: set[FunctionType]) -> Any:
     cells = [cell.cell_contents for cell in function.__closure__ or ()]
     parts = [cells, function.__defaults__, function.__kwdefaults__, vars(function)]
     if not (any(parts) or names):
-        return _Same(function.__code__)
-    return _Same(function.__code__), _of([*parts, *map(scope.get, names)], visited)
+        return _ByIdentity(function.__code__)
+    return _ByIdentity(function.__code__), _snapshot_value(
+        [*parts, *map(scope.get, names)], visited
+    )
 
 
 @lru_cache(maxsize=256)

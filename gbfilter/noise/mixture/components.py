@@ -15,23 +15,23 @@ Counts = Float[Array, "*starts p 3 components"]
 STARTS = np.array([[0.97, 0.0, 5.0], [0.5, 0.0, 3.0], [0.5, 3.0, 3.0], [0.5, -3.0, 3.0]])
 START_LOG_WEIGHTS = np.array([0.0, -1.0, -3.0, -3.0])
 # A start with no lean keeps none, so that a lean has to earn its place in the predictions.
-_LEANS = STARTS[:, 1, None, None] != 0
-# A start counts as this many readings, and this many more for each entry.
+_SKEWED = STARTS[:, 1, None, None] != 0
+# A start counts as this many observations, and this many more for each entry.
 _START_COUNT, _START_COUNT_PER_ENTRY = 15.0, 5.0
 # Those fade like any other counts. This many stay, so that no component can vanish.
 _LASTING_COUNT = 4.0
-# All entries' counts together are each one's prior, worth at most this many readings.
+# All entries' counts together are each one's prior, worth at most this many observations.
 _POOLED_COUNT = 200.0
-# Errors that last are discounted, but the good readings by no more than this. They also show how
-# the state changes, which a lasting error does not hide.
+# Persistent errors are discounted, but good observations by no more than this. They also show how
+# the state changes, which a persistent error does not hide.
 _LEAST_TRUST, _MOST_PERSISTENT = 0.1, 0.999
 
 
 class Mixture(NamedTuple):
     """The errors as they appear against the present state, with every mean free.
 
-    The good readings, those of the narrowest component, must have mean 0, or a bias could hide in
-    the state. So their mean is the state's own error, and is taken off before an update.
+    Good observations, those of the narrowest component, must have mean 0, or a bias could hide in
+    the state. So their mean is the state's own error, and is subtracted before an update.
     """
 
     weights: Float[Array, "*starts p components"]
@@ -47,34 +47,32 @@ class Mixture(NamedTuple):
         cls,
         counts: Counts,
         starts: np.ndarray = STARTS,
-        leans: Any = _LEANS,
+        skewed: Any = _SKEWED,
         pooled: float = _POOLED_COUNT,
     ) -> "Mixture":
         """The most probable mixture from each of the `starts`, given the counts made under it.
 
-        Unless it `leans`, all its means are 0.
+        Unless it is `skewed`, all its means are 0.
         """
         prior = _LASTING_COUNT * _start_counts(starts, counts.shape[-1])
         everything = prior[..., None, :, :] + jnp.sum(counts, axis=-3, keepdims=True)
         others = everything - counts
         total = jnp.sum(others[..., :1, :], axis=-1, keepdims=True)
-        weights, means, variances = _moments(
-            counts + others * jnp.minimum(1, pooled / total), leans
-        )
-        shares, shared_means, shared_variances = _moments(everything, leans)
+        with_prior = counts + others * jnp.minimum(1, pooled / total)
+        weights, means, variances = _moments(with_prior, skewed)
+        shares, shared_means, shared_variances = _moments(everything, skewed)
         good = _good(shares, shared_means, shared_variances)
-        offset = jnp.sum(good * shares * shared_means, -1, keepdims=True) / jnp.sum(
-            good * shares, -1, keepdims=True
-        )
+        mass = good * shares
+        offset = jnp.sum(mass * shared_means, -1, keepdims=True) / jnp.sum(mass, -1, keepdims=True)
         tied = means + good * (shared_means - means)
         return cls(weights, tied, variances + (tied - means) ** 2, good, offset)
 
     def anchored(self) -> "Mixture":
-        """The same with the good readings' mean at 0."""
+        """The same with the good observations' mean at 0."""
         return self._replace(means=self.means - self.offset, offset=0 * self.offset)
 
     def trust(self, correlation: Array) -> Float[Array, "*starts 1 components"]:
-        """The share of an independent reading's information that one of each component holds."""
+        """The information in an observation of each component, relative to an independent one."""
         share = (1 - correlation) / (1 + correlation)
         return jnp.maximum(share, _LEAST_TRUST * self.good)
 
@@ -94,9 +92,9 @@ class Mixture(NamedTuple):
         return dict(zip(("mixture_weights", "mixture_means", "mixture_stds"), found, strict=True))
 
 
-def _moments(counts: Counts, leans: Array) -> tuple[Array, Array, Array]:
+def _moments(counts: Counts, skewed: Array) -> tuple[Array, Array, Array]:
     number, first, second = jnp.unstack(counts, axis=-2)
-    means = jnp.where(leans, first / number, 0.0)
+    means = jnp.where(skewed, first / number, 0.0)
     return number / jnp.sum(number, axis=-1, keepdims=True), means, second / number - means**2
 
 
@@ -116,13 +114,13 @@ def translated(counts: Counts, change: Array) -> Counts:
 
 
 def first_counts(entries: int, size: int) -> Counts:
-    """The counts of each start before any reading."""
+    """The counts of each start before any observation."""
     each = _start_counts(STARTS, size) * (_START_COUNT / entries + _START_COUNT_PER_ENTRY)
     return jnp.repeat(jnp.asarray(each, float)[:, None], entries, axis=1)
 
 
 def _start_counts(starts: np.ndarray, size: int) -> np.ndarray:
-    """The counts of one reading from each start. Further components are ever wider."""
+    """The counts of one observation from each start. Further components are ever wider."""
     share, mean, std = (column[..., None] for column in np.moveaxis(starts, -1, 0))
     first, widths = np.arange(size) == 0, 3.0 ** (np.arange(size) - 1)
     weights = np.where(first, share, (1 - share) / (size - 1))
@@ -143,7 +141,7 @@ def pair_sums(earlier: Array, later: Array, both: Bool[Array, "..."]) -> Float[A
 
 
 def persistence(sums: Float[Array, " 3"]) -> Float[Array, ""]:
-    """The errors' correlation from one step to the next, once it is beyond doubt."""
+    """The errors' correlation from one step to the next, once it is clearly significant."""
     count, products, squares = sums
     correlation = jnp.clip(products / jnp.where(squares > 0, squares, 1.0), 0, _MOST_PERSISTENT)
     return correlation * jnp.clip((count * correlation**2 - 9) / 7, 0, 1)

@@ -29,7 +29,7 @@ class Learned(NamedTuple):
 
     counts: Counts
     log_weights: Float[Array, " starts"]
-    """How well the mixture from each start has predicted the readings."""
+    """How well the mixture from each start has predicted the observations."""
     last_errors: Float[Array, " p"]
     last_observed: Bool[Array, " p"]
     pair_sums: Float[Array, " 3"]
@@ -83,39 +83,34 @@ class LearnedMixture(NoiseRule):
 
     def infer(self, context: Context, innovation: Innovation, memory: Learned) -> Inference:
         white, log_scale = narrowed(innovation).whitened()
-        alone = context.local or len(white.residual) == 1 or not white.spread.size
+        marginal = context.local or len(white.residual) == 1 or not white.spread.size
         mixtures = Mixture.fitted(memory.counts)
         if not white.spread.size:  # a particle's state cannot be corrected, only weighed
             mixtures = mixtures.anchored()
-        each, scores = jax.vmap(lambda mixture: propagate(white, mixture, alone))(mixtures)
+        each, scores = jax.vmap(lambda mixture: propagate(white, mixture, marginal))(mixtures)
         score = jax.nn.logsumexp(memory.log_weights + scores)
         log_weights = memory.log_weights + scores - score
-        chances = jnp.exp(log_weights)
+        probabilities = jnp.exp(log_weights)
         steps = memory.steps + jnp.any(white.observed)
         correlation = components.persistence(memory.pair_sums)
         window = (_WINDOW + steps * _SHARE) * (1 + correlation) / (1 - correlation)
-        kept = 1 - jnp.any(white.observed) / (
-            window if self.memory is None else jnp.minimum(window, self.memory)
-        )
+        window = window if self.memory is None else jnp.minimum(window, self.memory)
+        kept = 1 - jnp.any(white.observed) / window
 
         trust = jnp.sum(each.counts[:, :, 0] * mixtures.trust(correlation), axis=-1)
-        weights, offsets = (
-            each.precision * jnp.where(white.observed, trust, 1.0),
-            mixtures.offset[:, 0],
-        )
-        weight = chances @ weights
-        mean, offset = (chances @ (weights * x) / weight for x in (each.mean, offsets))
+        weights = each.precision * jnp.where(white.observed, trust, 1.0)
+        offsets = mixtures.offset[:, 0]
+        weight = probabilities @ weights
+        mean, offset = (probabilities @ (weights * x) / weight for x in (each.mean, offsets))
         adjustment = innovation.unwhitened_entries(Adjustment(weight, offset - mean))
-        counts = components.translated(
-            kept * memory.counts + each.counts, -_correction(white, weight, offset, alone)
-        )
+        shift = -_correction(white, weight, offset, marginal)
+        counts = components.translated(kept * memory.counts + each.counts, shift)
 
         mixture = jax.tree.map(lambda x: x[jnp.argmax(log_weights)], mixtures)
-        errors = chances @ jnp.sum(each.counts[:, :, 1], axis=-1)
+        errors = probabilities @ jnp.sum(each.counts[:, :, 1], axis=-1)
         standard = components.standardised(errors, mixture)
-        pairs = components.pair_sums(
-            memory.last_errors, standard, memory.last_observed & white.observed
-        )
+        both_observed = memory.last_observed & white.observed
+        pairs = components.pair_sums(memory.last_errors, standard, both_observed)
         learned = Learned(
             counts,
             jax.nn.log_softmax(kept * log_weights + (1 - kept) * START_LOG_WEIGHTS),
@@ -138,9 +133,8 @@ class LearnedMixture(NoiseRule):
         return Sampled(found.log_predictive, found.memory, found.diagnostics, found.variance)
 
     def in_hindsight(self, steps: int, stage: Stage) -> MixtureHindsight:
-        return MixtureHindsight.first(
-            steps, stage.layout.structure.observation_size, self.num_components
-        )
+        size = stage.layout.structure.observation_size
+        return MixtureHindsight.first(steps, size, self.num_components)
 
     def draw_error(self, key: Array, stage: Stage, diagnostics: Mapping[str, Array]) -> Array:
         choice_key, noise_key = jax.random.split(key)
@@ -149,19 +143,17 @@ class LearnedMixture(NoiseRule):
             jnp.take_along_axis(diagnostics[name], chosen[:, None], axis=1)[:, 0]
             for name in ("mixture_means", "mixture_stds")
         )
-        white, noise = (
-            means + stds * jax.random.normal(noise_key, means.shape),
-            stage.observation_noise(),
-        )
+        white = means + stds * jax.random.normal(noise_key, means.shape)
+        noise = stage.observation_noise()
         if noise.ndim == 1:
             return noise * white
         return compress(noise_root(noise), len(white)).loadings @ white
 
 
-def _correction(white: Innovation, weight: Array, offset: Array, alone: bool) -> Array:
+def _correction(white: Innovation, weight: Array, offset: Array, marginal: bool) -> Array:
     """How far taking off the `offset` moves the forecasts, on average. All errors fall by that."""
     probe = white._replace(residual=white.observed * offset).adjusted(Adjustment(weight))
-    if alone:
+    if marginal:
         moved = offset * variances(probe.spread) / (1 + variances(probe.spread))
     else:
         moved = probe.analyse(white.spread).shift

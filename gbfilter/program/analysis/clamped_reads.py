@@ -34,12 +34,12 @@ def clamped_reads(graph: Graph, recording: Recording) -> dict[Var, str]:
         for site in recording.sites
         if site.kind is Kind.OBSERVED and site.place is Place.STEP
     }
-    observed = _behind(graph, loop, given)
+    observed = _ancestors_across_steps(graph, loop, given)
     runs_out = any(types[reads[var]].shape[0] < loop.length for var in observed.intersection(reads))
     if not (reads and (recording.incomplete or runs_out)):
         return {}
     tests = [op.inputs[0] for op in graph.ops if tests_for_nan(op)]
-    inputs = graph.ancestors(graph.outputs) - observed - _behind(graph, loop, tests)
+    inputs = graph.ancestors(graph.outputs) - observed - _ancestors_across_steps(graph, loop, tests)
     return {
         var: name
         for value, name in given.items()
@@ -49,7 +49,7 @@ def clamped_reads(graph: Graph, recording: Recording) -> dict[Var, str]:
     }
 
 
-def _behind(graph: Graph, loop: Loop, targets: Iterable[Var]) -> set[Var]:
+def _ancestors_across_steps(graph: Graph, loop: Loop, targets: Iterable[Var]) -> set[Var]:
     """All that some values are computed from at any step, back to the draws."""
     draws = {op.outputs[0] for op in graph.ops if op.name == "placeholder"}
     found = graph.ancestors(targets, draws)

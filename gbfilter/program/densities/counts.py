@@ -18,7 +18,7 @@ from gbfilter.program.densities.custom import stock_class
 
 # From this count on, one term of Stirling's series is exact in float32.
 _LARGE = 100
-_LEAST_CHANCE = 1e-18
+_MIN_PROBABILITY = 1e-18
 
 
 def sample(distribution: Any, key: Array) -> Array:
@@ -62,10 +62,10 @@ def _unexpanded(distribution: Any) -> Any:
     return distribution
 
 
-def _binomial(successes: Array, failures: Array, chance: Array, rest: Array) -> Array:
+def _binomial(successes: Array, failures: Array, probability: Array, complement: Array) -> Array:
     trials = jnp.maximum(successes + failures, 1)
     # A rate of 0 would put NaN in the gradient, even where this result is not the one chosen.
-    rates = (trials * jnp.maximum(x, _LEAST_CHANCE) for x in (chance, rest))
+    rates = (trials * jnp.maximum(x, _MIN_PROBABILITY) for x in (probability, complement))
     return sum(map(_poisson, (successes, failures), rates)) - _poisson(trials, trials)
 
 

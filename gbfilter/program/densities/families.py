@@ -150,9 +150,11 @@ class OtherFamily(Family):
     def locations(self) -> dict[int, tuple[int, ...]]:
         if self.tree.node_data()[0] not in (*_LOCATION_FAMILIES, *_MIXTURES):
             return {}
-        marks: list[Any] = [_Mark(i) for i in range(sum(leaf is None for leaf in self.plain))]
-        found = _locations(self.rebuilt(marks))
-        return {loc.index: axes for loc, axes in found if isinstance(loc, _Mark)}
+        indices: list[Any] = [
+            _ParameterIndex(i) for i in range(sum(leaf is None for leaf in self.plain))
+        ]
+        found = _locations(self.rebuilt(indices))
+        return {loc.index: axes for loc, axes in found if isinstance(loc, _ParameterIndex)}
 
     def law(self, params: Sequence[Array]) -> OtherLaw:
         return OtherLaw(expanded(self.rebuilt(params), self.batch_shape))
@@ -165,7 +167,7 @@ class OtherFamily(Family):
 
 
 @dataclass(frozen=True)
-class _Mark:
+class _ParameterIndex:
     """Stands for a distribution's parameter, to find out what part it plays."""
 
     index: int

@@ -1,9 +1,9 @@
-"""Regroup readings by step, where each uses a short window of the path: `level[day]`, `B @ level`.
+"""Regroup by step the observations that use a window of the path: `level[day]`, `B @ level`.
 
-A reading belongs to the step at which its window ends. Its site becomes a table, with a row for
-each step and as many slots as the busiest step has readings, and the empty slots are gaps. That is
-an ordinary vectorised program. Who sits where is worked out anew on every call, and enters the
-graph as inputs, so only the sizes of the tables are ever cached.
+An observation belongs to the step at which its window ends. Its site becomes a table, with a row
+for each step and as many slots as the busiest step needs, and the empty slots are gaps. That is an
+ordinary vectorised program. The slots are assigned anew on every call, and enter the graph as
+inputs, so only the sizes of the tables are ever cached.
 """
 
 from collections.abc import Sequence
@@ -112,21 +112,21 @@ def _looks_ahead(paths: Paths, reads: SiteReads) -> bool:
 
 
 class _Tables(NamedTuple):
-    readings: Any
-    """The reading in each slot of each step, or -1."""
+    observations: Any
+    """The observation in each slot of each step, or -1."""
     reads: list[Any]
     """For each read, the entries of the step's window that each slot takes, or their weights."""
 
 
 def _tables(paths: Paths, found: SiteReads, inputs: Values) -> tuple[_Tables, tuple[int, ...]]:
     """A site's tables, and the width of each read's window."""
-    uses = [_use(paths, found.site, *item, inputs) for item in found.reads.items()]
+    spans = [_span(paths, found.site, *item, inputs) for item in found.reads.items()]
     length = max(paths.program.length(x.path, x.time_axis) for x in found.reads.values())
-    steps = np.max([use.last for use in uses], axis=0)
-    # A reading that does not use the path may go anywhere, so those are spread evenly.
+    steps = np.max([span.last for span in spans], axis=0)
+    # An observation that does not use the path may go anywhere, so those are spread evenly.
     steps = np.where(steps < 0, np.arange(found.count) * length // found.count, steps)
     widths = tuple(
-        int(np.max(steps - use.first, where=use.last >= 0, initial=0)) + 1 for use in uses
+        int(np.max(steps - span.first, where=span.last >= 0, initial=0)) + 1 for span in spans
     )
     if max(widths) > LONGEST_WINDOW or max(widths) >= length > _WHOLE_PATH:
         raise ModelError(
@@ -136,24 +136,24 @@ def _tables(paths: Paths, found: SiteReads, inputs: Values) -> tuple[_Tables, tu
             "B-splines, or fit the model with NumPyro's own `MCMC`."
         )
     order, counts = np.argsort(steps, kind="stable"), np.bincount(steps, minlength=length)
-    readings = np.full((length, counts.max()), -1, np.int32)
-    readings[np.arange(counts.max()) < counts[:, None]] = order
-    parts = [use.in_window(steps, width) for use, width in zip(uses, widths, strict=True)]
-    return _Tables(readings, [part[readings] for part in parts]), widths
+    observations = np.full((length, counts.max()), -1, np.int32)
+    observations[np.arange(counts.max()) < counts[:, None]] = order
+    parts = [span.in_window(steps, width) for span, width in zip(spans, widths, strict=True)]
+    return _Tables(observations, [part[observations] for part in parts]), widths
 
 
-class _Use(NamedTuple):
-    """The first and the last step that each reading uses in one read. With none, `last` is -1."""
+class _Span(NamedTuple):
+    """The first and last step that each observation uses in one read. With none, `last` is -1."""
 
     first: np.ndarray
     last: np.ndarray
     table: np.ndarray
-    """A basis, or the positions of the entries in the path. Readings and time come first."""
+    """A basis, or the positions of the entries in the path. Observations and time come first."""
     step_size: int | None = None
     """For positions, the number of entries that the path has at a step."""
 
     def in_window(self, steps: np.ndarray, width: int) -> np.ndarray:
-        """The table, counted from the start of a window that ends at each reading's step."""
+        """The table, counted from the start of a window that ends at each observation's step."""
         starts = steps - width + 1
         if self.step_size is not None:
             return (self.table.T - starts * self.step_size).T.astype(np.int32)
@@ -162,19 +162,19 @@ class _Use(NamedTuple):
         return np.where(columns == inside, np.take_along_axis(self.table, inside, 1), 0)
 
 
-def _use(paths: Paths, site: Site, rows: Rows, read: Read, inputs: Values) -> _Use:
+def _span(paths: Paths, site: Site, rows: Rows, read: Read, inputs: Values) -> _Span:
     if read.basis:
         basis = np.moveaxis(known_value(paths, site, read.basis.var, inputs), read.basis.axis, 0)
         used = basis != 0
         last = np.where(used.any(1), basis.shape[1] - 1 - used[:, ::-1].argmax(1), -1)
-        return _Use(used.argmax(1), last, basis)
+        return _Span(used.argmax(1), last, basis)
     shape = list(paths.program.graph.types[read.path].shape)
     entries = np.moveaxis(entries_read(paths, site, read, inputs), rows.axis, 0)
     index = list(np.unravel_index(entries, shape))
     times, length = index.pop(read.time_axis), shape.pop(read.time_axis)
     positions = np.ravel_multi_index((times, *index), (length, *shape))
     times = times.reshape(len(times), -1)
-    return _Use(times.min(1), times.max(1), positions, int(np.prod(shape)))
+    return _Span(times.min(1), times.max(1), positions, int(np.prod(shape)))
 
 
 @lru_cache(maxsize=256)
@@ -194,8 +194,8 @@ def _rewritten(
             axes = {found.site.name: found.axis}
             on_path = {x.var: x.axis for x in writer.memo if x.var in plan.paths.reached}
             for site in recording.sites:
-                is_reading = site.kind is Kind.DETERMINISTIC and site.value in on_path
-                if is_reading and plan.paths.time_axis(site.value) is None:
+                by_observation = site.kind is Kind.DETERMINISTIC and site.value in on_path
+                if by_observation and plan.paths.time_axis(site.value) is None:
                     axes[site.name] = on_path[site.value]
                     value = writer.in_place(site.value, on_path[site.value])
                     sites[site.name] = replace(sites[site.name], value=value)
@@ -220,7 +220,12 @@ class _TableWriter:
     def __init__(
         self, graph: Graph, values: Values, found: SiteReads, tables: _Tables, widths: Sequence[int]
     ) -> None:
-        self.graph, self.values, self.found, self.readings = graph, values, found, tables.readings
+        self.graph, self.values, self.found, self.observations = (
+            graph,
+            values,
+            found,
+            tables.observations,
+        )
         self.memo = {
             rows: jnp.expand_dims(self._read(read, table, width), 2 + rows.axis)
             for (rows, read), table, width in zip(
@@ -229,9 +234,9 @@ class _TableWriter:
         }
 
     def observed_site(self) -> Site:
-        """The site with the axes of the table in place of that of the readings."""
+        """The site with the axes of the table in place of that of the observations."""
         axis = self.found.axis
-        table = site_row(self.graph, self.found.site, axis, self.readings.shape)
+        table = site_row(self.graph, self.found.site, axis, self.observations.shape)
         *params, data = (
             self.in_place(var, own)
             if varies and own is not None
@@ -240,7 +245,7 @@ class _TableWriter:
         )
 
         def masked(array: Array, empty: float) -> Array:
-            taken = jnp.expand_dims(self.readings >= 0, range(2, array.ndim - axis))
+            taken = jnp.expand_dims(self.observations >= 0, range(2, array.ndim - axis))
             return jnp.where(taken, array, empty)
 
         if table.site.is_factor:
@@ -248,7 +253,7 @@ class _TableWriter:
         return replace(table.site, params=tuple(params), data=masked(data, jnp.nan))
 
     def in_place(self, var: Var, axis: int) -> Array:
-        """A value with the axes of the table in place of that of the readings."""
+        """A value with the axes of the table in place of that of the observations."""
         table = jnp.squeeze(self._table(Rows(var, axis)), 2 + axis)
         return jnp.moveaxis(table, (0, 1), (axis, axis + 1))
 
@@ -259,9 +264,9 @@ class _TableWriter:
         return self.memo[rows]
 
     def _taken(self, rows: Rows) -> Array:
-        """An empty slot repeats the first reading, so that its parameters are valid."""
-        by_reading = jnp.moveaxis(self.values[rows.var], rows.axis, 0)
-        return jnp.expand_dims(by_reading[jnp.maximum(self.readings, 0)], 2 + rows.axis)
+        """An empty slot repeats the first observation, so that its parameters are valid."""
+        by_observation = jnp.moveaxis(self.values[rows.var], rows.axis, 0)
+        return jnp.expand_dims(by_observation[jnp.maximum(self.observations, 0)], 2 + rows.axis)
 
     def _computed(self, rows: Rows) -> Array:
         op, rule = self.graph.producers[rows.var], self.found.rules[rows]
@@ -270,7 +275,7 @@ class _TableWriter:
             for var, own in zip(op.inputs, rule.axes, strict=True)
         ]
         apply, axes = rule.apply, tuple(None if own is None else 0 for own in rule.axes)
-        for size in reversed(self.readings.shape):
+        for size in reversed(self.observations.shape):
             apply = jax.vmap(apply, axes, axis_size=size)
         return jnp.asarray(apply(*inputs)[op.outputs.index(rows.var)])
 

@@ -1,4 +1,4 @@
-"""Find how each reading of an observed site reads the path: by an index, or through a band."""
+"""Find how each observation of an observed site reads the path: by an index, or through a band."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ _SELECTIONS = {
 
 
 class Rows(NamedTuple):
-    """A value, with its axis over the readings."""
+    """A value, with its axis over the observations."""
 
     var: Var
     axis: int
@@ -39,7 +39,7 @@ class Read(NamedTuple):
 
 @dataclass
 class SiteReads:
-    """How an observed site is computed, reading by reading along `axis`."""
+    """How an observed site is computed, observation by observation along `axis`."""
 
     site: Site
     axis: int
@@ -49,12 +49,12 @@ class SiteReads:
 
     @property
     def count(self) -> int:
-        """The number of readings."""
+        """The number of observations."""
         return self.site.distribution.shape[self.axis]
 
     @property
     def is_indexed(self) -> bool:
-        """Whether the readings are anything but the path's own rows, forwards or backwards."""
+        """Whether the observations are anything but the path's own rows, forwards or backwards."""
         return any(
             read.basis or {op.name for op in read.selections} - {"rev"}
             for read in self.reads.values()
@@ -136,7 +136,7 @@ def entries_read(paths: Paths, site: Site, read: Read, inputs: Values) -> np.nda
 
 
 def known_value(paths: Paths, site: Site, var: Var, inputs: Values) -> np.ndarray:
-    """The value of an index or a basis, which decides the step of each reading."""
+    """The value of an index or a basis, which decides the step of each observation."""
     graph = paths.program.graph
     behind = graph.ancestors([var])
     for other in paths.program.recording.sites:

@@ -16,7 +16,7 @@ from gbfilter.program.lowering.time_axes import NoTimelineError, Program, Timeli
 from gbfilter.program.sites import Recording
 
 LONGEST_WINDOW = 200
-"""The most steps that one reading may use. Each of them takes a place in the state."""
+"""The most steps that one observation may use. Each of them takes a place in the state."""
 
 
 class Paths:

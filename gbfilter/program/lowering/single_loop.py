@@ -123,9 +123,8 @@ class _LoopWriter:
                 continue
             if (var := op.outputs[0]) in inputs:
                 loop, row = inputs[var]
-                self.wholes[var] = self._fetch(row_need(row.series, 0, timeline.loops[loop.time]))[
-                    0
-                ]
+                need = row_need(row.series, 0, timeline.loops[loop.time])
+                self.wholes[var] = self._fetch(need)[0]
             elif var in times:
                 start = timeline.loops[var] - self.first
                 self.wholes[var] = jnp.maximum(self.time - start, 0) if start else self.time
@@ -186,10 +185,8 @@ class _LoopWriter:
             self.windows[site.name] = self._window(shift, loop.length, 0)
         elif (need := self.plan.roots.get(site.name)) and need.timing:
             axis, shift = need.timing
-            row, length = (
-                jnp.squeeze(self._fetch(need), axis),
-                self.program.length(site.value, axis),
-            )
+            row = jnp.squeeze(self._fetch(need), axis)
+            length = self.program.length(site.value, axis)
             self.sites[site.name] = replace(site, place=Place.STEP, value=row)
             self.windows[site.name] = self._window(shift, length, axis)
         elif need:
@@ -258,9 +255,8 @@ class _LoopWriter:
             if need not in self.memo:
                 self.memo[need] = self._scanned(self.wholes[var], timing)
             return self.memo[need]
-        row = self.rows[var]
-        lag = timing.shift - self.plan.timeline.timed[var].shift
-        for delay in range(lag if var in self.program.random else 0):
+        row, timed = self.rows[var], self.plan.timeline.timed
+        for delay in range(timing.shift - timed[var].shift if var in self.program.random else 0):
             if (var, delay) not in self.memo:
                 self.memo[var, delay] = placeholder(row, self.anchor)
                 self.carry.append(Leaf(jnp.zeros_like(row), self.memo[var, delay], row))

@@ -64,7 +64,7 @@ def site_row(graph: Graph, site: Site, axis: int, sizes: Shape = ()) -> SiteRow:
     family = site.distribution
     depth = len(family.batch_shape) - axis  # counted from the batch's last axis
     assert depth > 0, "the entries of an event are not independent"
-    thin, depths = _thin_family(family, axis, depth, sizes)
+    row, depths = _family_of_row(family, axis, depth, sizes)
     parts = []
     for var, own in zip(site.params, depths, strict=True):
         shape = graph.types[var].shape
@@ -75,59 +75,61 @@ def site_row(graph: Graph, site: Site, axis: int, sizes: Shape = ()) -> SiteRow:
         parts.append(Part(graph.producers[site.data].inputs[0], axis, True))
     moved = len(sizes) - 1
     plates = tuple((name, own + moved * (own > axis)) for name, own in site.plates if own != axis)
-    return SiteRow(replace(site, family=thin, plates=plates), parts)
+    return SiteRow(replace(site, family=row, plates=plates), parts)
 
 
-def _thin_family(family: Family, axis: int, depth: int, sizes: Shape) -> tuple[Family, list[int]]:
+def _family_of_row(family: Family, axis: int, depth: int, sizes: Shape) -> tuple[Family, list[int]]:
     """The family, and how far from each parameter's last axis the site's axis lies."""
     family = replace(family, shape=family.shape[:axis] + sizes + family.shape[axis + 1 :])
     if isinstance(family, GaussianFamily):
         return family, [depth + family.event_dim, *(depth + _EVENT_DIMS[x] for x in family.form)]
     if isinstance(family, MixtureFamily):
-        core, depths = _thin_family(family.core, axis, depth, sizes)
+        core, depths = _family_of_row(family.core, axis, depth, sizes)
         assert isinstance(core, GaussianFamily)
         return replace(family, core=core), [*depths, depth]
     if isinstance(family, FlatFamily):
         return family, []
     assert isinstance(family, OtherFamily)
-    blanks = family.tree.unflatten(_Blank() for _ in family.plain)
-    leaves, tree = jax.tree.flatten(_thin_distribution(blanks, depth, sizes))
+    marked = family.tree.unflatten(_AxisDepth() for _ in family.plain)
+    leaves, tree = jax.tree.flatten(_distribution_of_row(marked, depth, sizes))
     depths = [leaf.depth for leaf, plain in zip(leaves, family.plain, strict=True) if plain is None]
     return replace(family, tree=tree), depths
 
 
 @dataclass
-class _Blank:
+class _AxisDepth:
     depth: int = 0
 
 
-def _thin_distribution(whole: Any, depth: int, sizes: Shape) -> Any:
+def _distribution_of_row(whole: Any, depth: int, sizes: Shape) -> Any:
     """NumPyro keeps shapes apart from the parameters, so each nested part loses the axis too."""
     shape = whole.batch_shape
     if len(shape) >= depth:
         own = len(shape) - depth
         shape = shape[:own] + (sizes if shape[own] > 1 else (1,) * len(sizes)) + shape[own + 1 :]
-    thin = with_batch_shape(whole, shape)
+    row = with_batch_shape(whole, shape)
     for name in type(whole).gather_pytree_data_fields():
 
         def visit(part: Any, name: str = name) -> Any:
             if isinstance(part, dist.Distribution):
-                return _thin_distribution(part, depth + _more_axes(whole, name, part), sizes)
+                return _distribution_of_row(
+                    part, depth + _extra_batch_axes(whole, name, part), sizes
+                )
             # A subclass may be built from other arguments than the fields that it keeps.
             tables = [getattr(x, "arg_constraints", None) for x in (whole, *type(whole).__mro__)]
             constraint = next((x[name] for x in tables if isinstance(x, dict) and name in x), None)
             if constraint is None or dist.constraints.is_dependent(constraint):
-                return _Blank(depth + whole.event_dim)
-            return _Blank(depth + constraint.event_dim)
+                return _AxisDepth(depth + whole.event_dim)
+            return _AxisDepth(depth + constraint.event_dim)
 
         if name in vars(whole):
-            vars(thin)[name] = jax.tree.map(
+            vars(row)[name] = jax.tree.map(
                 visit, vars(whole)[name], is_leaf=lambda x: isinstance(x, dist.Distribution)
             )
-    return thin
+    return row
 
 
-def _more_axes(whole: Any, name: str, part: Any) -> int:
+def _extra_batch_axes(whole: Any, name: str, part: Any) -> int:
     """The batch axes that a nested distribution has to the right of the outer one's."""
     if name == MIXING_FIELD or isinstance(whole, dist.TransformedDistribution):
         return 0

@@ -174,7 +174,7 @@ def trace_back(program: Program, roots: Iterable[Need], loops: dict[Var, int]) -
         if op.outputs and (loop := by_time.get(op.outputs[0])):
             note(_through_loop(program, loop, wanted, found))
         elif asked and asked[0] not in program.loop_of:
-            timing = _settle(program, asked, wanted, found)
+            timing = _newest_timing(program, asked, wanted, found)
             needs = needs_of(program, op, timing)
             if needs is None or (op.name == "scan" and _final_carry_in(graph, op, asked)):
                 _check_small(program, op, program.length(asked[0], timing.axis))
@@ -200,7 +200,7 @@ def probe_rows(program: Program, var: Var, axis: int) -> Timeline:
     return trace_back(program, [Need(var, Timing(axis, 0))], {})
 
 
-def _settle(
+def _newest_timing(
     program: Program,
     variables: Sequence[Var],
     wanted: dict[Var, list[Timing]],
@@ -224,7 +224,7 @@ def _through_loop(
     program: Program, loop: Loop, wanted: dict[Var, list[Timing]], found: Timeline
 ) -> list[Need]:
     if asked := [var for var in loop.results if wanted.get(var)]:
-        timing = _settle(program, asked, wanted, found, found.loops.get(loop.time))
+        timing = _newest_timing(program, asked, wanted, found, found.loops.get(loop.time))
         if timing.axis != 0 or not set(asked).isdisjoint(loop.last):
             raise NoTimelineError(f"depends on the whole path of {_name(program, asked[0])}", loop)
         found.timed |= dict.fromkeys(asked, timing)

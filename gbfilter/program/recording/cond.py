@@ -152,6 +152,7 @@ def _merged_distribution(pred: Array, first: Message, second: Message) -> Any:
         )
     merged = expanded(merged, batch)
     if a_mask is not None or b_mask is not None:
-        mask = jnp.where(pred, *(True if own is None else own for own in (a_mask, b_mask)))
+        a_mask, b_mask = (True if own is None else own for own in (a_mask, b_mask))
+        mask = jnp.where(pred, a_mask, b_mask)
         merged = merged.mask(jnp.all(mask, axis=tuple(range(-min(a.event_dim, mask.ndim), 0))))
     return merged.to_event(first["fn"].event_dim - a.event_dim)

@@ -17,17 +17,9 @@ from gbfilter.compat.numpyro_messages import Message, handlers_inside, scan_answ
 from gbfilter.data.arguments import as_array
 from gbfilter.errors import DataError, ModelError, quoted
 from gbfilter.program.recording.draft import Draft
-from gbfilter.program.recording.handlers import (
-    OuterHandlers,
-    with_substitutions,
-)
+from gbfilter.program.recording.handlers import OuterHandlers, with_substitutions
 from gbfilter.program.recording.masked_draws import masked_latent_error
-from gbfilter.program.recording.placeholders import (
-    array_type,
-    output_row,
-    placeholder,
-    row_at,
-)
+from gbfilter.program.recording.placeholders import array_type, output_row, placeholder, row_at
 from gbfilter.program.recording.scans import next_carry, promote, scan_length, widen
 from gbfilter.program.sites import Kind, Leaf, Loop, Place, Row, Site
 
@@ -83,7 +75,8 @@ class LoopRecorder:
         loop = Loop(carry, tuple(self.rows), time, length, last, rows, sites, path_axis)
         self.draft.loops.append(loop)
         self.draft.place = Place.AFTER
-        return jax.tree.structure(init).unflatten(last), tree.unflatten(row.series for row in rows)
+        stacked = tree.unflatten(row.series for row in rows)
+        return jax.tree.unflatten(jax.tree.structure(init), last), stacked
 
     def _nesting_error(self, step: Any, init: Any, xs: Any) -> ModelError:
         """The refusal of a scan inside a step. Its own step is run once, to learn its sites."""

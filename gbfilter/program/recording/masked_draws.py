@@ -46,11 +46,11 @@ def check_masked_draws(
         return handlers.substitute(model, values)()
 
     def latent_sites(key: Array) -> dict[str, Any]:
-        scattered = handlers.substitute(handlers.seed(program, key), substitute_fn=_anywhere)
-        sites = handlers.trace(scattered).get_trace().items()
+        randomised = handlers.substitute(handlers.seed(program, key), substitute_fn=_random_value)
+        sites = handlers.trace(randomised).get_trace().items()
         return {name: s for name, s in sites if s["type"] == "sample" and not s["is_observed"]}
 
-    def matter(key: Array) -> dict[str, Array]:
+    def affects_density(key: Array) -> dict[str, Array]:
         first, second = map(latent_sites, jax.random.split(key))
         # A point mass must follow the sites before it, as it does in the filter.
         values = {name: site["value"] for name, site in first.items() if not _is_delta(site)}
@@ -71,7 +71,7 @@ def check_masked_draws(
     keys = jax.random.split(jax.random.key(0), _TRIALS)
     with without_validation(), handlers.block():
         try:
-            found = _in_a_precision_that_runs(matter, keys)
+            found = _in_a_precision_that_runs(affects_density, keys)
         except RuntimeError as error:  # NumPyro cannot score a site that its mask has enlarged
             raise masked_latent_error(next(iter(names))) from error
     for name, flags in found.items():
@@ -82,10 +82,10 @@ def check_masked_draws(
 def _in_a_precision_that_runs(fn: Callable[[Array], Any], keys: Array) -> Any:
     """`fn` at each key. NumPyro's scan takes a carry that starts as `int32` only in 32 bits."""
     try:
-        return _at_each(trace_function(fn, keys[0]), keys)
+        return _map_over_keys(trace_function(fn, keys[0]), keys)
     except TypeError:
         with jax.enable_x64(False):
-            return _at_each(trace_function(fn, keys[0]), keys)
+            return _map_over_keys(trace_function(fn, keys[0]), keys)
 
 
 def _by_names_in_the_step(values: dict[str, Array]) -> dict[str, Array]:
@@ -101,11 +101,11 @@ def _is_delta(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and isinstance(unwrap(site["fn"])[0], Delta)
 
 
-def _anywhere(site: dict[str, Any]) -> Any:
+def _random_value(site: dict[str, Any]) -> Any:
     """A random value in a site's support, unless it has a value already."""
     return init_to_uniform(site) if site.get("value") is None and not _is_delta(site) else None
 
 
 @jax.jit
-def _at_each(fn: TracedFunction, keys: Array) -> Any:
+def _map_over_keys(fn: TracedFunction, keys: Array) -> Any:
     return jax.lax.map(fn, keys)

@@ -22,15 +22,11 @@ from gbfilter.compat.numpyro_messages import (
 from gbfilter.errors import ModelError
 from gbfilter.program.recording.cond import RECORDED, record_cond
 from gbfilter.program.recording.draft import Draft
-from gbfilter.program.recording.handlers import (
-    ALREADY_RECORDED,
-)
+from gbfilter.program.recording.handlers import ALREADY_RECORDED
 from gbfilter.program.recording.loop_recorder import LoopRecorder
 from gbfilter.program.recording.params import Params
 from gbfilter.program.recording.paths.recursion import PathChoices
-from gbfilter.program.recording.placeholders import (
-    unavailable,
-)
+from gbfilter.program.recording.placeholders import unavailable
 from gbfilter.program.recording.site_recorder import SiteRecorder
 from gbfilter.program.sites import Recording
 

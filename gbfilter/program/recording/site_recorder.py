@@ -13,9 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from gbfilter.compat.numpyro_messages import (
-    Message,
-)
+from gbfilter.compat.numpyro_messages import Message
 from gbfilter.data.arguments import as_array
 from gbfilter.errors import DataError, ModelError
 from gbfilter.program.densities.custom import stock_class
@@ -27,10 +25,7 @@ from gbfilter.program.recording.params import Params, ParamShapeError
 from gbfilter.program.recording.paths.recursion import NoRecursionError, Path, PathChoices
 from gbfilter.program.recording.paths.stock import as_one_draw, as_path
 from gbfilter.program.recording.paths.transformed import derived_path, may_hide_a_path
-from gbfilter.program.recording.placeholders import (
-    placeholder,
-    with_placeholders,
-)
+from gbfilter.program.recording.placeholders import placeholder, with_placeholders
 from gbfilter.program.recording.scaled_sites import (
     absorb_power,
     aligned_power,
@@ -229,7 +224,7 @@ class SiteRecorder:
             return jnp.where(jnp.isnan(given), site.value, given)
         if site.substituted:
             return msg["value"]
-        if self.draft.place is not Place.STEP:  # what lies under a mask must not pass for a reading
+        if site.place is not Place.STEP:  # what lies under a mask must not pass for data
             hidden = mask is not None and jnp.issubdtype(given.dtype, jnp.floating)
             return data.reshape(given.shape) if hidden else given
         return site.value if shape == given.shape else site.value.reshape(given.shape)
@@ -278,7 +273,7 @@ def _summed_to(array: Array, ndim: int) -> Array:
 def _observed_shape(
     name: str, expected: tuple[int, ...], given: tuple[int, ...], event: tuple[int, ...]
 ) -> tuple[int, ...]:
-    """Several readings may share a distribution, but one reading may not count several times."""
+    """Several observations may share a distribution, but none may count several times."""
     try:
         shape = jnp.broadcast_shapes(expected, given)
     except ValueError:

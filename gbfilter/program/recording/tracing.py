@@ -55,8 +55,8 @@ def trace_program(
     ]
     try:
         if arguments.not_numeric:
-            return _with_text(partial(_first_to_work, attempts[2:]), arguments)
-        return _first_to_work(attempts)
+            return _with_text(partial(_first_success, attempts[2:]), arguments)
+        return _first_success(attempts)
     except _NEEDS_VALUES as error:
         raise ModelError(
             "The model needs the value of something that is only known as the filter runs: a site, "
@@ -65,7 +65,7 @@ def trace_program(
         ) from error
 
 
-def _first_to_work(attempts: Sequence[Callable[[], _Traced]]) -> _Traced:
+def _first_success(attempts: Sequence[Callable[[], _Traced]]) -> _Traced:
     """The last attempt is a long shot, so if none works, raise the error of the one before."""
     errors: list[Exception] = []
     for attempt in attempts:

@@ -93,7 +93,7 @@ class Template:
         pending = list(zip(self.roots(len(self.passes) - 1), self.roots(number), strict=True))
         while pending:
             ours, theirs = pending.pop()
-            if not self._alike(ours, theirs) or draws.get(ours, theirs) != theirs:
+            if not self._same_type(ours, theirs) or draws.get(ours, theirs) != theirs:
                 return None
             if ours in one.values:
                 if not self._equal(one.values[ours], theirs):
@@ -126,7 +126,7 @@ class Template:
         """Whether some values are all the same."""
         return all(self._equal(var, variables[0]) for var in variables)
 
-    def _alike(self, one: Var, other: Var) -> bool:
+    def _same_type(self, one: Var, other: Var) -> bool:
         first, second = self.graph.types[one], self.graph.types[other]
         return bool(first.shape == second.shape and first.dtype == second.dtype)
 

@@ -1,4 +1,4 @@
-"""What cannot be done with readings that were regrouped by step, since their rows are no steps."""
+"""What cannot be done with observations that were regrouped, since their rows are not steps."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -31,7 +31,7 @@ def check_shared_index(model: StateSpaceModel, by_series: Mapping[int, Any]) -> 
 
 
 def labelling_steps(model: StateSpaceModel, labelled: Sequence[Labelled]) -> Sequence[Labelled]:
-    """The labelled arguments, except those that have a row for each reading."""
+    """The labelled arguments, except those that have a row for each observation."""
     tables = [model.inputs[x.table] for _, x in model.structure.recording.regrouped]
     counts = {int(np.max(table)) + 1 for table in tables}
     return [given for given in labelled if len(given.values) not in counts]

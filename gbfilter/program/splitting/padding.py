@@ -78,7 +78,7 @@ def _plan(structure: Structure, length: int, changing: frozenset[int]) -> _Plan 
     reads = _row_reads(old, loop)
     series = sorted({*reads.values(), *(_Series(row.series, 0) for row in loop.rows)})
     graph, longer = _with_longer(with_local_reads(old, loop), series, reads, length)
-    recording = _as_the_loop_needs(structure, longer, length)
+    recording = _padded_recording(structure, longer, length)
 
     source = guard_spreads(old, structure.recording)
     outputs, behind = jax.tree.leaves(recording), old.ancestors(var for var, _ in series)
@@ -139,7 +139,7 @@ def _with_longer(
     return replace(graph, ops=tuple(ops), types=(*graph.types, *types)), longer
 
 
-def _as_the_loop_needs(structure: Structure, longer: dict[_Series, Var], length: int) -> Recording:
+def _padded_recording(structure: Structure, longer: dict[_Series, Var], length: int) -> Recording:
     """The recording without what the program does after the loop, or what only labels a result."""
     recording, loop = structure.recording, structure.recording.loop
     rows = tuple(row._replace(series=longer[_Series(row.series, 0)]) for row in loop.rows)

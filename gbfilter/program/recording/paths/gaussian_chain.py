@@ -41,7 +41,7 @@ def gaussian_chain(base: Any, shape: tuple[int, ...], axis: int | None = None) -
         return jnp.sum(base.log_prob(jnp.moveaxis(rows.reshape(length, *one), 0, axis)))
 
     origin = jnp.zeros((length, size))
-    memory = max(_proved_memory(log_density, origin), 1)
+    memory = max(_markov_order(log_density, origin), 1)
     constant, slope = jax.value_and_grad(log_density)(origin)
     rows, log_integrals = _eliminate(_bands(log_density, origin, memory), slope)
 
@@ -68,7 +68,7 @@ class _Density:
     indices: list[Any] = field(compare=False)
 
 
-def _proved_memory(log_density: Callable[[Array], Array], origin: Array) -> int:
+def _markov_order(log_density: Callable[[Array], Array], origin: Array) -> int:
     """How many steps back the density links a step to."""
     graph, constants, _ = trace(log_density, jax.ShapeDtypeStruct(origin.shape, origin.dtype))
     indices = [
@@ -85,7 +85,7 @@ def _proved_memory(log_density: Callable[[Array], Array], origin: Array) -> int:
         ) from None
     if memory > max(min(len(origin) // 2, _LONGEST_MEMORY), _SHORT_MEMORY):
         raise NoRecursionError(f"its `log_prob` may link entries that are {memory} steps apart")
-    if _ignores_the_level(density):
+    if _is_shift_invariant(density):
         raise NoRecursionError(
             "its `log_prob` is the same when the whole path is shifted, so it needs one more term, "
             "such as `dist.Normal(0.0, 10.0).log_prob(value[0])`"
@@ -99,7 +99,7 @@ def _bandwidth(density: _Density) -> int:
 
 
 @lru_cache(maxsize=256)
-def _ignores_the_level(density: _Density) -> bool:
+def _is_shift_invariant(density: _Density) -> bool:
     """Whether a shift leaves the density as it is, at arbitrary values of all its floats."""
     graph, rng = density.graph, np.random.default_rng(0)
     inputs: list[Any] = []
@@ -125,13 +125,13 @@ def _bands(log_density: Callable[[Array], Array], origin: Array, memory: int) ->
     """
     (length, size), period = origin.shape, 2 * memory + 1
     steps = jnp.arange(length)
-    teeth = steps % period == jnp.arange(period)[:, None]
-    combs = teeth[:, None, :, None] * jnp.eye(size)[None, :, None, :]
+    selected = steps % period == jnp.arange(period)[:, None]
+    probes = selected[:, None, :, None] * jnp.eye(size)[None, :, None, :]
 
-    def product(comb: Array) -> Array:
-        return -jax.jvp(jax.grad(log_density), (origin,), (comb,))[1]
+    def product(probe: Array) -> Array:
+        return -jax.jvp(jax.grad(log_density), (origin,), (probe,))[1]
 
-    products = jax.vmap(jax.vmap(product))(combs)
+    products = jax.vmap(jax.vmap(product))(probes)
     columns = (steps[:, None] + jnp.arange(-memory, 1)) % period
     blocks = products[columns, :, steps[:, None], :]  # step, lag, column, row
     return jnp.moveaxis(blocks, 3, 1).reshape(length, size, -1)

@@ -129,7 +129,7 @@ def _transformed(path: Path, transform: Any, shape: _Shape) -> Path:
         return transforms.AffineTransform(**at(row)) if names else transform
 
     def move(carry: Any, row: Any) -> Any:
-        return _pushed(path.move(carry[0], row[0]), bijection(carry[1], row[1]), one)
+        return _pushforward(path.move(carry[0], row[0]), bijection(carry[1], row[1]), one)
 
     def advance(carry: Any, row: Any, value: Array) -> Any:
         inner = path.advance(carry[0], row[0], bijection(carry[1], row[1]).inv(value))
@@ -140,7 +140,7 @@ def _transformed(path: Path, transform: Any, shape: _Shape) -> Path:
     return path._replace(start=start, move=move, rows=(path.rows, rows), advance=advance)
 
 
-def _pushed(step: Any, bijection: Any, shape: _Shape) -> Any:
+def _pushforward(step: Any, bijection: Any, shape: _Shape) -> Any:
     """The distribution of `bijection(x)`, which stays Gaussian where it can."""
     if type(bijection) is transforms.AffineTransform:
         if type(step) is dist.Normal:

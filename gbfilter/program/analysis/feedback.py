@@ -1,7 +1,7 @@
-"""Replace a site's own reading, where the step goes on to use it, with the site's value.
+"""Replace a site's own observation, where the step goes on to use it, with the site's value.
 
-`y[t]` and the scanned row equal what `numpyro.sample` returns wherever the reading is present. As
-the site's value they are also defined where it is missing, doubted or yet to come.
+`y[t]` and the scanned row equal what `numpyro.sample` returns wherever the data is present. As the
+site's value they are also defined where it is missing, down-weighted or in the future.
 """
 
 import math
@@ -30,18 +30,18 @@ _COMPARED = frozenset({
 
 
 @lru_cache(maxsize=256)
-def with_readings_as_values(program: Structure) -> Structure:
-    """The program with its fed-back readings replaced, or an equal one if it has none."""
+def with_observations_as_values(program: Structure) -> Structure:
+    """The program with its fed-back observations replaced, or an equal one if it has none."""
     graph, recording = program.traced, program.recording
     for index, loop in enumerate(program.recording.loops):
         observed = [s for s in _sample_sites(recording, loop) if s.kind is Kind.OBSERVED]
         if not observed:
             continue
         numbers = _value_numbers(graph, loop)
-        readings = [numbers[graph.producers[site.data].inputs[0]] for site in observed]
-        for site, reading in zip(observed, readings, strict=True):
-            if readings.count(reading) == 1:
-                copies = {var for var, number in numbers.items() if number == reading}
+        observations = [numbers[graph.producers[site.data].inputs[0]] for site in observed]
+        for site, observation in zip(observed, observations, strict=True):
+            if observations.count(observation) == 1:
+                copies = {var for var, number in numbers.items() if number == observation}
                 graph, recording = _replaced(graph, recording, index, site, copies)
     return program if graph is program.traced else structure_of(graph, recording)
 
@@ -116,12 +116,12 @@ def _replaced(
     targets = [leaf.after for leaf in loop.carry]
     targets += [var for other in _sample_sites(recording, loop) for var in other.params]
     filled = _filled_with_value(graph, site, copies)
-    onward, copies = graph.ancestors(targets, stop={site.value, *filled}), copies | filled
+    downstream, copies = graph.ancestors(targets, stop={site.value, *filled}), copies | filled
     users = [
         op
         for op in graph.ops
         if not copies.isdisjoint(op.inputs)
-        and not onward.isdisjoint(op.outputs)
+        and not downstream.isdisjoint(op.outputs)
         and copies.isdisjoint(op.outputs)
         and site.data not in op.outputs
     ]
@@ -133,7 +133,7 @@ def _replaced(
         not used
         or site.value in graph.descendants([*used.intersection(site.params), *outputs])
         or not data.isdisjoint(reached)
-        or _handles_gaps(graph, copies, reached, onward - filled)
+        or _handles_gaps(graph, copies, reached, downstream - filled)
         or not (site.distribution.discrete or all(map(graph.is_floating, used)))
     ):
         return graph, recording
@@ -157,7 +157,7 @@ def _replaced(
 
 
 def _filled_with_value(graph: Graph, site: Site, copies: set[Var]) -> set[Var]:
-    """The results of `where(isnan(reading), value, reading)`, which a substituted site returns."""
+    """The results of `where(isnan(y), value, y)`, which a substituted site returns."""
     tests = [op for op in graph.ops if op.name == "ne" and tests_for_nan(op)]
     gaps = {op.outputs[0] for op in tests if op.inputs[0] in copies}
     return {
@@ -178,18 +178,18 @@ def _reached(graph: Graph, loop: Loop, sources: list[Var], carried: set[Var]) ->
     return found
 
 
-def _handles_gaps(graph: Graph, copies: set[Var], reached: set[Var], onward: set[Var]) -> bool:
+def _handles_gaps(graph: Graph, copies: set[Var], reached: set[Var], downstream: set[Var]) -> bool:
     """Whether the program has its own rule for a gap: it tests for NaN, or chooses by a mask."""
     tests = [op for op in graph.ops if tests_for_nan(op)]
     touched = copies | reached
-    if any(op.inputs[0] in touched and op.outputs[0] in onward for op in tests):
+    if any(op.inputs[0] in touched and op.outputs[0] in downstream for op in tests):
         return True
     masks = [var for var in graph.inputs if graph.types[var].dtype == bool]
     masked = graph.descendants([*masks, *(op.outputs[0] for op in tests)])
     return any(
         op.name in ("select_n", "cond")
         and op.inputs[0] in masked
-        and not onward.isdisjoint(op.outputs)
+        and not downstream.isdisjoint(op.outputs)
         and not touched.isdisjoint(op.inputs[1:])
         for op in graph.ops
     )
