@@ -75,7 +75,7 @@ class LoopRecorder:
         loop = Loop(carry, tuple(self.rows), time, length, last, rows, sites, path_axis)
         self.draft.loops.append(loop)
         self.draft.place = Place.AFTER
-        stacked = tree.unflatten(row.series for row in rows)
+        stacked = jax.tree.unflatten(tree, [row.series for row in rows])
         return jax.tree.unflatten(jax.tree.structure(init), last), stacked
 
     def _nesting_error(self, step: Any, init: Any, xs: Any) -> ModelError:
