@@ -60,8 +60,7 @@ class Template:
     def own(self) -> set[Var]:
         """The random values that the template computes, and no earlier pass has."""
         graph, last = self.graph, len(self.passes) - 1
-        unknown = (Kind.LATENT, Kind.PARAM)
-        drawn = {site.value for site in self.sites if site.kind in unknown}
+        drawn = {site.value for site in self.sites if site.kind in (Kind.LATENT, Kind.PARAM)}
         earlier = graph.ancestors(var for number in range(last) for var in self.roots(number))
         outside = earlier | (drawn - {site.value for site in self.passes[last]})
         return (graph.ancestors(self.roots(last), outside) & graph.descendants(drawn)) - outside
@@ -94,7 +93,7 @@ class Template:
         pending = list(zip(self.roots(len(self.passes) - 1), self.roots(number), strict=True))
         while pending:
             ours, theirs = pending.pop()
-            if not self._alike(ours, theirs) or draws.get(ours, theirs) != theirs:
+            if not self._same_type(ours, theirs) or draws.get(ours, theirs) != theirs:
                 return None
             if ours in one.values:
                 if not self._equal(one.values[ours], theirs):
@@ -117,22 +116,17 @@ class Template:
         for lag in range(1, min(len(passes), _LONGEST_LAG + 1)):
             wanted = passes[-1].values[var]
             for ours, theirs in passes[-1 - lag].values.items():
-                if (
-                    theirs == wanted
-                    and ours in self.own
-                    and all(
-                        early.values.get(ours) == late.values[var]
-                        for early, late in zip(passes, passes[lag:], strict=False)
-                    )
-                ):
-                    return ours, lag
+                if theirs == wanted and ours in self.own:
+                    pairs = zip(passes, passes[lag:], strict=False)
+                    if all(early.values.get(ours) == late.values[var] for early, late in pairs):
+                        return ours, lag
         return None
 
     def is_constant(self, variables: list[Var]) -> bool:
         """Whether some values are all the same."""
         return all(self._equal(var, variables[0]) for var in variables)
 
-    def _alike(self, one: Var, other: Var) -> bool:
+    def _same_type(self, one: Var, other: Var) -> bool:
         first, second = self.graph.types[one], self.graph.types[other]
         return bool(first.shape == second.shape and first.dtype == second.dtype)
 
