@@ -6,10 +6,14 @@ from types import ModuleType as _ModuleType
 from gbfilter import distributions, extend
 from gbfilter._old_modules import register_old_names as _register_old_names
 from gbfilter.compat.imports import restore_submodules as _restore_submodules
-from gbfilter.diagnostics.comparison import compare
-from gbfilter.diagnostics.comparison_plots import plot_calibration, plot_compare, plot_influence
-from gbfilter.diagnostics.reference import Reference
-from gbfilter.diagnostics.result import Result
+from gbfilter.diagnostics.accuracy.comparison import compare
+from gbfilter.diagnostics.accuracy.reference import Reference
+from gbfilter.diagnostics.plotting.comparison_plots import (
+    plot_calibration,
+    plot_compare,
+    plot_influence,
+)
+from gbfilter.diagnostics.results.result import Result
 from gbfilter.divergences import DSM, KL, Beta, WoLF
 from gbfilter.engine.planning.plan import Plan
 from gbfilter.engine.streaming.checkpoints import load, save

@@ -9,6 +9,14 @@ from gbfilter.solvers.mean_field.solver import MeanField
 from gbfilter.solvers.particle.filter import ParticleFilter
 
 _MOVED = {
+    "parameters.estimate": "parameters.estimates.estimate",
+    "diagnostics.result": "diagnostics.results.result",
+    "diagnostics.named": "diagnostics.results.named",
+    "diagnostics.events": "diagnostics.results.events",
+    "diagnostics.many": "diagnostics.results.many",
+    "diagnostics.residuals": "diagnostics.checks.residuals",
+    "diagnostics.backtest": "diagnostics.checks.backtest",
+    "diagnostics.reference": "diagnostics.accuracy.reference",
     "engine.plan": "engine.planning.plan",
     "engine.setup": "engine.planning.setup",
     "solvers.gaussian_sum": "solvers.bank",

@@ -11,15 +11,15 @@ from jax import Array
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.data.arguments import Arguments, convert_params
 from gbfilter.data.columns import ParamLabels
-from gbfilter.diagnostics.backtest import Backtest, backtest
-from gbfilter.diagnostics.building import finished, likeliest_path
-from gbfilter.diagnostics.many import finished_many
-from gbfilter.diagnostics.reference import Reference, reference
-from gbfilter.diagnostics.result import Result
+from gbfilter.diagnostics.accuracy.reference import Reference, reference
+from gbfilter.diagnostics.checks.backtest import Backtest, backtest
+from gbfilter.diagnostics.results.building import finished, likeliest_path
+from gbfilter.diagnostics.results.many import finished_many
+from gbfilter.diagnostics.results.result import Result
 from gbfilter.divergences import Divergence, resolve
 from gbfilter.engine.checks.finished_run import review
-from gbfilter.engine.loop import outputs
 from gbfilter.engine.loop.job import Job
+from gbfilter.engine.passes import outputs
 from gbfilter.engine.planning.dispatch import dispatch
 from gbfilter.engine.planning.many_arguments import prepare_many
 from gbfilter.engine.planning.plan import Plan

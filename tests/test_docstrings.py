@@ -9,9 +9,9 @@ import matplotlib.pyplot as plt
 import pytest
 
 import gbfilter as gb
-from gbfilter.diagnostics.backtest import Backtest
+from gbfilter.diagnostics.checks.backtest import Backtest
 from gbfilter.engine.state import State
-from gbfilter.parameters.estimate import Estimate
+from gbfilter.parameters.estimates.estimate import Estimate
 
 RETURNED = (gb.Result, gb.Reference, gb.Plan, Backtest, Estimate, State)
 """The classes that users get, and do not build."""

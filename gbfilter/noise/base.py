@@ -184,7 +184,9 @@ class Hindsight(NoiseRule):
         return local
 
     @abstractmethod
-    def revised(self, errors: Array, doubt: Array, observed: Array) -> tuple["Hindsight", Array]:
+    def revised(
+        self, errors: Array, error_variance: Array, observed: Array
+    ) -> tuple["Hindsight", Array]:
         """The next rule, and whether it has settled, from the smoothed errors and their variances.
 
         They have a row for each step, and are in units of the model's own noise.

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from gbfilter.engine.loop import matrices
+from gbfilter.engine.passes import matrices
 from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import quoted, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.graph.on_host import interpreted
-from gbfilter.parameters.estimate import Estimate
-from gbfilter.parameters.estimate_building import estimate_at
-from gbfilter.parameters.loss import Loss
-from gbfilter.parameters.marginal import setup_of, warn_of_laplace, with_laplace
-from gbfilter.parameters.posterior import Posterior, host_seed
-from gbfilter.parameters.search import NEGLIGIBLE, Search
+from gbfilter.parameters.estimates.estimate import Estimate
+from gbfilter.parameters.estimates.estimate_building import estimate_at
+from gbfilter.parameters.marginal import setup_of
+from gbfilter.parameters.objective.free_sites import warn_of_laplace, with_laplace
+from gbfilter.parameters.objective.posterior import Posterior, host_seed
+from gbfilter.parameters.optimiser.loss import Loss
+from gbfilter.parameters.optimiser.search import NEGLIGIBLE, Search
 from gbfilter.runtime.parallel import together
 from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.random_keys import check_key

@@ -1,7 +1,6 @@
 """The program over its parameters alone."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,20 +9,13 @@ from jax import Array
 
 from gbfilter.compat.jax_state import fresh_conversions, inside_transformation
 from gbfilter.data.arguments import Arguments, convert_params
-from gbfilter.divergences.base import ConjugateDivergence
-from gbfilter.divergences.kl import is_tempered
-from gbfilter.engine.loop import outputs
+from gbfilter.engine.passes import outputs
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.planning.time_steps import prepare
-from gbfilter.errors import warn
 from gbfilter.filter import Filter
-from gbfilter.parameters import tempering
-from gbfilter.program.analysis.findings import Departure, findings
-from gbfilter.program.priors import Priors, find_priors
-from gbfilter.program.reading import read_unchecked, with_users_line
-from gbfilter.program.sites import Kind, Place, Site
+from gbfilter.parameters.objective.free_sites import priors_of, warn_of_laplace, with_laplace
+from gbfilter.program.sites import Site
 from gbfilter.runtime.precision import own_settings, working_precision
-from gbfilter.solvers.laplace.solver import Laplace, laplace_obstacle
 
 
 def marginalize(model: Filter | Callable[..., Any]) -> Callable[..., None]:
@@ -85,58 +77,3 @@ def _check_inputs(setup: Setup, arguments: Arguments) -> None:
 def setup_of(model: Filter | Callable[..., Any]) -> Setup:
     """The choices in a filter, or the defaults for a program."""
     return (model if isinstance(model, Filter) else Filter(model))._setup
-
-
-def with_laplace(setup: Setup, arguments: Arguments) -> Setup:
-    """The setup with `Laplace`, if the solver is open and only the observation needs particles."""
-    if setup.solver is not None or setup.scoring.noise is not None:
-        return setup
-    with with_users_line(setup.program, arguments, setup.params):
-        whole = read_unchecked(setup.program, arguments, setup.params).structure
-    moving = {site.value for site in whole.sites(Place.STEP, Kind.LATENT)}
-    moving |= {leaf.before for leaf in whole.random_carry}
-    if not whole.step_draws or all(
-        (site.gaussian or site.heavy_tailed)
-        and moving.isdisjoint(whole.dependence_of(site.params[1:]).sources)
-        for site in whole.observations
-    ):
-        return setup
-    candidate = replace(setup, solver=Laplace())
-    values = priors_of(candidate, arguments).placeholders()
-    rest = read_unchecked(setup.program, arguments, setup.params, fitted=values).structure
-    needed = any(f.departure in (Departure.DISTRIBUTION, Departure.SPREAD) for f in findings(rest))
-    return candidate if needed and not laplace_obstacle(rest, setup.scoring) else setup
-
-
-def warn_of_laplace() -> None:
-    """Say that a fit has chosen an approximation."""
-    warn(
-        "The observation is not Gaussian, so this fit uses the Laplace approximation to the "
-        "likelihood. gb.MCMC corrects for it. Pass `gb.Filter(model, solver=gb.Laplace())` to "
-        "choose it without this warning."
-    )
-
-
-def priors_of(setup: Setup, arguments: Arguments, optimising: bool = False) -> Priors:
-    """The parameters that are left to learn."""
-    divergence, noise, _ = setup.scoring
-    filtered = setup.solver is not None or noise is not None or not divergence.ordinary
-    in_signal = (
-        isinstance(setup.solver, Laplace) or getattr(setup.solver, "proposal", "") == "laplace"
-    )
-    diffuse = (in_signal or isinstance(divergence, ConjugateDivergence)) and (
-        setup.solver is None or setup.solver.has_diffuse_start
-    )
-    with with_users_line(setup.program, arguments, setup.params):
-        priors = find_priors(
-            setup.program,
-            arguments,
-            setup.params,
-            filtered,
-            diffuse=diffuse,
-            optimising=optimising,
-            in_signal=in_signal,
-        )
-    if is_tempered(divergence):
-        tempering.check_bounded(priors, divergence)
-    return priors

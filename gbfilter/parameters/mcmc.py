@@ -11,13 +11,13 @@ from numpyro.diagnostics import split_gelman_rubin
 
 from gbfilter.errors import require_count, warn
 from gbfilter.filter import Filter
-from gbfilter.parameters import chains
-from gbfilter.parameters.independence import independence_chains
-from gbfilter.parameters.particle_count import at_each, check_noise, with_enough_particles
-from gbfilter.parameters.positions import CANDIDATES
-from gbfilter.parameters.posterior import Posterior, host_seed
-from gbfilter.parameters.reporting import Completion, report
-from gbfilter.parameters.sampler import Sampler
+from gbfilter.parameters.objective.positions import CANDIDATES
+from gbfilter.parameters.objective.posterior import Posterior, host_seed
+from gbfilter.parameters.sampling import chains
+from gbfilter.parameters.sampling.independence import independence_chains
+from gbfilter.parameters.sampling.particle_count import at_each, check_noise, with_enough_particles
+from gbfilter.parameters.sampling.reporting import Completion, report
+from gbfilter.parameters.sampling.sampler import Sampler
 from gbfilter.runtime.parallel import calls_made, in_parallel, in_threads, together
 from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.progress import progress_bar

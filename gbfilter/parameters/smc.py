@@ -13,11 +13,11 @@ from gbfilter.errors import ModelError, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.graph.traced_functions import TracedFunction, trace_function
 from gbfilter.numerics.roots import compress
-from gbfilter.parameters.chains import Point, blackjax, random_walk_step
-from gbfilter.parameters.particle_count import check_noise, with_enough_particles
-from gbfilter.parameters.posterior import LogPosterior, Posterior, host_seed, seed_of
-from gbfilter.parameters.reporting import Completion, report
-from gbfilter.parameters.sampler import Sampler
+from gbfilter.parameters.objective.posterior import LogPosterior, Posterior, host_seed, seed_of
+from gbfilter.parameters.sampling.chains import Point, blackjax, random_walk_step
+from gbfilter.parameters.sampling.particle_count import check_noise, with_enough_particles
+from gbfilter.parameters.sampling.reporting import Completion, report
+from gbfilter.parameters.sampling.sampler import Sampler
 from gbfilter.runtime.precision import compute, working_precision
 from gbfilter.runtime.progress import counted
 from gbfilter.runtime.random_keys import check_key

@@ -34,11 +34,13 @@ def everything(x):
 
 def test_each_rule_agrees_with_jax():
     with jax.enable_x64(True):
-        graph, _, _ = trace(everything, X)
+        graph, constants, _ = trace(everything, X)
         expected = jax.jit(everything)(X)
     assert set(RULES) - {op.name for op in graph.ops} <= {"stack", "unstack"}  # from JAX 0.11 on
     assert can_evaluate(graph, graph.outputs)
-    found = evaluate_on_host(graph, {graph.inputs[0]: X}, graph.outputs)
+    found = evaluate_on_host(
+        graph, dict(zip(graph.inputs, [X, *constants], strict=True)), graph.outputs
+    )
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, np.asarray(theirs), rtol=1e-14, strict=True)
 

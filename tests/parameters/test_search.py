@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import rosen, rosen_der
 
 import gbfilter as gb
-from gbfilter.engine.loop import matrices
-from gbfilter.parameters.descent import descend, in_step
-from gbfilter.parameters.loss import Evaluation
+from gbfilter.engine.passes import matrices
+from gbfilter.parameters.optimiser.descent import descend, in_step
+from gbfilter.parameters.optimiser.loss import Evaluation
 from tests.support import KEY, compilations, series
 
 MODEL = partial(local_level, drift=dist.HalfNormal(1.0), noise=dist.HalfNormal(2.0))

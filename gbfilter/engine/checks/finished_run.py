@@ -9,7 +9,7 @@ from gbfilter.engine.checks.nan_causes import check_finite
 from gbfilter.engine.checks.residual_causes import explained
 from gbfilter.engine.checks.undetermined import undetermined
 from gbfilter.engine.loop.job import Job
-from gbfilter.engine.loop.outputs import Summary
+from gbfilter.engine.passes.outputs import Summary
 from gbfilter.errors import warn
 from gbfilter.solvers.base import Scoring
 from gbfilter.solvers.feedback import undoubted_feedback

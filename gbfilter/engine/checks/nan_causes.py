@@ -13,7 +13,7 @@ from jax import Array
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.engine.loop.carry import known_name
 from gbfilter.engine.loop.job import Job
-from gbfilter.engine.loop.outputs import Summary
+from gbfilter.engine.passes.outputs import Summary
 from gbfilter.errors import DataError, ModelError, quoted, warn
 from gbfilter.graph.flat import Var
 from gbfilter.numerics.innovation import noise_variances

@@ -12,9 +12,9 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh
 
-from gbfilter.engine.loop import outputs
 from gbfilter.engine.loop.job import Job
-from gbfilter.engine.loop.outputs import Summary
+from gbfilter.engine.passes import outputs
+from gbfilter.engine.passes.outputs import Summary
 from gbfilter.runtime.compiling import executable
 from gbfilter.runtime.devices import all_devices, sharded
 from gbfilter.runtime.memory import check_arrays

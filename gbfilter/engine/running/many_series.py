@@ -11,7 +11,7 @@ from jax import Array
 from gbfilter.data.arguments import Arguments, series_count
 from gbfilter.data.panels import rows_by_series
 from gbfilter.engine.loop.job import Job
-from gbfilter.engine.loop.outputs import Summary
+from gbfilter.engine.passes.outputs import Summary
 from gbfilter.engine.planning.many_arguments import Many
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.running.batches import run_in_batches, with_inputs

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gbfilter.engine.loop import outputs
 from gbfilter.engine.loop.job import Job
+from gbfilter.engine.passes import outputs
 from gbfilter.errors import DataError, warn
 from gbfilter.noise.adaptive import AdaptiveCovariance
 from gbfilter.noise.base import NoiseRule

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from gbfilter.compat.jax_state import inside_transformation
-from gbfilter.engine.loop import outputs
 from gbfilter.engine.loop.job import Job
+from gbfilter.engine.passes import outputs
 from gbfilter.engine.running.padded_jobs import is_short, padded_job, without_padding
 from gbfilter.runtime.compiling import executable
 from gbfilter.runtime.devices import all_devices

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from gbfilter.engine.loop.job import Job
-from gbfilter.engine.loop.outputs import Summary
+from gbfilter.engine.passes.outputs import Summary
 from gbfilter.program.sites import Place
 from gbfilter.program.splitting.padding import padded_if_short
 from gbfilter.runtime.precision import working_precision

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from gbfilter.compat.jax_state import inside_transformation
-from gbfilter.engine.loop import outputs, pointwise
-from gbfilter.engine.loop.draws import Draws, draw_paths
 from gbfilter.engine.loop.job import Job
-from gbfilter.engine.loop.outputs import BySite, Summary
+from gbfilter.engine.passes import outputs, pointwise
+from gbfilter.engine.passes.draws import Draws, draw_paths
+from gbfilter.engine.passes.outputs import BySite, Summary
 from gbfilter.engine.running.padded_jobs import padded_job, without_padding
 from gbfilter.errors import warn
 from gbfilter.numerics.circle import nearest_turn

@@ -10,10 +10,10 @@ import numpy as np
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.data.arguments import Arguments
 from gbfilter.engine.checks.inputs import check_inputs
-from gbfilter.engine.loop import outputs
 from gbfilter.engine.loop.carry import Start
 from gbfilter.engine.loop.job import Job
-from gbfilter.engine.loop.outputs import Summary
+from gbfilter.engine.passes import outputs
+from gbfilter.engine.passes.outputs import Summary
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.running.job_reuse import alike, relied_on
 from gbfilter.engine.running.one_series import run_summary

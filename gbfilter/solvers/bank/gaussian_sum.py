@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from gbfilter.divergences import KL
 from gbfilter.numerics.roots import variances
@@ -16,9 +17,9 @@ from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import lost_track
 from gbfilter.solvers.bank.base import Bank
-from gbfilter.solvers.bank.merging import group_alike
+from gbfilter.solvers.bank.merging import group_alike, likeliest
 from gbfilter.solvers.bank.regimes import ListedRegimes, count_events
-from gbfilter.solvers.base import Scoring
+from gbfilter.solvers.base import PLAIN_SUMS, Scoring
 from gbfilter.solvers.beliefs import Gaussian
 from gbfilter.solvers.gaussian.base import GaussianSolver
 from gbfilter.solvers.gaussian.ekf import EKF
@@ -109,6 +110,9 @@ class GaussianSum(Bank):
         # Given its discrete sites and scales such a step is affine, so its tangent is exact.
         return UKF() if conditional_obstacle(structure, linear=True) else EKF()
 
+    def cpu_options(self, work: int, batched: bool) -> tuple[tuple[str, Any], ...]:
+        return (*PLAIN_SUMS, ("xla_disable_hlo_passes", "tree_reduction_rewriter"))
+
     def regimes(self, stage: Stage) -> ListedRegimes:
         return ListedRegimes(stage)
 
@@ -118,7 +122,7 @@ class GaussianSum(Bank):
         most = usual + _ANOMALIES_KEPT * self.count
         if len(log_weights) <= most:
             return jnp.arange(len(log_weights)), log_weights, {}
-        chosen = lax.top_k(lax.stop_gradient(log_weights).astype(jnp.float32), most)[1]
+        chosen = likeliest(log_weights, most)
         return chosen, log_weights[chosen], {}
 
     def group(self, parts: Gaussian, log_weights: Array, predicted: Gaussian, usual: int) -> Array:

@@ -19,6 +19,19 @@ from gbfilter.solvers.beliefs import Gaussian
 # Two are alike if, in every entry, the means are within one standard deviation of each other and
 # the variances within this factor.
 _VARIANCE_RATIO = 2.0
+# Up to this many parts, all pairs are compared. A sort or a scatter would keep XLA from compiling
+# the time loop as one native loop.
+_FEW = 128
+
+
+def likeliest(log_weights: Array, count: int) -> Int[Array, " count"]:
+    """The indices of the largest weights, in order."""
+    values, index = lax.stop_gradient(log_weights), jnp.arange(len(log_weights), dtype=jnp.int32)
+    if len(values) > _FEW:
+        return lax.top_k(values.astype(jnp.float32), count)[1]
+    ahead = jnp.where(index < index[:, None], values >= values[:, None], values > values[:, None])
+    ranks = jnp.sum(ahead, axis=1, dtype=jnp.int32)
+    return jnp.sum(index * (ranks == index[:count, None]), axis=1, dtype=jnp.int32)
 
 
 def group_alike(
@@ -77,10 +90,10 @@ class Pool(NamedTuple):
         """The pool of `count` groups. A part in any other group gets no share."""
         kept, groups = groups < count, jnp.minimum(groups, count - 1)
         own = jnp.where(kept, lax.stop_gradient(log_weights), 2 * IMPOSSIBLE)
-        top = jnp.full(count, 2 * IMPOSSIBLE).at[groups].max(own, mode="promise_in_bounds")
+        top = _largest(own, groups, count, 2 * IMPOSSIBLE)
         tops, parts = _of_group(top, groups), jnp.arange(len(groups), dtype=jnp.int32)
         leading = jnp.where(kept & (own == tops), parts, 0)
-        leaders = jnp.zeros(count, jnp.int32).at[groups].max(leading, mode="promise_in_bounds")
+        leaders = _largest(leading, groups, count, 0)
         relative = jnp.where(kept, jnp.exp(jnp.where(kept, log_weights - tops, 0.0)), 0.0)
         totals = jnp.maximum(_sums(relative, groups, count), 0.5)  # at least 1, unless it is empty
         log_totals = jnp.maximum(top + jnp.log(totals), IMPOSSIBLE)
@@ -122,7 +135,18 @@ class Pool(NamedTuple):
 
 
 def _sums(values: Array, groups: Array, count: int) -> Array:
+    if len(groups) <= _FEW:
+        members = (groups == jnp.arange(count)[:, None]).reshape(
+            count, -1, *[1] * (values.ndim - 1)
+        )
+        return jnp.sum(jnp.where(members, values, 0.0), axis=1)
     return jax.ops.segment_sum(values, groups, count, mode="promise_in_bounds")
+
+
+def _largest(values: Array, groups: Array, count: int, least: float) -> Array:
+    if len(groups) <= _FEW:
+        return jnp.max(jnp.where(groups == jnp.arange(count)[:, None], values, least), axis=1)
+    return jnp.full(count, least, values.dtype).at[groups].max(values, mode="promise_in_bounds")
 
 
 def _of_group(values: Array, groups: Array) -> Array:

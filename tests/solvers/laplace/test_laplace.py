@@ -17,8 +17,8 @@ from numpyro.infer.util import log_density
 from scipy import optimize, stats
 
 import gbfilter as gb
-from gbfilter.parameters.independence import independence_chains
-from gbfilter.parameters.laplace_fits import corrected
+from gbfilter.parameters.sampling.independence import independence_chains
+from gbfilter.parameters.sampling.laplace_fits import corrected
 from tests.support import KEY, assert_splits, one_state, plane, series
 
 slow = pytest.mark.slow

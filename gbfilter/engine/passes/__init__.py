@@ -1,0 +1,1 @@
+"""The compiled functions of a job: each runs the time loop and returns one kind of output."""

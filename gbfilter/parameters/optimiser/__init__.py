@@ -1,0 +1,1 @@
+"""The search for a maximum: from a log posterior to the best position and the Hessian there."""
