@@ -4,13 +4,18 @@ VENV ?= .venv
 PEERS = $(VENV)-peers
 PYTEST = $(VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow notebooks docs pictures lint bench
+.PHONY: demo test test-optimised test-slow notebooks docs pictures lint bench
 
 demo: $(VENV)/.examples
 	$(VENV)/bin/python examples/quickstart.py
 
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
+
+# The other tests lower XLA's optimisation, to compile faster. These run as a user's code does.
+test-optimised: $(VENV)/.test
+	XLA_FLAGS= $(PYTEST) -m "not slow" tests/test_composition.py tests/parameters/test_search.py \
+	  tests/solvers/gaussian/test_kalman.py
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow

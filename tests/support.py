@@ -1,11 +1,8 @@
 """Small programs and helpers that many tests share."""
 
-import re
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
-from itertools import product
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -86,17 +83,6 @@ def rule(name, size=1):
 def quick_for(cases, chosen):
     """Parameters of a test, of which all but the chosen are slow."""
     return [pytest.param(case, marks=() if chosen(case) else pytest.mark.slow) for case in cases]
-
-
-def allowed_by_the_docs():
-    """Each solver and choice in the table of what combines, and whether the two do."""
-    page = (Path(__file__).parents[1] / "docs/choosing.md").read_text(encoding="utf-8")
-    lines = page.split("## What combines")[1].splitlines()
-    header, _, *rows = (line.split("|")[1:-1] for line in lines if line[:1] == "|")
-    for label, *answers in rows:
-        for cell, answer in zip(header[1:], answers, strict=True):
-            for choice, solver in product(*(re.findall("`(.*?)`", x) for x in (label, cell))):
-                yield solver, choice, "yes" in answer
 
 
 def options_of(choice, size=1):

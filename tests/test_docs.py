@@ -1,13 +1,12 @@
 """The code in the README and the docs runs, and the README prints what it says."""
 
 import re
-from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 
 import gbfilter as gb
-from tests.support import allowed_by_the_docs, options_of, walk
+from tests import pairings
 
 ROOT = Path(__file__).parents[1]
 
@@ -40,11 +39,7 @@ def test_page_runs_and_prints_what_it_says(page, capsys):
 
 
 def test_the_table_of_what_combines_is_true():
-    cases = list(allowed_by_the_docs())
-    assert cases
-    for solver, choice, allowed in cases:
-        with nullcontext() if allowed else pytest.raises(gb.ModelError):
-            gb.Filter(walk, solver=getattr(gb, solver)(), **options_of(choice)).explain([1.0])
+    assert pairings.PAGE.read_text(encoding="utf-8") == pairings.page_with(pairings.table())
 
 
 def test_the_reference_has_every_public_name():

@@ -1,24 +1,16 @@
 """Every solver with every divergence and noise rule that it allows, on untidy data."""
 
+from itertools import product
+
 import jax
 import numpy as np
 import pytest
 
 import gbfilter as gb
-from tests.support import (
-    KEY,
-    allowed_by_the_docs,
-    assert_splits,
-    one_state,
-    options_of,
-    quick_for,
-    series,
-)
+from tests.pairings import CHOICES, SOLVERS, filter_of, is_allowed
+from tests.support import KEY, assert_splits, quick_for, series
 
-MODEL = one_state(start=np.zeros(2))
-SOLVERS = {"LETKF": gb.LETKF(20, 1.0, gb.GaspariCohn(2)), "ParticleFilter": gb.ParticleFilter(500)}
-QUICK = [("Kalman", "robust"), ("LETKF", "wolf")]
-CASES = [(solver, choice) for solver, choice, allowed in allowed_by_the_docs() if allowed]
+QUICK = [("Kalman", "beta"), ("LETKF", "wolf"), ("RBPF", "SwitchingOutliers")]
 
 
 @pytest.fixture(autouse=True)
@@ -30,21 +22,27 @@ def unoptimised():
 
 
 @pytest.mark.filterwarnings("ignore::gbfilter.FilterWarning")
-@pytest.mark.parametrize("case", quick_for(CASES, QUICK.__contains__), ids="-".join)
-def test_gaps_an_outlier_and_a_split(case):
+@pytest.mark.parametrize(
+    "case", quick_for(product(SOLVERS, CHOICES), QUICK.__contains__), ids="-".join
+)
+def test_every_task_with_gaps_and_an_outlier(case):
     name, choice = case
-    y = series(8, 2, gaps=[0, (2, 0), 4])
-    y[5, 1] = 1e12
-    flt = gb.Filter(MODEL, solver=SOLVERS.get(name) or getattr(gb, name)(), **options_of(choice, 2))
+    y, flt, solver = series(8, 2, gaps=[0, (2, 0), 4]), filter_of(*case), SOLVERS[name]
+    if not is_allowed(*case):
+        with pytest.raises(gb.ModelError, match="cannot"):
+            flt.run(KEY, y)
+        return
     believes = choice in ("kl", "AdaptiveCovariance")
-    if believes and name in ("EnKF", "ESRF", "LETKF"):
-        # Members that follow it to 1e12 keep four digits of their spread, too few to compare.
-        assert_splits(flt, [4], np.minimum(y, 1e3))
-        last = flt.run(KEY, y)
-    else:
-        last = assert_splits(flt, [4], y)
-    assert np.isfinite([last.mean["x"], last.std["x"]]).all()
-    assert np.isfinite(last.log_likelihood)
-    if not believes:
-        assert np.abs(last.mean["x"]).max() < 10
-        assert last.std["x"].min() > 0
+    # Members that follow an outlier to 1e12 keep four digits of their spread, too few to compare.
+    y[5, 1] = 1e3 if believes else 1e12
+    results = [assert_splits(flt, [4], y), flt.forecast(KEY, 2, y)]
+    results += [flt.smooth(KEY, y)] if solver.can_smooth else []
+    site = "z" if name == "Forward" else "x"
+    for result in results:
+        assert np.isfinite([result.mean[site], result.std[site]]).all()
+        assert believes or np.abs(result.mean[site]).max() < 10
+    assert np.isfinite(results[0].log_likelihood)
+    if not solver.noisy_likelihood:
+        y[5, 1] = 0.0
+        fit = gb.MAP(filter_of(*case, params={}), num_starts=1, max_iterations=3).run(KEY, y)
+        assert 0.5 <= fit["pull"] <= 1

@@ -68,7 +68,9 @@ class Forward(Solver):
             if site.distribution.support is None or site.data is not None:
                 return f"{site.name!r} is latent, and takes no short list of values"
         if scoring.noise is not None:
-            return "it takes no noise rule"
+            return (
+                "what a noise rule learns depends on the whole path, and paths are too many to list"
+            )
         if not structure.step_draws or structure.coefficients:
             return "it needs a state that the step draws afresh"
         if discrete.memory(structure) is None:

@@ -1,4 +1,4 @@
-"""The one loop over time that every solver runs in, and the compiled functions that call it.
+"""The one loop over time that every solver runs in.
 
-In: a `Job`. Out: moments, draws, covariances or a log likelihood, as JAX arrays.
+In: a `Job`. Out: whatever its caller records at each step, forwards or backwards.
 """
