@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gbfilter.divergences import Divergence
+from gbfilter.divergences import Beta, Divergence
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.noise.base import NoiseRule
 from gbfilter.numerics.innovation import Innovation
@@ -175,6 +175,11 @@ class Solver(ReleasedNames, ABC):
     @abstractmethod
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         """The reason why it cannot handle this model, divergence or noise rule, or `None`."""
+
+    def is_exact(self, scoring: Scoring) -> bool:
+        """Whether it is `exact` under this divergence and noise rule too."""
+        is_fitted = self.gaussian and isinstance(scoring.divergence, Beta)
+        return self.exact and scoring.noise is None and not is_fitted
 
     def parameters(self, structure: Structure) -> list[str]:
         """The static sites that its state cannot hold, which need values or a fit."""

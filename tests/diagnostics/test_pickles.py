@@ -35,8 +35,8 @@ def test_the_second_releases_filters_go_on_from_its_pickles_and_checkpoints(name
     checkpoint = Path(__file__).parents[1] / "engine" / "streaming" / "format_2" / f"{name}.npz"
     assert len(stored["result"].to_frame()) == len(HISTORY)
     assert str(stored["plan"].solver) in str(stored["plan"])
-    # Particles draw other numbers than they did, so they agree only to their Monte Carlo error.
-    tolerance = 0.3 if name == "RBPF" else 1e-6
+    # Particles draw other numbers than they did, and a bank updates only its likeliest children.
+    tolerance = {"RBPF": 0.3, "Anomalies": 1e-4}.get(name, 1e-8)
     for flt, state in (
         (stored["filter"], stored["result"].state),
         (FILTERS[name](), gb.load(checkpoint)),
@@ -50,7 +50,7 @@ def test_the_second_releases_fits_and_diagnostics_open_whole():
     assert again.log_likelihood == pytest.approx(estimate.log_likelihood, abs=1e-3)
     assert list(estimate.summary().index) == list(again.summary().index)
     assert [type(sampler).__name__ for sampler in stored["samplers"]] == ["MCMC", "SMC"]
-    assert len(stored["backtest"].summary()) == 2
+    assert len(stored["backtest"].scores()) == 2
     assert stored["many"][1].log_likelihood == pytest.approx(estimate.log_likelihood)
     assert stored["reference"].mean["x"].shape == (8,)
     assert "plain" in stored["comparison"].index

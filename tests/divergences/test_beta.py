@@ -67,9 +67,8 @@ def test_units_change_nothing_and_an_outlier_is_distrusted():
     assert base.diagnostics["weight"][1] < 1e-6 < 0.7 < base.diagnostics["weight"][0]
 
 
-def test_kalman_refuses():
-    with pytest.raises(gb.ModelError, match=r"no closed form.*ParticleFilter"):
-        gb.Filter(walk, solver=gb.Kalman(), divergence="beta").explain(np.ones(3))
+def test_kalman_says_that_its_update_is_not_exact():
+    assert not gb.Filter(walk, solver=gb.Kalman(), divergence="beta").explain(np.ones(3)).exact
 
 
 def test_many_clean_sensors_are_trusted():

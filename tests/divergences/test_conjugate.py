@@ -157,6 +157,6 @@ def test_an_enormous_outlier_is_a_gap_even_in_gradients(divergence):
 
 
 @pytest.mark.parametrize("observe", [dist.Laplace, lambda x: dist.Normal(0, jnp.exp(x))])
-def test_other_observations_are_pointed_to_beta(observe):
-    with pytest.raises(gb.ModelError, match=r"'y'.*beta"):
-        gb.Filter(one_state(observe=observe), divergence="robust").explain(np.ones(3))
+def test_other_observations_are_weighed_by_their_deviance(observe):
+    flt = gb.Filter(one_state(lambda x: dist.Normal(x, 0.1), observe), divergence="robust")
+    assert_allclose(flt.run(KEY, [0.5, 1e4, -0.5]).diagnostics["weight"], [1, 0, 1], atol=1e-3)

@@ -122,6 +122,6 @@ def test_the_plan_says_whether_feedback_is_doubted():
         return " ".join(str(flt.explain(CLEAN)).split())
 
     assert "also doubted where it is fed back" in words(make())
-    assert "fed back as it was read" in words(make(divergence="beta"))
+    assert "also doubted where it is fed back" in words(make(divergence="beta"))
     assert "fed back as it was read" in words(make(lambda y: smoothing(y, jnp.abs)))
     assert "fed back" not in words(make(divergence="kl"))

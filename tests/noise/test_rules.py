@@ -268,7 +268,7 @@ def test_a_loop_that_often_stops_at_its_cap_warns():
         (plane, {"noise": gb.AdaptiveCovariance(8)}, "must exceed 2m . 4 = 8"),
         (plane, {"noise": gb.AdaptiveCovariance(taper=np.eye(3))}, "taper is for 3 entries"),
         (plane, {"noise": gb.SwitchingOutliers(), "divergence": "dsm"}, "twice"),
-        (plane, {"noise": gb.AdaptiveCovariance(), "divergence": "beta"}, "Bayes"),
+        (plane, {"noise": gb.AdaptiveCovariance(), "divergence": gb.KL(0.5)}, "Bayes"),
         (plane, {"noise": gb.RKFNet()}, "untrained"),
         (one_state(observe=dist.Laplace), {"noise": gb.ScaleMixture()}, "'y' is Laplace"),
         (

@@ -180,5 +180,5 @@ def test_a_robust_fit_refuses_what_it_cannot_score():
     with pytest.raises(gb.ModelError, match=r"'y' is under `handlers\.scale`"):
         climbed(partial(drifting, power=0.5), Y, "robust")
     counted = partial(drifting, inside=lambda noise: sample("count", dist.Poisson(noise), obs=3))
-    with pytest.raises(gb.ModelError, match=r"write 'count' as a `numpyro\.factor`"):
-        climbed(counted, Y, "robust")
+    with pytest.warns(gb.FilterWarning, match="Laplace approximation"):
+        assert np.isfinite(climbed(counted, Y, "robust")).all()

@@ -23,6 +23,7 @@ from gbfilter.engine.state import Description, State
 from gbfilter.errors import ModelError
 from gbfilter.program.splitting.long_format import labelling_steps
 from gbfilter.runtime.precision import compute
+from gbfilter.solvers.base import Scoring
 from gbfilter.solvers.forward import Forward, Viterbi
 
 _OBSERVED = "It is observed: see `predicted_mean` and `observed`. `smooth` fills in any gaps."
@@ -124,7 +125,7 @@ def build_result(
         _checksum=summary.checksum,
         _seconds=seconds,
         _gaussian=frozenset(affine if job.solver.gaussian and len(runs.jobs) == 1 else ()),
-        _exact=job.solver.exact and job.noise is None,
+        _exact=job.solver.is_exact(Scoring(job.divergence, job.noise)),
         _covariances=summary.cov,
         _runs=runs,
         _state=state,

@@ -57,7 +57,7 @@ class Plan:
 def describe(model: StateSpaceModel, solver: Solver, scoring: Scoring, why: str) -> Plan:
     """Write the plan for a choice that has been made."""
     structure, layout, (divergence, noise, _) = model.structure, model.layout, scoring
-    exact = solver.exact and noise is None
+    exact = solver.is_exact(scoring)
     accuracy = (
         solver.accuracy
         if exact or not solver.exact

@@ -27,6 +27,7 @@ from gbfilter.parameters.sampling.laplace_fits import CORRECTOR, corrected
 from gbfilter.program.splitting.long_format import labelling_steps
 from gbfilter.runtime.parallel import compiled_calls
 from gbfilter.runtime.random_keys import as_keys, fixed_key, split_on_host
+from gbfilter.solvers.base import Scoring
 from gbfilter.solvers.fit_scores import is_robust
 from gbfilter.solvers.laplace.solver import Laplace
 
@@ -102,7 +103,7 @@ def report(
             attrs["log_evidence"] += found["log_correction"]
 
     unbiased = corrects or solver.unbiased_as_configured
-    approximate = not (unbiased or (solver.exact and example.noise is None))
+    approximate = not (unbiased or solver.is_exact(Scoring(example.divergence, example.noise)))
     if approximate:
         warn(
             f"The filter, {method_of(example)}, is approximate, and so is this posterior. Check it "

@@ -49,10 +49,10 @@ PROGRAMS = {
 }
 CHOICES = [
     {"solver": gb.Forward()},
-    {"solver": gb.Kalman(), "divergence": "beta"},
-    {"solver": gb.Laplace(), "divergence": "robust"},
-    {"solver": gb.ParticleFilter(), "noise": gb.Anomalies()},
-    {"noise": gb.AdaptiveCovariance(), "divergence": "beta"},
+    {"solver": gb.Forward(), "divergence": "beta"},
+    {"solver": gb.Laplace(), "noise": gb.AdaptiveCovariance()},
+    {"solver": gb.ESRF(), "noise": gb.Anomalies()},
+    {"noise": gb.SwitchingOutliers(), "divergence": "beta"},
 ]
 
 
