@@ -11,9 +11,12 @@ from jax import Array
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.data.arguments import Arguments, convert_params
 from gbfilter.data.columns import ParamLabels
+from gbfilter.data.long_tables import LongTable
 from gbfilter.diagnostics.accuracy.reference import Reference, reference
 from gbfilter.diagnostics.checks.backtest import Backtest, backtest
 from gbfilter.diagnostics.results.building import finished, likeliest_path
+from gbfilter.diagnostics.results.by_series import BySeries, TableResults
+from gbfilter.diagnostics.results.lazy import Lazy
 from gbfilter.diagnostics.results.many import finished_many
 from gbfilter.diagnostics.results.result import Result
 from gbfilter.divergences import Divergence, resolve
@@ -34,6 +37,7 @@ from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import State
 from gbfilter.engine.streaming.resume import check_state, resume_from
 from gbfilter.errors import require_count
+from gbfilter.many_series import ManyCall
 from gbfilter.noise.adaptive import AdaptiveCovariance
 from gbfilter.noise.base import NoiseRule
 from gbfilter.noise.rkfnet import RKFNet
@@ -59,8 +63,9 @@ class Filter:
             short for `solver=MeanField("l2")`.
         noise: A rule that learns about the observation errors, such as `Anomalies()`. By default
             the model's own noise is used.
-        params: Values for the model's parameters, by site name, such as the result of `MAP`.
-            One that is labelled is matched by its labels to the data's columns or series.
+        params: Values for the model's parameters, by site name, such as the result of `MAP.run`, or
+            for many series that of `MAP.run_many`. One that is labelled is matched by its labels to
+            the data's columns or series.
         keep: The names of the sites to record. By default all are recorded.
         progress_bar: Whether to show a progress bar. By default a long run shows one in a terminal
             or a notebook.
@@ -77,6 +82,7 @@ class Filter:
     """
 
     _lag_terms = 0  # those of the fit that `params` came from
+    _estimates: BySeries | Lazy | None = None
 
     def __init__(
         self,
@@ -104,6 +110,8 @@ class Filter:
                     f'divergence="l2" means solver=gb.MeanField("l2"), not {solver}. Leave one out.'
                 )
             solver, divergence = solver or MeanField("l2"), "kl"
+        if isinstance(params, BySeries | Lazy):
+            self._estimates, params = params, None
         self._lag_terms = getattr(params, "_lag_terms", 0)
         self._setup = Setup(
             model,
@@ -113,6 +121,7 @@ class Filter:
             None if keep is None else frozenset([keep] if isinstance(keep, str) else keep),
             progress_bar,
             labels=ParamLabels.of(params),
+            fitted_by_series=self._estimates is not None,
         )
 
     def explain(self, *args: Any, **kwargs: Any) -> Plan:
@@ -217,7 +226,7 @@ class Filter:
         job, summary, seconds = resume_from(self._setup, state, arguments)
         return finished(PooledRuns((job,)), arguments, [summary], seconds, after=state)
 
-    def run_many(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Result:
+    def run_many(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """Filter many series with one model, on all devices or cores.
 
         Each of `params` is shared by the series, unless it has a first axis over them too.
@@ -226,12 +235,16 @@ class Filter:
             rng_key: A JAX random key. It matters only to a solver that draws random numbers.
             *args: The model's arguments, each with a first axis over the series. A table whose
                 `MultiIndex` holds the series' labels and the times may stand for that axis,
-                and so may a list of dated series.
-            **kwargs: The model's keyword arguments, which all series share.
+                and so may a list of dated series. Or pass one long table in pandas, polars or
+                Dask, with a row for each series and time.
+            **kwargs: The model's keyword arguments, which all series share. For a long table,
+                `series`, `time` and `values` name its columns, if they are not `unique_id`, `ds`
+                and `y`. Any other argument that names columns is given that series' own.
 
         Returns:
             A `Result` in which every array has that first axis. For the `Result` of one series,
-            index it by position, or use `results.loc[label]`.
+            index it by position, or use `results.loc[label]`. A long table, or `params` from
+            `MAP.run_many`, gives `TableResults`, in which each series has its own times.
 
         Raises:
             ModelError: If the program cannot be read, or the chosen method cannot work on it.
@@ -246,12 +259,80 @@ class Filter:
             ((4, 10), (10,))
         """
         check_key(rng_key)
+        if self._estimates is not None or LongTable.of(self._setup.program, args, kwargs):
+            return self._each(Filter.run)(rng_key, args, kwargs)
         many = prepare_many(self._setup, args, kwargs)
         batch = Batch.of(self._setup, rng_key, many.arguments, many)
         if inside_transformation():
             return batch.traced(lambda job: self._result(job, many.first))
         results = finished_many(batch, many, batch.summary(self._setup.progress_bar))
         return replace(results, _lag_terms=self._lag_terms)
+
+    def smooth_many(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
+        """Smooth each of many series. One that fails is listed in `failures`.
+
+        Args:
+            rng_key: A JAX random key. Each series' key is made from this one and its label.
+            *args: A long table, or the model's arguments by series. See `run_many`.
+            **kwargs: The names of the table's columns, and the model's keyword arguments.
+
+        Returns:
+            `TableResults`, with `loc[label]` and `to_frame()`. For a Dask table they are lazy.
+
+        Examples:
+            >>> import jax, pandas as pd, gbfilter as gb
+            >>> table = pd.DataFrame({"unique_id": [*"aabb"], "ds": [1, 2] * 2, "y": [5, 5, 9, 9]})
+            >>> key, flt = jax.random.key(0), gb.Filter(gb.models.local_level)
+            >>> flt.smooth_many(key, table).loc["b"].mean["level"].round()
+            array([9., 9.])
+        """
+        return self._each(Filter.smooth)(rng_key, args, kwargs)
+
+    def forecast_many(self, rng_key: Array, steps: int, /, *args: Any, **kwargs: Any) -> Any:
+        """Forecast each of many series from its own end. One that fails is listed in `failures`.
+
+        If the model takes covariates, give their future values in rows that have no observation.
+
+        Args:
+            rng_key: A JAX random key. Each series' key is made from this one and its label.
+            steps: How far ahead to forecast.
+            *args: A long table, or the model's arguments by series. See `run_many`.
+            **kwargs: The names of the table's columns, and the model's keyword arguments.
+
+        Returns:
+            `TableResults`, with `loc[label]` and `to_frame()`. For a Dask table they are lazy.
+
+        Examples:
+            >>> import jax, pandas as pd, gbfilter as gb
+            >>> table = pd.DataFrame({"unique_id": [*"aabb"], "ds": [1, 2] * 2, "y": [5, 5, 9, 9]})
+            >>> key, flt = jax.random.key(0), gb.Filter(gb.models.local_level)
+            >>> flt.forecast_many(key, 1, table).to_frame()["y_predicted_mean"].round().to_dict()
+            {('a', 3): 5.0, ('b', 3): 9.0}
+        """
+        call = self._each(Filter.forecast, require_count("forecast_many", "steps", steps))
+        return replace(call, forecasting=True)(rng_key, args, kwargs)
+
+    def backtest_many(self, rng_key: Array, steps: int, /, *args: Any, **kwargs: Any) -> Any:
+        """Backtest each of many series. One that fails is listed in `failures`.
+
+        Args:
+            rng_key: A JAX random key. Each series' key is made from this one and its label.
+            steps: How far ahead to forecast.
+            *args: A long table, or the model's arguments by series. See `run_many`.
+            **kwargs: The names of the table's columns, and the model's keyword arguments.
+
+        Returns:
+            `TableResults`, with `loc[label]`, `scores()` and `to_frame()`.
+
+        Examples:
+            >>> import jax, pandas as pd, gbfilter as gb
+            >>> table = pd.DataFrame({"unique_id": [*"aabb"], "ds": [1, 2] * 2, "y": [5, 5, 9, 9]})
+            >>> key, flt = jax.random.key(0), gb.Filter(gb.models.local_level)
+            >>> flt.backtest_many(key, 1, table).scores()["count"].to_dict()
+            {('a', 1): 1, ('b', 1): 1}
+        """
+        call = self._each(Filter.backtest, require_count("backtest_many", "steps", steps))
+        return call(rng_key, args, kwargs)
 
     def forecast(self, rng_key: Array, steps: int, /, *args: Any, **kwargs: Any) -> Result:
         """Forecast the steps that follow the data.
@@ -489,6 +570,17 @@ class Filter:
             else None,
         }
         return f"Filter({name}{''.join(f', {key}={x}' for key, x in chosen.items() if x)})"
+
+    def _each(self, method: Callable[..., Any], *leading: Any) -> ManyCall:
+        """One of the methods above, to be called for each of many series."""
+
+        def of_one(setup: Setup, estimate: Any, key: Array, /, *args: Any, **kwargs: Any) -> Any:
+            own = Filter.__new__(Filter)
+            own._setup, own._lag_terms = setup, getattr(estimate, "_lag_terms", lag_terms)
+            return method(own, key, *leading, *args, **kwargs)
+
+        setup, lag_terms = replace(self._setup, fitted_by_series=False), self._lag_terms
+        return ManyCall(setup, self._estimates, of_one, TableResults)
 
     def _job(
         self, rng_key: Array, arguments: Arguments, smoothing: bool = False, record: bool = True

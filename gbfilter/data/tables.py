@@ -23,6 +23,12 @@ def as_pandas(value: Any) -> Any:
 
     Any other value is returned as it is.
     """
+    value = in_pandas(value)
+    return _with_dates_as_index(value) if isinstance(value, pd.DataFrame) else value
+
+
+def in_pandas(value: Any) -> Any:
+    """The same, with every column left as a column."""
     if not isinstance(value, pd.Series | pd.DataFrame):
         table = nw.from_native(value, allow_series=True, pass_through=True)
         if isinstance(table, nw.Series):
@@ -32,7 +38,7 @@ def as_pandas(value: Any) -> Any:
         if not isinstance(table, nw.DataFrame):
             return value
         value = pd.DataFrame({column.name: _column(column) for column in table.iter_columns()})
-    return _with_dates_as_index(value) if isinstance(value, pd.DataFrame) else value
+    return value
 
 
 def _column(column: Any) -> pd.Series:

@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array
 
 from gbfilter.engine.passes import matrices
+from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import quoted, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.graph.on_host import interpreted
+from gbfilter.many_series import ManyCall
 from gbfilter.parameters.estimates.estimate import Estimate
 from gbfilter.parameters.estimates.estimate_building import estimate_at
+from gbfilter.parameters.estimates.many import Estimates
 from gbfilter.parameters.marginal import setup_of
 from gbfilter.parameters.objective.free_sites import warn_of_laplace, with_laplace
 from gbfilter.parameters.objective.posterior import Posterior, host_seed
@@ -102,16 +105,62 @@ class MAP:
             ['noise']
         """
         check_key(rng_key)
-        with working_precision():
-            arguments = prepare(self._setup, args, kwargs)
-            setup = with_laplace(self._setup, arguments)
-            posterior = Posterior.of(replace(setup, smooth=True), arguments, optimising=True)
-            if setup is not self._setup:
+        estimate, chose_laplace = self._fit(self._setup, rng_key, args, kwargs)
+        if chose_laplace:
+            warn_of_laplace()
+        return estimate
+
+    def run_many(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Any:
+        """Fit each of many series with parameters of its own, on all cores.
+
+        A series that cannot be fitted is listed in `failures`, and one warning covers the call.
+
+        Args:
+            rng_key: A JAX random key. Each series' key is made from this one and its label.
+            *args: A long table in pandas, polars or Dask, with one row for each series and time.
+                Or the model's arguments, each with a first axis over the series.
+            **kwargs: `series`, `time` and `values` name the table's columns, if they are not
+                `unique_id`, `ds` and `y`. The others go to the model, and one that is a column's
+                name, or a list of names, is given that series' columns.
+
+        Returns:
+            `Estimates`, to pass as `params=`, with `loc[label]`, `summary()` and `failures`. For a
+            Dask table they are lazy.
+
+        Raises:
+            DataError: If the table's columns cannot be found. If every series fails, the first
+                one's error is raised.
+
+        Examples:
+            >>> import jax, pandas as pd, gbfilter as gb
+            >>> table = pd.DataFrame({"unique_id": [*"aabb"], "ds": [1, 2] * 2, "y": [0, 2, 0, 6]})
+            >>> from numpyro.distributions import HalfNormal
+            >>> fit = gb.MAP(gb.models.local_level, use_prior=False)
+            >>> estimates = fit.run_many(jax.random.key(0), table, drift=0.0, noise=HalfNormal())
+            >>> print(estimates.loc["b"]["noise"].round(1))
+            4.2
+        """
+        used_laplace = []
+
+        def fit(setup: Setup, _: Any, key: Array, /, *args: Any, **kwargs: Any) -> Estimate:
+            estimate, chose_laplace = self._fit(setup, key, args, kwargs)
+            if chose_laplace and not used_laplace:  # it concerns the model, so once is enough
+                used_laplace.append(True)
                 warn_of_laplace()
-            found = posterior.terms.by_matrices and self._by_matrices(posterior, rng_key)
+            return estimate
+
+        return ManyCall(self._setup, None, fit, Estimates)(rng_key, args, kwargs)
+
+    def _fit(self, chosen: Setup, key: Array, args: Any, kwargs: Any) -> tuple[Estimate, bool]:
+        """The estimate, and whether the Laplace approximation was taken unasked."""
+        with working_precision():
+            arguments = prepare(chosen, args, kwargs)
+            setup = with_laplace(chosen, arguments)
+            posterior = Posterior.of(replace(setup, smooth=True), arguments, optimising=True)
+            found = posterior.terms.by_matrices and self._by_matrices(posterior, key)
             if not found:
                 posterior = replace(posterior, allows_matrices=False)
-                found = self._by_solver(posterior, rng_key)
+                found = self._by_solver(posterior, key)
             loss, position, hessian, converged, readings = found
             values = posterior.positions.values_at(position).values
             if not converged:
@@ -127,7 +176,8 @@ class MAP:
                     f"The data does not determine {quoted(names)}: other values fit as well as "
                     "these. Fix one with `params=`, or use a prior."
                 )
-            return estimate_at(posterior, loss, position, hessian, readings)
+            loss.forget_all_but(position)
+            return estimate_at(posterior, loss, position, hessian, readings), setup is not chosen
 
     def _by_matrices(self, posterior: Posterior, key: Array) -> _Optimum | None:
         """The optimum, unless the filter over matrices cannot vouch for it.

@@ -14,6 +14,7 @@ import numpy as np
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.data.arguments import Arguments
 from gbfilter.program.analysis.structure import Structure, interned, structure_of
+from gbfilter.program.recording.params import Supports, check_supports
 from gbfilter.program.recording.paths.recursion import PathChoices
 from gbfilter.program.recording.tracing import trace_program
 from gbfilter.program.snapshots import snapshot
@@ -23,6 +24,7 @@ class _Trace(NamedTuple):
     structure: Structure
     inputs: list[Any]
     obstacles: dict[str, str]
+    supports: Supports
 
 
 def as_written(
@@ -35,7 +37,7 @@ def as_written(
     if key not in traces:
         # Holding what was given keeps other objects from taking its identity.
         traces[key] = _trace(program, arguments, params, paths), given
-    structure, inputs, obstacles = traces[key][0]
+    structure, inputs, obstacles, _ = traces[key][0]
     paths.obstacles.update(obstacles)
     return structure, list(inputs)
 
@@ -51,10 +53,11 @@ def _trace(
         choices = paths.static, paths.derive, jax.enable_x64.value
         slot = _slot((code, tree, types, choices)) if code else []
     if slot:
+        check_supports(slot[0].supports, params)
         anchor, *constants = slot[0].inputs
         return slot[0]._replace(inputs=[anchor, *data, *constants])
-    graph, inputs, recording = trace_program(program, arguments, params, paths)
-    found = _Trace(interned(structure_of(graph, recording)), inputs, paths.obstacles)
+    graph, inputs, recording, supports = trace_program(program, arguments, params, paths)
+    found = _Trace(interned(structure_of(graph, recording)), inputs, paths.obstacles, supports)
     saw_no_values = [*map(id, data)] == [*map(id, inputs[1 : 1 + len(data)])]
     if saw_no_values and not recording.masked_draws:  # which are checked on the data itself
         slot.append(found._replace(inputs=[inputs[0], *inputs[1 + len(data) :]]))

@@ -4,6 +4,7 @@ from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 
@@ -82,3 +83,13 @@ def test_a_stream_takes_new_parameters_at_each_step():
     for q in (2.0, 3.0):
         after = gb.Filter(level, params={"q": q, "r": 1.0}).resume(state, Y[:1])
         assert_allclose(after.predicted_std["x"] ** 2, before + q**2)
+
+
+def test_a_kept_trace_still_checks_each_new_value_against_its_support():
+    model = partial(gb.models.local_level, noise=dist.HalfNormal(1.0))
+    state = gb.Filter(model, params={"noise": 1.0}).run(KEY, [1.0, 2.0]).state
+    state = gb.Filter(model, params={"noise": 2.0}).resume(state, [1.0]).state
+    bad = gb.Filter(model, params={"noise": -1.0})
+    for call in (partial(bad.run, KEY, [1.0, 2.0]), partial(bad.resume, state, [1.0])):
+        with pytest.raises(gb.ModelError, match="outside its site's support"):
+            call()

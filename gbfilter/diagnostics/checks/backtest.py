@@ -13,6 +13,7 @@ from gbfilter.data.arguments import Arguments
 from gbfilter.data.time_index import label_steps
 from gbfilter.diagnostics.plotting import plots
 from gbfilter.diagnostics.results.named import Named
+from gbfilter.diagnostics.results.record import entries_of
 from gbfilter.engine.checks.finished_run import review
 from gbfilter.engine.passes import look_ahead
 from gbfilter.engine.planning.setup import Setup
@@ -80,6 +81,24 @@ class Backtest:
             rows.append(_scores(error[usable], spread[usable], plots.gaussian_width(prob)))
         columns = ["rmse", "mae", "crps", "log_score", "cover", "count"]
         return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="horizon"), columns)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each origin and horizon, with each observed entry and its forecast.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> backtest = gb.Filter(gb.models.local_level).backtest(jax.random.key(0), 2, [5, 5])
+            >>> list(backtest.to_frame().columns)
+            ['y', 'y_predicted_mean', 'y_predicted_std']
+        """
+        sources = {"": self.observed, "_predicted_mean": self.mean, "_predicted_std": self.std}
+        columns = {
+            label + suffix: x
+            for suffix, arrays in sources.items()
+            for label, x in entries_of({k: x.reshape(-1, *x.shape[2:]) for k, x in arrays.items()})
+        }
+        horizons = pd.RangeIndex(1, next(iter(self.mean.values())).shape[1] + 1, name="horizon")
+        return pd.DataFrame(columns, pd.MultiIndex.from_product([self.time, horizons]))
 
     def plot(
         self, site: str | None = None, *, entry: int = 0, skip: int = 0, ax: Any = None

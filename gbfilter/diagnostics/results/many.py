@@ -13,6 +13,7 @@ import pandas as pd
 
 from gbfilter.data.time_index import label_steps
 from gbfilter.diagnostics.results.building import build_result
+from gbfilter.diagnostics.results.by_series import ByLabel
 from gbfilter.diagnostics.results.named import Named
 from gbfilter.diagnostics.results.result import Result
 from gbfilter.engine.checks.finished_run import NO_READINGS, is_empty, warnings_of
@@ -67,7 +68,7 @@ class Results(Result):
         return self._at(position)
 
     @property
-    def loc(self) -> "_ByLabel":
+    def loc(self) -> ByLabel:
         """The series by their labels: `results.loc[label]` is the `Result` of one.
 
         Raises:
@@ -80,7 +81,13 @@ class Results(Result):
             >>> results.loc[1].mean["level"].round()
             array([5., 5.])
         """
-        return _ByLabel(self)
+        return ByLabel(self._labelled)
+
+    def _labelled(self, label: Any) -> Result:
+        if (position := self._position_of(label)) is None:
+            some = self._keys[:5].tolist()
+            raise KeyError(f"No series has the label {label!r}. The first labels are {some}.")
+        return self._at(position)
 
     @cached_property
     def _keys(self) -> pd.Index:
@@ -160,19 +167,6 @@ class Results(Result):
         return f"<Results: {len(self):,} series of {len(self.time):,} steps by {self._method}>"
 
 
-@dataclass(frozen=True)
-class _ByLabel:
-    """See `Results.loc`."""
-
-    results: Results
-
-    def __getitem__(self, label: Any) -> Result:
-        if (position := self.results._position_of(label)) is None:
-            some = self.results._keys[:5].tolist()
-            raise KeyError(f"No series has the label {label!r}. The first labels are {some}.")
-        return self.results._at(position)
-
-
 def finished_many(batch: Batch, many: Many, summary: Summary) -> Results:
     """The results of a batch, checked for faults."""
     _review_each(batch, summary, many.labels)
@@ -191,7 +185,7 @@ def finished_many(batch: Batch, many: Many, summary: Summary) -> Results:
 
 
 def _review_each(batch: Batch, summary: Summary, labels: pd.Index | None) -> None:
-    """Raise or warn for the first series that broke down, and for the first that is doubted."""
+    """Raise or warn for the first series that broke down, and the first that is suspect."""
 
     def series(index: Any) -> str:
         return f"Series {index if labels is None else repr(labels[[index]].tolist()[0])}"
@@ -206,9 +200,9 @@ def _review_each(batch: Batch, summary: Summary, labels: pd.Index | None) -> Non
         )
         if empty.size:
             warn(f"{series(empty[0])}, the first of {len(empty)} like it, {NO_READINGS}")
-    if doubt := undetermined(job, summary.end):
+    if message := undetermined(job, summary.end):
         left = summary.diagnostics["num_diffuse"][:, -1].reshape(len(batch.keys), -1).any(1)
-        warn(f"{series(left.argmax())}, the first of {left.sum()} like it: {doubt}")
+        warn(f"{series(left.argmax())}, the first of {left.sum()} like it: {message}")
     for index in range(0 if job.ignores_values else len(batch.keys)):
         if found := warnings_of(job, {name: x[index] for name, x in summary.diagnostics.items()}):
             warn(f"{series(index)}, and perhaps later ones: {found[0]}")

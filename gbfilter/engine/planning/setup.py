@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from gbfilter.compat.jax_state import inside_transformation
-from gbfilter.data.arguments import Arguments
+from gbfilter.data.arguments import Arguments, convert_params
 from gbfilter.data.columns import NO_LABELS, ParamLabels, warn_of_own_order
 from gbfilter.engine.checks.collinearity import check_regressors
 from gbfilter.engine.checks.inputs import check_inputs
@@ -62,6 +62,8 @@ class Setup:
     """Those that came with `params`."""
     fitted: Mapping[str, Any] = field(default_factory=dict)
     """More `params`, which are put into the program after it has been read."""
+    fitted_by_series: bool = False
+    """Whether `params` came from a fit of many series, and so cannot serve a call on one."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"fitted": {}} | state)  # earlier releases' pickles lack it
@@ -73,6 +75,11 @@ class Setup:
     def fixing(self, values: Mapping[str, Any]) -> "Setup":
         """The same with more parameters."""
         return replace(self, params={**self.params, **values}, labels=self.labels.without(values))
+
+    def with_estimate(self, estimate: Mapping[str, Any]) -> "Setup":
+        """The same with the values and the column names of one series' fit."""
+        labels = self.labels._replace(columns=ParamLabels.of(estimate).columns)
+        return replace(self, labels=labels).fixing(convert_params(estimate))
 
     def in_order_of(self, arguments: Arguments) -> "Setup":
         """The same, with each parameter that is labelled by column in the order of the columns."""

@@ -17,7 +17,7 @@ from gbfilter.data.panels import describe_panel
 from gbfilter.engine.planning.pairing import is_sound, paired, read_any, tried
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.state import State
-from gbfilter.errors import DataError, warn
+from gbfilter.errors import DataError, ModelError, warn
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.splitting.long_format import labelling_steps
 
@@ -34,6 +34,11 @@ def prepare(
 
 def one_row_a_step(setup: Setup, arguments: Arguments) -> Arguments:
     """The arguments with a row for each absent time. Warn or raise if rows are still uneven."""
+    if setup.fitted_by_series:
+        raise ModelError(
+            "These `params` are for many series. Use `run_many`, `smooth_many`, `forecast_many` or "
+            "`backtest_many`; or choose one series, as in `params=estimates.loc[label]`."
+        )
     if not arguments.labelled:
         return arguments
     for given in arguments.labelled:

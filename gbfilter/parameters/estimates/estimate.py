@@ -78,7 +78,7 @@ class Estimate(dict[str, Any]):
 
     def __or__(self, other: Any) -> Any:
         changed = Estimate(super().__or__(other))
-        changed._columns = dict(self._columns)
+        changed._columns, changed._lag_terms = dict(self._columns), self._lag_terms * (not other)
         return changed
 
     def copy(self) -> dict[str, Any]:

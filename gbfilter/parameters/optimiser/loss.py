@@ -55,6 +55,11 @@ class Loss:
                 self._known[key] = Evaluation(float(row[0]), row[2:], float(row[1]))
         return [self._known[key] for key, _ in keyed]
 
+    def forget_all_but(self, position: np.ndarray) -> None:
+        """Free the search's evaluations, since an estimate keeps its loss for later summaries."""
+        found = self(position)
+        self._known = {position.tobytes(): found._replace(gradient=found.gradient.copy())}
+
     def values(self, positions: Iterable[np.ndarray]) -> np.ndarray:
         """The loss at each position."""
         return self._rows([*positions], gradient=False)[:, 0]

@@ -33,11 +33,17 @@ class ParamShapeError(ModelError):
         return "params[{!r}] has shape {}, and its site has shape {}.".format(*self.args)
 
 
+Supports = dict[str, tuple[tuple[int, ...], Any]]
+"""The shape and the support of each site that took a value."""
+
+
 class Params:
     """Hands each value to its site, and notices the ones that no site asked for."""
 
-    def __init__(self, traced: Mapping[str, Any], given: Mapping[str, Any]) -> None:
-        self._traced, self._given = traced, given
+    def __init__(
+        self, traced: Mapping[str, Any], given: Mapping[str, Any], supports: Supports
+    ) -> None:
+        self._traced, self._given, self._supports = traced, given, supports
         self._offered: list[str] = []
 
     def __contains__(self, name: str) -> bool:
@@ -57,8 +63,9 @@ class Params:
             except (TypeError, ValueError):
                 raise ParamShapeError(name, np.shape(given), shape, support) from None
             value = value.astype(int if support.is_discrete else float)
-        if isinstance(given, np.ndarray):
-            _check_support(name, np.broadcast_to(given, jnp.shape(value)), support)
+        is_known = not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(support))
+        self._supports[name] = jnp.shape(value), support if is_known else None
+        check_supports({name: self._supports[name]}, self._given)
         return value
 
     def check_all_used(self, sites: Collection[str]) -> None:
@@ -74,6 +81,13 @@ class Params:
             raise ModelError(
                 f"params[{name!r}] names no site of the model. {suggest(name, self._offered)}"
             )
+
+
+def check_supports(supports: Supports, params: Mapping[str, Any]) -> None:
+    """Raise if a value is NaN, or outside its site's support."""
+    for name, (shape, support) in supports.items():
+        if isinstance(params[name], np.ndarray):
+            _check_support(name, np.broadcast_to(params[name], shape), support)
 
 
 def _check_support(name: str, value: np.ndarray, support: Any) -> None:

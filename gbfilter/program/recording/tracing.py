@@ -17,13 +17,13 @@ from gbfilter.data.tables import NotNumericError
 from gbfilter.errors import DataError, ModelError
 from gbfilter.graph.flat import Graph, Var, trace
 from gbfilter.program.recording.masked_draws import check_masked_draws
-from gbfilter.program.recording.params import Params
+from gbfilter.program.recording.params import Params, Supports
 from gbfilter.program.recording.paths.recursion import PathChoices
 from gbfilter.program.recording.placeholders import check_available
 from gbfilter.program.recording.recorder import record
 from gbfilter.program.sites import Kind, Place, Recording, Site
 
-_Traced = tuple[Graph, list[Any], Recording]
+_Traced = tuple[Graph, list[Any], Recording, Supports]
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -39,7 +39,7 @@ def trace_program(
     params: Mapping[str, Any],
     paths: PathChoices,
 ) -> _Traced:
-    """The program's graph, the values of the graph's inputs, and the recording of its sites.
+    """The program's graph, its inputs' values, its recorded sites and the supports of `params`.
 
     The data is first passed as tracers. If the program cannot use those, it is passed as concrete
     arrays, or else as the original pandas or xarray objects.
@@ -118,10 +118,11 @@ def _trace(
     """One attempt at tracing. If `concrete`, the program gets its data as values, not tracers."""
     call, data = _as_function_of_data(program, arguments, concrete)
     evaluation = jax.ensure_compile_time_eval if concrete else nullcontext
+    supports: Supports = {}
 
     def run(anchor: Array, data: dict[int, Any], values: dict[str, Any]) -> Recording:
         with evaluation():
-            return record(partial(call, data), Params(values, params), anchor, paths)
+            return record(partial(call, data), Params(values, params, supports), anchor, paths)
 
     inputs = (False, data, dict(params))
     graph, constants, recording = trace(run, *inputs)
@@ -133,7 +134,7 @@ def _trace(
     recording = _without_fixed_priors(graph, recording, param_inputs)
     # Copied, so that a result does not change with the program's globals.
     constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in constants]
-    return graph, jax.tree.leaves(inputs) + constants, recording
+    return graph, jax.tree.leaves(inputs) + constants, recording, supports
 
 
 def _as_function_of_data(
