@@ -122,7 +122,7 @@ def test_labelled_params_and_arrays_of_series():
 
 
 def test_a_misnamed_column_is_refused():
-    with pytest.raises(gb.DataError, match="no column 'unique_di'.*Did you mean 'unique_id'"):
+    with pytest.raises(gb.DataError, match=r"no column 'unique_di'.*Did you mean 'unique_id'"):
         PLAIN.run_many(KEY, TABLE, series="unique_di")
     with pytest.raises(gb.DataError, match="`values=`"):
         PLAIN.run_many(KEY, TABLE.rename(columns={"y": "sales"}))

@@ -77,7 +77,7 @@ def _inferred_offset(times: pd.DatetimeIndex) -> Any:
 def _of_offset(times: pd.DatetimeIndex, offset: Any) -> Grid | None:
     def times_at(positions: np.ndarray) -> pd.Index:
         low, high = min(positions.min(initial=0), 0), max(positions.max(initial=0), 0)
-        start = pd.date_range(end=times[0], periods=1 - low, freq=offset)[0]
+        start = pd.date_range(end=times[0], periods=1 - low, freq=offset)[0] if low else times[0]
         return pd.date_range(start, periods=high - low + 1, freq=offset)[positions - low]
 
     if times.freq == offset:

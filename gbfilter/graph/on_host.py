@@ -160,7 +160,12 @@ def _has_rule(graph: Graph, op: Op) -> bool:
 
 def evaluate_on_host(graph: Graph, given: Values, targets: Sequence[Var]) -> list[Any]:
     """`graph.evaluate` on concrete values. JAX runs any operation that NumPy has no rule for."""
-    return _run([_in_numpy(graph, op) for op in graph.ops_for(targets, given)], given, targets)
+    return _run(_host_ops(graph, tuple(given), tuple(targets)), given, targets)
+
+
+@lru_cache(maxsize=1024)
+def _host_ops(graph: Graph, given: tuple[Var, ...], targets: tuple[Var, ...]) -> list[Op]:
+    return [_in_numpy(graph, op) for op in graph.ops_for(targets, set(given))]
 
 
 def interpreted(fn: Callable[..., Any], *args: Any, rng: np.random.Generator | None = None) -> Any:
