@@ -11,6 +11,7 @@ from .arima import sarimax, varmax
 from .benchmarks import growth, henon
 from .chaos import forced_lorenz96, lorenz63, lorenz96, mackey_glass
 from .components import structural
+from .continuous import matern, sde_step
 from .counts import poisson_level
 from .factors import dynamic_factor
 from .levels import local_level, trend_seasonal
@@ -33,8 +34,10 @@ __all__ = [
     "lorenz63",
     "lorenz96",
     "mackey_glass",
+    "matern",
     "poisson_level",
     "sarimax",
+    "sde_step",
     "simulate",
     "stochastic_volatility",
     "structural",

@@ -10,7 +10,9 @@ from typing import Any
 class Override:
     """Has `module.name` call `replacement(original, *args)` in each thread that asks for it."""
 
-    def __init__(self, module: ModuleType, name: str, replacement: Callable[..., Any]) -> None:
+    def __init__(
+        self, module: ModuleType | type, name: str, replacement: Callable[..., Any]
+    ) -> None:
         self._module, self._name, self._replacement = module, name, replacement
         self._original = getattr(module, name)
         self._lock, self._this_thread = threading.Lock(), threading.local()
@@ -27,7 +29,7 @@ class Override:
         was_active = getattr(self._this_thread, "active", False)
         with self._lock:
             self._open_scopes += 1
-            setattr(self._module, self._name, self._call)
+            setattr(self._module, self._name, lambda *args, **kwargs: self._call(*args, **kwargs))
         self._this_thread.active = True
         try:
             yield

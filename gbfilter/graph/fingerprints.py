@@ -4,7 +4,7 @@ Equal fingerprints share compiled code, so whatever cannot be compared is equal 
 """
 
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -36,6 +36,8 @@ def of_operation(
     """Equal for operations that agree in their values and in this many derivatives."""
     if name in jaxprs.TRANSPARENT_CALLS:
         return _of_value(jaxprs.call_body(params), derivatives)
+    if name.startswith("custom_") and _is_library_loop(name, params):
+        derivatives = 0
     if name == "custom_jvp_call":
         rule = _of_rule(jaxprs.jvp_rule(params), partial(_of_jvp_rule, params), derivatives)
     elif name == "custom_vjp_call":
@@ -43,6 +45,24 @@ def of_operation(
     else:
         return name, _of_value(params, derivatives)
     return name, _of_value(params["call_jaxpr"], derivatives), params["num_consts"], rule
+
+
+def runs_primitive(
+    name: str, params: Mapping[str, Any], wanted: Collection[str], opaque: Collection[str] = ()
+) -> bool:
+    """Whether an operation is one of some primitives, or holds one outside any `opaque` call."""
+    bodies = filter(jaxprs.is_jaxpr, jax.tree.leaves(dict(params)) if name not in opaque else ())
+    return name in wanted or any(
+        runs_primitive(eqn.primitive.name, eqn.params, wanted, opaque)
+        for body in bodies
+        for eqn in jaxprs.open_jaxpr(body).eqns
+    )
+
+
+def _is_library_loop(name: str, params: Mapping[str, Any]) -> bool:
+    """Whether it is one of Equinox's loops, as in Diffrax, whose rules take minutes to trace."""
+    source = jaxprs.source_location(params["call_jaxpr"]) if "call_jaxpr" in params else ""
+    return f"{os.sep}equinox{os.sep}" in source and runs_primitive(name, params, {"while"})
 
 
 def _of_value(value: Any, derivatives: int) -> Hashable:

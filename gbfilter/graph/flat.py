@@ -11,7 +11,7 @@ from jax.extend import core
 
 from gbfilter.compat import jaxprs
 from gbfilter.errors import ModelError
-from gbfilter.graph.fingerprints import of_operation
+from gbfilter.graph.fingerprints import of_operation, runs_primitive
 
 Var = int
 Values = dict[Var, Any]
@@ -182,9 +182,20 @@ def operation_results(jaxpr: Any) -> Iterator[list[Any]]:
 
 def has_primitive(graph: Graph, name: str) -> bool:
     """Whether an operation of the graph, or of a loop or a branch in it, is this primitive."""
-    bodies = (body for op in graph.ops for body in jax.tree.leaves(dict(op.params)))
-    return any(op.name == name for op in graph.ops) or any(
-        has_primitive(from_jaxpr(body)[0], name) for body in bodies if jaxprs.is_jaxpr(body)
+    return any(runs_primitive(op.name, op.params, {name}) for op in graph.ops)
+
+
+def has_bare_callback(graph: Graph, moving: Collection[Var]) -> bool:
+    """Whether Python is called back on a `moving` value, with no rule for the derivative."""
+    return any(
+        runs_primitive(
+            op.name,
+            op.params,
+            {"pure_callback", "io_callback"},
+            {"custom_jvp_call", "custom_vjp_call"},
+        )
+        for op in graph.ops
+        if any(var in moving for var in op.inputs)
     )
 
 
@@ -228,6 +239,8 @@ class _GraphBuilder:
             return self.inline(jaxprs.call_body(params), inputs, params.get("name", caller))
         if name == "convert_element_type" and params["new_dtype"] == self.types[inputs[0]].dtype:
             return inputs  # it changes only the weak type, which no longer matters once traced
+        if name == "pure_callback" and params["vmap_method"] is None:  # which cannot be mapped
+            params = params | {"vmap_method": "sequential"}
         outputs = [self.new(var.aval) for var in eqn.outvars]
         apply = partial(jaxprs.bind, eqn.primitive, params)
         self.ops.append(Op(name, tuple(inputs), tuple(outputs), apply, params, caller))

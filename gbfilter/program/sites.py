@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from jax.tree_util import register_dataclass
 
+from gbfilter.numerics.links import Link
 from gbfilter.program.densities.families import Family, FlatFamily, GaussianFamily, MixtureFamily
 
 
@@ -54,6 +55,11 @@ class Site:
     """For a regression's coefficients, the frequencies that the rest of the model fits freely."""
     lag_terms: int = field(default=0, metadata={"static": True})
     """How many autoregressive or moving-average terms it gives each series."""
+    is_auxiliary: bool = field(default=False, metadata={"static": True})
+    """Whether it only serves to make other sites, and so is reported only if `keep` names it."""
+    link: Link | None = field(default=None, metadata={"static": True})
+    """If set, the user's values are this function of Gaussian ones. Those are an observed site's
+    own, and a deterministic site's one parameter."""
 
     @property
     def distribution(self) -> Family:

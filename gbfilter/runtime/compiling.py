@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from gbfilter.compat.callbacks import float64_callbacks
 from gbfilter.compat.jaxprs import jaxpr_of
 from gbfilter.compat.numpyro_messages import TRACING
 from gbfilter.compat.xla_options import whole_loops
@@ -51,7 +52,8 @@ def _compile(
         traced = jax.jit(lambda *args: fn(*args, **dict(static))).trace(*tree.unflatten(abstract))
         if on_cpu:
             check_traced(jaxpr_of(traced))
-        lowered = traced.lower()
+        with float64_callbacks():
+            lowered = traced.lower()
     if not on_cpu:
         return lowered.compile()
     with whole_loops():

@@ -12,8 +12,9 @@ from scipy.special import ndtri
 
 from gbfilter.numerics.circle import unwrapped
 from gbfilter.numerics.diffuse import is_undetermined, mapped
-from gbfilter.numerics.roots import variances
-from gbfilter.program.sites import Site
+from gbfilter.numerics.links import Link
+from gbfilter.numerics.roots import covariance_root, variances
+from gbfilter.program.sites import Kind, Site
 from gbfilter.program.stage import Affine, Stage
 
 _QUADRATURE_POINTS = 2048
@@ -39,6 +40,19 @@ class Moments(NamedTuple):
     mean: Float[Array, " m"]
     variance: Float[Array, " m"]
     covariance: Float[Array, "m m"] | None = None
+
+    def through(self, link: Link | None) -> "Moments":
+        """Those of a link of the Gaussian with these moments."""
+        if link is None:
+            return self
+        mean, variance = link.moments(self.mean, self.variance)
+        if self.covariance is None:
+            return Moments(mean, variance)
+        if link is Link.EXP:
+            return Moments(mean, variance, jnp.outer(mean, mean) * jnp.expm1(self.covariance))
+        points = Gaussian(self.mean, covariance_root(self.covariance)).quadrature()
+        matrix = points.summarize(link.forward(points.states), covariance=True).covariance
+        return Moments(mean, variance, jnp.fill_diagonal(matrix, variance, inplace=False))
 
 
 class Belief(Protocol):
@@ -84,6 +98,9 @@ class Gaussian(NamedTuple):
     def moments(self, stage: Stage, site: Site, covariance: bool) -> Moments:
         """Exact for a site that is affine in the state, and by quasi-Monte Carlo for any other."""
         layout = stage.layout
+        if site.link and site.kind is Kind.DETERMINISTIC:
+            hidden = Site("", site.kind, site.place, site.params[0])
+            return self.moments(stage, hidden, covariance).through(site.link)
         if span := layout.spans(layout.state).get(site.value):
             image = self.rows(span)
         elif not layout.on_state[site.value].nonlinear:
@@ -170,7 +187,8 @@ class GaussianMixture(NamedTuple):
 
     def moments(self, stage: Stage, site: Site, covariance: bool) -> Moments:
         """By the law of total variance."""
-        if stage.layout.on_state[site.value].nonlinear and len(self.weights) > _FEW_PARTS:
+        is_curved = stage.layout.on_state[site.value].nonlinear and not site.link
+        if is_curved and len(self.weights) > _FEW_PARTS:
             return self.quadrature().moments(stage, site, covariance)
         each = jax.vmap(lambda part: part.moments(stage, site, covariance))(self.parts)
         return mixed(each, self.weights, stage.periods(site))

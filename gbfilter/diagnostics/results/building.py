@@ -132,7 +132,7 @@ def build_result(
         _ranked=frozenset(
             site.name
             for site in structure.observations
-            if not site.gaussian or structure.dependence_of(site.params[1:]).sources
+            if site.link or not site.gaussian or structure.dependence_of(site.params[1:]).sources
         ),
         _entry_labels=EntryLabels.of(job),
     )

@@ -235,7 +235,7 @@ def _faults(stage: Stage, site: Site, everywhere: bool) -> Iterator[tuple[str, A
         matters = everywhere | ~jnp.isnan(data).all()
         if everywhere:
             yield "seen", ~jnp.isnan(data).all()
-        yield "infinite", jnp.isinf(data).any()
+        yield "support" if site.link else "infinite", jnp.isinf(data).any()
         if not (site.gaussian or site.heavy_tailed):
             gaps, event = jnp.isnan(data), tuple(range(-site.distribution.event_dim, 0))
             yield "partial", jnp.any(gaps.any(event) & ~gaps.all(event))

@@ -67,7 +67,7 @@ def reading_moments(
         matrix = None if matrix is None else jnp.where(gap[:, None] & gap, matrix, 0.0)
         return Moments(jnp.where(gap, mean, data), jnp.where(gap, variance, 0.0), matrix)
 
-    return jax.lax.cond(jnp.any(gap), filled, lambda: known)
+    return jax.lax.cond(jnp.any(gap), filled, lambda: known).through(site.link)
 
 
 def smoothed_errors(

@@ -54,6 +54,9 @@ def draw_paths(job: Job, count: int, scored: frozenset[str] = frozenset()) -> Dr
     run = sweep(job, report, lambda *_: None, num_paths=count)
     posterior, predictive, densities, _ = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), run.steps)
     predictive, densities = left_out.with_left_out(job, predictive, densities)
+    for site in job.model.structure.observations:
+        if site.link and site.name in predictive:
+            predictive[site.name] = site.link.forward(predictive[site.name])
     return Draws(posterior | run.static.posterior, predictive, densities, run.diagnostics)
 
 

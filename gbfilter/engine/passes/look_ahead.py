@@ -13,8 +13,12 @@ from gbfilter.engine.loop import plates
 from gbfilter.engine.loop.carry import Carry
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.loop.time_loop import forward
-from gbfilter.engine.passes.outputs import BySite, kept_observations
-from gbfilter.numerics.roots import safe_sqrt
+from gbfilter.engine.passes.outputs import (
+    BySite,
+    forecast_by_site,
+    kept_observations,
+    on_users_scale,
+)
 from gbfilter.program.stage import Stage
 from gbfilter.runtime.fast_loops import rows_at, scan
 from gbfilter.solvers.base import Info, Scoring
@@ -46,15 +50,15 @@ def forecasts(job: Job, steps: int) -> tuple[BySite, BySite, BySite]:
         )
         belief, info = job.solver.step(job.key_for(STEP, time), carry.belief, stage, scoring, False)
         unknown = jnp.where(driven & (time >= end), jnp.nan, 0.0)
-        moments = info.forecast.mean, safe_sqrt(info.forecast.variance)
-        found = [kept_observations(stage.split(x + unknown), None) for x in moments]
+        moments = jax.tree.map(lambda x: x + unknown, forecast_by_site(info.forecast, stage))
+        found = [kept_observations(x, None) for x in moments]
         return Carry(model.advance(stage), belief, info.memory), found
 
     def ahead(time: Array, carry: Carry) -> Any:
         return scan(unseen, carry, time + 1 + jnp.arange(steps), steps)[1]
 
     def data_of(time: Array, info: Info, stage: Stage, known: Any) -> BySite:
-        return kept_observations(stage.split(stage.data_near(info.forecast.mean)), None)
+        return kept_observations(on_users_scale(stage.data_near(info.forecast.mean), stage), None)
 
     data, (means, stds) = forward(job, data_of, ahead).records
     return means, stds, data

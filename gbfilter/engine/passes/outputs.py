@@ -135,9 +135,27 @@ def _site_moments(
 def _predictions(job: Job, info: Info, stage: Stage) -> tuple[BySite, BySite, BySite]:
     """The means and standard deviations one step ahead, and the data that they predict."""
     mean, std, _ = _site_moments(job, stage, _of_state(info.predicted, stage))
-    forecast = (info.forecast.mean, safe_sqrt(info.forecast.variance), stage.data)
-    means, stds, data = (kept_observations(stage.split(x), job.model.keep) for x in forecast)
+    forecast = (*forecast_by_site(info.forecast, stage), on_users_scale(stage.data, stage))
+    means, stds, data = (kept_observations(x, job.model.keep) for x in forecast)
     return mean | means, std | stds, data
+
+
+def forecast_by_site(forecast: Moments, stage: Stage) -> tuple[BySite, BySite]:
+    """Each observed site's mean and standard deviation, on the user's scale."""
+    means, variances = stage.split(forecast.mean), stage.split(forecast.variance)
+    each = {
+        s.name: Moments(means[s.name], variances[s.name]).through(s.link)
+        for s in stage.layout.observations
+    }
+    return {k: x.mean for k, x in each.items()}, {k: safe_sqrt(x.variance) for k, x in each.items()}
+
+
+def on_users_scale(values: Array, stage: Stage) -> BySite:
+    """A vector laid out like the data, by site and after any link."""
+    parts = stage.split(values)
+    return parts | {
+        s.name: s.link.forward(parts[s.name]) for s in stage.layout.observations if s.link
+    }
 
 
 @partial(jax.jit, static_argnames="name")

@@ -42,6 +42,9 @@ def log_likelihoods(
         if factor := scale_factor(stage.layout.structure, site):
             rest = stage.pointwise_log_prob(factor, state)  # one for all that `to_event` joins
             density = rest + jnp.sum(density, tuple(range(rest.ndim, density.ndim)))
+        if site.link:
+            slopes = site.link.log_slope(stage.data_of(site))
+            density -= jnp.nansum(slopes, tuple(range(density.ndim, slopes.ndim)))
         gaps = jnp.isnan(stage.data_of(site))
         gaps = jnp.all(gaps, tuple(range(density.ndim, gaps.ndim)))
         found[site.name] = jnp.where(gaps, jnp.nan, density)

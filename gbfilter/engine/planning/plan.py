@@ -90,12 +90,14 @@ def _notes(model: StateSpaceModel, solver: Solver, scoring: Scoring) -> list[str
         site.name
         for part in (layout, model.origin().layout)
         for site in part.sites
-        if part.on_state[site.value].nonlinear
+        if part.on_state[site.value].nonlinear and not site.link
     ]
     if curved and solver.exact and solver.gaussian:
         notes.append(
             f"the moments of {quoted(curved)}, nonlinear in the state, come from quadrature."
         )
+    if linked := quoted(site.name for site in structure.recording.sites if site.link):
+        notes.append(f"{linked} is solved where it is Gaussian, and reported on its own scale.")
     notes += _angle_notes(model) + feedback_notes(structure, scoring)
     if structure.gaps:
         names = quoted(site.name for site in structure.fed_back)

@@ -8,6 +8,7 @@ from gbfilter.solvers.bank.gaussian_sum import GaussianSum
 from gbfilter.solvers.base import Scoring, Solver
 from gbfilter.solvers.direct import Direct
 from gbfilter.solvers.ensemble.enkf import EnKF
+from gbfilter.solvers.gaussian.ekf import EKF
 from gbfilter.solvers.gaussian.ukf import UKF
 from gbfilter.solvers.laplace.solver import Laplace
 from gbfilter.solvers.particle.filter import ParticleFilter
@@ -58,7 +59,16 @@ def _solvers(plan: Planner, solver: Solver | None, scoring: Scoring, smooth: boo
     default = plan(None, scoring, smooth)
     if isinstance(default, Direct):  # it has no public name
         return [_LEAVE_SOLVER]
-    others = default, GaussianSum(), Laplace(), UKF(), EnKF(), ParticleFilter()
+    others: tuple[Solver | None, ...] = (
+        default,
+        GaussianSum(),
+        Laplace(),
+        UKF(),
+        EnKF(),
+        ParticleFilter(),
+    )
+    if isinstance(solver, EKF):  # the nearest thing to it
+        others = (UKF(), *others)
     by_name = {str(other): other for other in others if other is not None}
     name = next((name for name, x in by_name.items() if plan(x, scoring, smooth)), None)
     return [f"use solver=gb.{name}"] * (name is not None) + [_LEAVE_SOLVER] * (default is not None)

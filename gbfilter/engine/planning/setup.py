@@ -23,6 +23,7 @@ from gbfilter.engine.planning.plan import Plan
 from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, warn
 from gbfilter.program.analysis.findings import Departure, findings
+from gbfilter.program.coordinates import in_gaussian_coordinates
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.reading import (
     read,
@@ -33,7 +34,9 @@ from gbfilter.program.reading import (
 )
 from gbfilter.program.splitting.plates import Series, split
 from gbfilter.runtime.random_keys import check_key
+from gbfilter.solvers.bank.gaussian_sum import GaussianSum
 from gbfilter.solvers.base import Scoring, Solver
+from gbfilter.solvers.gaussian.base import GaussianSolver
 from gbfilter.solvers.laplace.solver import Laplace
 
 
@@ -136,6 +139,8 @@ class Setup:
         self, arguments: Arguments, after: State | None
     ) -> tuple[StateSpaceModel, Series | None, Plan]:
         model = read(self.program, arguments, self.params, self.keep, self.fitted)
+        if self._may_change_coordinates(after):
+            model = in_gaussian_coordinates(model)
         model = with_latent_feedback(model) if self.unseen_feedback else model
         if after is not None:
             model = resumed(model, after._description.gaps)
@@ -147,6 +152,13 @@ class Setup:
             return model, None, plan
         note = f"plate {series.plate!r} holds {series.count:,} independent series, each as above."
         return model, series, replace(plan, _lines=(*plan._lines, ("Note", note)))
+
+    def _may_change_coordinates(self, after: State | None) -> bool:
+        """Particles and ensembles keep the user's own, as do the checkpoints that they wrote."""
+        if self.solver is None:
+            return after is None or "belief.states" not in after._arrays
+        is_gaussian = isinstance(self.solver, GaussianSolver | GaussianSum)
+        return is_gaussian and not isinstance(self.solver, Laplace)
 
     @property
     def _may_split(self) -> bool:

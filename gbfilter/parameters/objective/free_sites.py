@@ -9,6 +9,7 @@ from gbfilter.engine.planning.setup import Setup
 from gbfilter.errors import warn
 from gbfilter.parameters.objective import tempering
 from gbfilter.program.analysis.findings import Departure, findings
+from gbfilter.program.coordinates import in_gaussian_coordinates
 from gbfilter.program.priors import Priors, find_priors
 from gbfilter.program.reading import read_unchecked, with_users_line
 from gbfilter.program.sites import Kind, Place
@@ -31,7 +32,8 @@ def with_laplace(setup: Setup, arguments: Arguments) -> Setup:
         return setup
     candidate = replace(setup, solver=Laplace())
     values = priors_of(candidate, arguments).placeholders()
-    rest = read_unchecked(setup.program, arguments, setup.params, fitted=values).structure
+    model = read_unchecked(setup.program, arguments, setup.params, fitted=values)
+    rest = in_gaussian_coordinates(model).structure
     needed = any(f.departure in (Departure.DISTRIBUTION, Departure.SPREAD) for f in findings(rest))
     return candidate if needed and not laplace_obstacle(rest, setup.scoring) else setup
 

@@ -172,4 +172,6 @@ def check_keep(structure: Structure, keep: Collection[str]) -> None:
 
 
 def _kept(sites: Sequence[Site], keep: Collection[str] | None) -> tuple[Site, ...]:
-    return tuple(site for site in sites if keep is None or site.name in keep)
+    return tuple(
+        site for site in sites if (not site.is_auxiliary if keep is None else site.name in keep)
+    )

@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from gbfilter.compat.numpyro_distributions import mask_of
-from gbfilter.distributions import Slash, SubGaussianStable, VarianceGamma
+from gbfilter.distributions import LinearSDE, Slash, SubGaussianStable, VarianceGamma
 from gbfilter.numerics.mixing import Mixing, StudentMixing
 from gbfilter.numerics.roots import covariance_root, safe_sqrt
 from gbfilter.numerics.stable import StableMixing
@@ -212,9 +212,9 @@ def classify(base: Any, shape: tuple[int, ...], observed: bool) -> tuple[Family,
     common = (name, shape, base.event_dim, bool(base.is_discrete))
     if kind is dist.ImproperUniform and not observed and is_real(base.support):
         return FlatFamily(*common, improper=True), []
-    if kind is dist.Normal:
+    if kind is dist.Normal or (kind is LinearSDE and not base.event_dim):
         family = GaussianFamily(*common, ("scale",))
-    elif kind is dist.MultivariateNormal:
+    elif kind in (dist.MultivariateNormal, LinearSDE):
         # NumPyro's own Cholesky factor is NaN for a singular covariance, so prefer the original.
         form = "covariance_matrix" if "covariance_matrix" in vars(base) else "scale_tril"
         family = GaussianFamily(*common, (form,), shape[-1])

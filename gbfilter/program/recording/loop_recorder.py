@@ -100,10 +100,13 @@ class LoopRecorder:
                 "time, with the series in a `numpyro.plate` inside the step."
             )
         return ModelError(
-            f"{cause} Draw the inner steps' noise as one array, and loop over it with "
+            f"{cause} Draw the inner steps' Gaussian noise as one array, and loop over it with "
             "`jax.lax.scan`:\n\n"
             '    shocks = numpyro.sample("shocks", dist.Normal().expand([substeps]))\n'
-            "    state, _ = jax.lax.scan(substep, state, shocks)"
+            "    state, _ = jax.lax.scan(substep, state, shocks)\n\n"
+            "For any other draws, such as Binomial ones, or for a simulator, take a key:\n\n"
+            "    keys = jax.random.split(numpyro.prng_key(), substeps)\n"
+            "    state, _ = jax.lax.scan(substep, state, keys)"
         )
 
     def _check_masks(self, step: list[Site]) -> None:

@@ -28,7 +28,7 @@ from gbfilter.program.recording.params import Params
 from gbfilter.program.recording.paths.recursion import PathChoices
 from gbfilter.program.recording.placeholders import unavailable
 from gbfilter.program.recording.site_recorder import SiteRecorder
-from gbfilter.program.sites import Recording
+from gbfilter.program.sites import Place, Recording
 
 
 def record(
@@ -78,7 +78,7 @@ class _Recorder(Messenger):
                     "Remove `subsample_size`."
                 )
             case "prng_key" if msg["kwargs"]["rng_key"] is None:
-                msg["value"] = self._unavailable_key()
+                msg["value"] = self._key()
             case "control_flow" if msg["value"] is not None:  # a handler has answered it
                 pass
             case "control_flow" if is_scan(msg):
@@ -91,15 +91,17 @@ class _Recorder(Messenger):
                     "`scan` and `cond` from `numpyro.contrib.control_flow`."
                 )
 
-    def _unavailable_key(self) -> Array:
-        """Handlers ask for keys that they may never use, so only a use is refused."""
+    def _key(self) -> Array:
+        """Handlers ask for keys that they may never use, so only a use can be refused."""
         reason = (
-            "The model draws random numbers with `numpyro.prng_key`. Draw them with "
-            "`numpyro.sample`, and give any randomly initialised parameter in `params=`."
+            "The model draws random numbers with `numpyro.prng_key` outside the scan. Draw them "
+            "with `numpyro.sample`, and give any randomly initialised parameter in `params=`."
         )
         if any(isinstance(handler, handlers.block) for handler in handlers_inside(self)):
             reason = (
                 "`handlers.block` hides a latent site or a whole scan, which leaves random values "
                 "with no density. Name the sites to hide with `hide=[...]`, and hide no latent one."
             )
+        elif self.sites.draft.place is Place.STEP:
+            return self.sites.record_key()
         return unavailable(jax.eval_shape(jax.random.key, 0), reason, self.anchor)

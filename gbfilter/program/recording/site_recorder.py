@@ -33,9 +33,12 @@ from gbfilter.program.recording.scaled_sites import (
     scale_factor_name,
 )
 from gbfilter.program.sites import Kind, Place, Site
+from gbfilter.runtime.random_keys import as_keys
 
 # The keys of a site's `infer` that are fields of `Site`.
-_HINTS = ("integrate_out", "unit_roots", "lag_terms")
+_HINTS = ("integrate_out", "unit_roots", "lag_terms", "is_auxiliary")
+RANDOM_KEY = "random key "
+"""The start of the name of a site that stands for a call of `numpyro.prng_key`."""
 
 
 class SiteRecorder:
@@ -90,6 +93,13 @@ class SiteRecorder:
                 missing = jnp.where(jnp.all(mask, tuple(range(-base.event_dim, 0))), missing, 0.0)
             self._factor(scale_factor_name(name), msg, _summed_to(missing, len(batch)))
         return value
+
+    def record_key(self) -> Array:
+        """A new random key at each step, made from a site of two uniform numbers."""
+        name = f"{RANDOM_KEY}{sum(x.startswith(RANDOM_KEY) for x in self.draft.sites) + 1}"
+        uniform = self._latent(name, dist.Uniform(), (2,))
+        self.draft.sites[name] = replace(self.draft.sites[name], is_auxiliary=True)
+        return as_keys((uniform * (2.0**32 - 1)).astype(jnp.uint32))
 
     def record_deterministic(self, name: str, value: Any) -> None:
         """Record a `numpyro.deterministic`."""

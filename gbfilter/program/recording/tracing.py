@@ -21,6 +21,7 @@ from gbfilter.program.recording.params import Params, Supports
 from gbfilter.program.recording.paths.recursion import PathChoices
 from gbfilter.program.recording.placeholders import check_available
 from gbfilter.program.recording.recorder import record
+from gbfilter.program.recording.site_recorder import RANDOM_KEY
 from gbfilter.program.sites import Kind, Place, Recording, Site
 
 _Traced = tuple[Graph, list[Any], Recording, Supports]
@@ -131,7 +132,7 @@ def _trace(
         with evaluation():
             check_masked_draws(partial(call, data), params, recording.masked_draws)
     param_inputs = graph.inputs[1 + len(data) : len(graph.inputs) - len(constants)]
-    recording = _without_fixed_priors(graph, recording, param_inputs)
+    recording = _without_unused_keys(graph, _without_fixed_priors(graph, recording, param_inputs))
     # Copied, so that a result does not change with the program's globals.
     constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in constants]
     return graph, jax.tree.leaves(inputs) + constants, recording, supports
@@ -156,6 +157,21 @@ def _as_function_of_data(
 def _is_numeric_array(value: Any) -> bool:
     is_array = isinstance(value, np.ndarray) and type(value) is not _Keys
     return is_array and value.dtype.kind in "biufc"
+
+
+def _without_unused_keys(graph: Graph, recording: Recording) -> Recording:
+    """Drop the site of each random key that a handler asked for, and nothing drew from."""
+    keys = {site.name: site.value for site in recording.sites if site.name.startswith(RANDOM_KEY)}
+    if not keys:
+        return recording
+    others = replace(recording, sites=tuple(s for s in recording.sites if s.name not in keys))
+    used = graph.ancestors(jax.tree.leaves(others))
+    unused = {name for name, var in keys.items() if var not in used}
+    loops = [
+        replace(x, sites=tuple(n for n in x.sites if n not in unused)) for x in recording.loops
+    ]
+    sites = tuple(site for site in recording.sites if site.name not in unused)
+    return replace(recording, sites=sites, loops=tuple(loops))
 
 
 def _without_fixed_priors(graph: Graph, recording: Recording, params: Sequence[Var]) -> Recording:
