@@ -36,8 +36,6 @@ def of_operation(
     """Equal for operations that agree in their values and in this many derivatives."""
     if name in jaxprs.TRANSPARENT_CALLS:
         return _of_value(jaxprs.call_body(params), derivatives)
-    if name.startswith("custom_") and _is_library_loop(name, params):
-        derivatives = 0
     if name == "custom_jvp_call":
         rule = _of_rule(jaxprs.jvp_rule(params), partial(_of_jvp_rule, params), derivatives)
     elif name == "custom_vjp_call":
@@ -57,12 +55,6 @@ def runs_primitive(
         for body in bodies
         for eqn in jaxprs.open_jaxpr(body).eqns
     )
-
-
-def _is_library_loop(name: str, params: Mapping[str, Any]) -> bool:
-    """Whether it is one of Equinox's loops, as in Diffrax, whose rules take minutes to trace."""
-    source = jaxprs.source_location(params["call_jaxpr"]) if "call_jaxpr" in params else ""
-    return f"{os.sep}equinox{os.sep}" in source and runs_primitive(name, params, {"while"})
 
 
 def _of_value(value: Any, derivatives: int) -> Hashable:

@@ -32,7 +32,13 @@ class Op:
     @cached_property
     def fingerprint(self) -> Hashable:
         """Equal for two operations that compute the same function of the same values."""
-        return of_operation(self.name, self.params, self.apply), self.inputs, self.outputs
+        depth = {"derivatives": 0} if self.is_in_solver else {}
+        return of_operation(self.name, self.params, self.apply, **depth), self.inputs, self.outputs
+
+    @property
+    def is_in_solver(self) -> bool:
+        """Whether it is part of Diffrax, whose rules take minutes to trace."""
+        return self.caller in ("diffeqsolve", "branched_error_if_impl")
 
     def results(self, values: Values) -> Values:
         """The values of its outputs, given those of its inputs."""
@@ -225,7 +231,9 @@ class _GraphBuilder:
             if not isinstance(atom, core.Literal):
                 return names[atom]
             var = self.new(atom.aval)
-            self.ops.append(Op("literal", (), (var,), lambda: [atom.val], {"value": atom.val}))
+            self.ops.append(
+                Op("literal", (), (var,), lambda: [atom.val], {"value": atom.val}, caller)
+            )
             return var
 
         for eqn in jaxpr.eqns:
@@ -236,7 +244,11 @@ class _GraphBuilder:
     def _add(self, eqn: Any, inputs: list[Var], caller: str | None) -> list[Var]:
         name, params = eqn.primitive.name, eqn.params
         if name in jaxprs.TRANSPARENT_CALLS:
-            return self.inline(jaxprs.call_body(params), inputs, params.get("name", caller))
+            return self.inline(
+                jaxprs.call_body(params),
+                inputs,
+                caller if caller == "diffeqsolve" else params.get("name", caller),
+            )
         if name == "convert_element_type" and params["new_dtype"] == self.types[inputs[0]].dtype:
             return inputs  # it changes only the weak type, which no longer matters once traced
         if name == "pure_callback" and params["vmap_method"] is None:  # which cannot be mapped

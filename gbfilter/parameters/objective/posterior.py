@@ -35,6 +35,8 @@ from gbfilter.solvers.fit_scores import is_robust
 _SHORTEST = 256
 # The filter over matrices is about this many times as fast as the square-root filter.
 _MATRICES_GAIN = 10
+# A step that loops until it converges, as an ODE solver does, costs about this many plain ones.
+_SOLVER_COST = 100
 # A robust fit draws a warning if over this share of the data lies this many sds from its forecasts.
 _MOST_OUTLIERS, _OUTLYING = 0.25, 5.0
 
@@ -83,7 +85,10 @@ class LogPosterior:
     @property
     def work(self) -> int:
         """A rough cost of one evaluation, in the units of `Job.work`."""
-        return self.job.work // (_MATRICES_GAIN if self.by_matrices else 1)
+        if self.by_matrices:
+            return self.job.work // _MATRICES_GAIN
+        has_solver = has_primitive(self.job.model.structure.graph, "while")
+        return self.job.work * (_SOLVER_COST if has_solver else 1)
 
     @property
     def cpu_options(self) -> tuple[tuple[str, Any], ...]:

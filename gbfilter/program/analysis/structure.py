@@ -225,7 +225,10 @@ class Structure:
         """The known floating-point values that enter directly into the computation of these."""
         known = {var for var, dependence in self.dependence.items() if not dependence.sources}
         stop = known.union(site.value for site in self.free + self.step_draws)
-        return sorted(filter(self.graph.is_floating, self.graph.ancestors(variables, stop) & known))
+        # A solver's own buffers may start as NaN, so look behind them.
+        inner = {var for op in self.graph.ops if op.is_in_solver for var in op.outputs}
+        found = (self.graph.ancestors(variables, stop - inner) & known) - inner
+        return sorted(filter(self.graph.is_floating, found))
 
     @cached_property
     def random_carry(self) -> list[Leaf]:

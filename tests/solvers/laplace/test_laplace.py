@@ -268,6 +268,6 @@ def test_draws_are_nan_only_until_a_flat_start_is_determined():
         scan(step, sample("x0", dist.ImproperUniform(dist.constraints.real, (), ())), y)
 
     result = gb.Filter(model, solver=gb.Laplace()).run(KEY, [np.nan, 400.0])
-    counts = result.to_arviz(500).posterior_predictive["y"].values.reshape(-1, 2)
+    counts = result.to_arviz(500).predictions["y"].values.reshape(-1, 2)
     assert np.isnan(counts[:, 0]).all()
     assert_allclose([counts[:, 1].mean(), counts[:, 1].std()], [400, 800**0.5], atol=3)
