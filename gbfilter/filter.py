@@ -35,6 +35,7 @@ from gbfilter.engine.running.one_series import run_log_likelihood, run_summary
 from gbfilter.engine.running.padded_jobs import is_short
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.engine.state import State
+from gbfilter.engine.streaming.ahead import resumed_without_data
 from gbfilter.engine.streaming.resume import check_state, resume_from
 from gbfilter.errors import require_count
 from gbfilter.many_series import ManyCall
@@ -334,11 +335,13 @@ class Filter:
         call = self._each(Filter.backtest, require_count("backtest_many", "steps", steps))
         return call(rng_key, args, kwargs)
 
-    def forecast(self, rng_key: Array, steps: int, /, *args: Any, **kwargs: Any) -> Result:
+    def forecast(self, rng_key: Array | State, steps: int, /, *args: Any, **kwargs: Any) -> Result:
         """Forecast the steps that follow the data.
 
         Args:
-            rng_key: A JAX random key. It matters only to a solver that draws random numbers.
+            rng_key: A JAX random key. It matters only to a solver that draws random numbers. Or
+                the `state` of an earlier result, after which no data is needed: then leave the
+                observations out, and give any covariates for the steps ahead alone.
             steps: How many steps to forecast.
             *args: The model's arguments. Covariates need `steps` more rows than the observations
                 have, or dates that cover theirs and those steps.
@@ -358,9 +361,14 @@ class Filter:
             >>> flt.forecast(jax.random.key(0), 2, [5.1, 4.8, 5.3]).mean["y"].round()
             array([5., 5.])
         """
+        if isinstance(state := rng_key, State):
+            check_state(state)
+            steps = require_count("forecast", "steps", steps)
+            arguments, job, summary = resumed_without_data(self._setup, state, steps, args, kwargs)
+            return finished(PooledRuns((job,), resumed_forecast=True), arguments, [summary])
         with working_precision():
             arguments = padded_for_forecast(self._setup, args, kwargs, steps)
-            job = self._setup.job(rng_key, arguments)
+            job = self._setup.job(state, arguments)
         runs = PooledRuns((job,), first=job.model.length - steps)
         return finished(runs, arguments, runs.summaries())
 

@@ -1,5 +1,6 @@
 """The most probable parameters."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from gbfilter.engine.passes import matrices
+from gbfilter.engine.passes.outputs import Summary
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import quoted, require_count, warn
@@ -20,16 +22,20 @@ from gbfilter.parameters.estimates.estimate_building import estimate_at
 from gbfilter.parameters.estimates.many import Estimates
 from gbfilter.parameters.marginal import setup_of
 from gbfilter.parameters.objective.free_sites import warn_of_laplace, with_laplace
+from gbfilter.parameters.objective.positions import CANDIDATES
 from gbfilter.parameters.objective.posterior import Posterior, host_seed
 from gbfilter.parameters.optimiser.loss import Loss
+from gbfilter.parameters.optimiser.noisy_search import NoisyLoss, climb, refine
 from gbfilter.parameters.optimiser.search import NEGLIGIBLE, Search
 from gbfilter.runtime.parallel import together
 from gbfilter.runtime.precision import working_precision
-from gbfilter.runtime.random_keys import check_key
+from gbfilter.runtime.random_keys import check_key, numpy_generator
 from gbfilter.solvers.fit_scores import is_robust
 
 # Parameters are confounded if the Hessian, scaled to a unit diagonal, has an eigenvalue below this.
 _SINGULAR = 1e-6
+# The particles, and the standard deviations of a log likelihood that are wanted and that are borne.
+_FEWEST, _MOST, _NOISE, _TOO_NOISY = 500, 8000, 0.5, 2.0
 
 
 class _Optimum(NamedTuple):
@@ -45,7 +51,8 @@ class MAP:
     """Find the most probable parameters, or those of maximum likelihood.
 
     The states are integrated out by a filter, and BFGS maximises the density in the parameters'
-    own units.
+    own units. If the filter has particles, a search that needs no gradient and averages out their
+    noise takes the place of BFGS.
 
     Args:
         model: A NumPyro program with a prior on each parameter. Pass a `Filter` instead to choose
@@ -92,8 +99,7 @@ class MAP:
             It also has `summary()`, `log_likelihood`, `aic` and `bic`.
 
         Raises:
-            ModelError: If there is no parameter to fit, or the solver's likelihood is a noisy
-                estimate.
+            ModelError: If there is no parameter to fit.
             DataError: If the data cannot be used.
 
         Examples:
@@ -156,7 +162,9 @@ class MAP:
         with working_precision():
             arguments = prepare(chosen, args, kwargs)
             setup = with_laplace(chosen, arguments)
-            posterior = Posterior.of(replace(setup, smooth=True), arguments, optimising=True)
+            posterior = Posterior.of(setup, arguments, optimising=True)
+            if not posterior.has_gradient:
+                return self._without_gradient(posterior, key), False
             found = posterior.terms.by_matrices and self._by_matrices(posterior, key)
             if not found:
                 posterior = replace(posterior, allows_matrices=False)
@@ -178,6 +186,35 @@ class MAP:
                 )
             loss.forget_all_but(position)
             return estimate_at(posterior, loss, position, hessian, readings), setup is not chosen
+
+    def _without_gradient(self, posterior: Posterior, key: Array) -> Estimate:
+        """The search climbs with few particles, and then takes as many as the peak needs."""
+        rng, solver = numpy_generator(key), posterior.example.solver
+        is_open = posterior.setup.solver is None and solver.belief_sample_size is not None
+
+        def loss_with(count: int) -> tuple[Posterior, NoisyLoss]:
+            own = posterior.with_solver(solver._with(num_particles=count)) if is_open else posterior
+            return own, NoisyLoss(own.terms, own.size, rng, self._use_prior)
+
+        (posterior, loss), candidates = loss_with(_FEWEST), posterior.positions.candidates(key)
+        starts = posterior.best(candidates, -loss.values(candidates), -(-self._num_starts // 2))
+        spread = np.subtract(*np.percentile(candidates[: CANDIDATES // 2], [75, 25], axis=0)) / 3
+        clouds = [climb(loss, x, np.where(spread > 0, spread, 0.5)) for x in starts]
+        cloud = min(clouds, key=lambda cloud: cloud.value)
+        needed = np.clip(loss.log_likelihood(cloud.centre)[2] ** 2 / _NOISE**2, 1, _MOST / _FEWEST)
+        if is_open and needed > 1:
+            posterior, loss = loss_with(_FEWEST * 2 ** math.ceil(np.log2(needed)))
+        peak = refine(loss, cloud)
+        score, error, noise = loss.log_likelihood(peak.position)
+        if not peak.converged or noise > _TOO_NOISY:
+            warn(
+                f"MAP may not have reached the maximum. One log likelihood from "
+                f"{posterior.example.solver} has a standard deviation of {noise:.2g} there. If "
+                "that is over 1, pass a Filter with more particles; if not, use tighter priors."
+            )
+        readings = _count(posterior.review(peak.position))
+        peak = peak._replace(log_likelihood=score)
+        return estimate_at(posterior, peak, peak.position, peak.hessian, readings, error)
 
     def _by_matrices(self, posterior: Posterior, key: Array) -> _Optimum | None:
         """The optimum, unless the filter over matrices cannot vouch for it.
@@ -211,9 +248,12 @@ class MAP:
         converged = search.has_converged(position, hessian)
         if job.solver.likelihood_jumps or is_robust(job.divergence):
             hessian = loss.hessian_across_kinks(position, hessian)
-        observed = posterior.review(position).observed
-        readings = sum(int(np.sum(~np.isnan(x))) for x in observed.values())
-        return _Optimum(loss, position, hessian, converged, readings)
+        return _Optimum(loss, position, hessian, converged, _count(posterior.review(position)))
+
+
+def _count(summary: Summary) -> int:
+    """The number of observed entries."""
+    return sum(int(np.sum(~np.isnan(x))) for x in summary.observed.values())
 
 
 def _flat_direction(loss: Loss, position: np.ndarray, hessian: np.ndarray) -> np.ndarray | None:

@@ -112,7 +112,7 @@ class MCMC(Sampler):
                 partial(self._draws, posterior, start_key, chain_key), completion.compile
             )
             attrs: dict[str, Any] = {"sampler": sampler}
-            if not _is_smooth(posterior):
+            if not posterior.has_gradient:
                 middle = np.median(points.position, axis=(0, 1))
                 attrs["log_likelihood_std"] = check_noise(posterior, middle, path_key)
             _check_chains(points.position, statistics)
@@ -122,7 +122,7 @@ class MCMC(Sampler):
         """The name of the sampler that suits, its points and their statistics."""
         candidates = posterior.positions.candidates(start_key)
         scores = at_each(posterior.terms, candidates, start_key)
-        starts, smooth = posterior.best(candidates, scores, self._chains), _is_smooth(posterior)
+        starts, smooth = posterior.best(candidates, scores, self._chains), posterior.has_gradient
         if smooth and isinstance(posterior.example.solver, Laplace):
             found = self._independent(posterior, key, starts[0])
             if found:
@@ -157,11 +157,6 @@ class MCMC(Sampler):
             ]
             found = in_parallel(sampler, calls, warmup=self._warmup, samples=self._samples)
         return jax.tree.map(lambda *x: np.stack(x), *found)
-
-
-def _is_smooth(posterior: Posterior) -> bool:
-    solver = posterior.example.solver
-    return solver.differentiable and not solver.noisy_likelihood
 
 
 def _check_chains(positions: np.ndarray, statistics: dict[str, np.ndarray]) -> None:

@@ -1,6 +1,7 @@
 """Adaptive tempered sequential Monte Carlo over the parameters, with the evidence."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import logsumexp
 
+from gbfilter.data.arguments import Arguments
+from gbfilter.diagnostics.results.building import method_of
+from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import ModelError, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.graph.traced_functions import TracedFunction, trace_function
@@ -16,11 +21,13 @@ from gbfilter.numerics.roots import compress
 from gbfilter.parameters.objective.posterior import LogPosterior, Posterior, host_seed, seed_of
 from gbfilter.parameters.sampling.chains import Point, blackjax, random_walk_step
 from gbfilter.parameters.sampling.particle_count import check_noise, with_enough_particles
-from gbfilter.parameters.sampling.reporting import Completion, report
+from gbfilter.parameters.sampling.population import Filters, Population, log_densities, reweighted
+from gbfilter.parameters.sampling.reporting import Completion, parameters_alone, report
 from gbfilter.parameters.sampling.sampler import Sampler
 from gbfilter.runtime.precision import compute, working_precision
 from gbfilter.runtime.progress import counted
-from gbfilter.runtime.random_keys import check_key
+from gbfilter.runtime.random_keys import check_key, numpy_generator
+from gbfilter.solvers.laplace.solver import Laplace
 
 _TARGET_ESS, _MOST_STAGES = 0.5, 200
 # It stands for a likelihood of zero, which tempering would turn into 0 × ∞.
@@ -50,6 +57,12 @@ class SMC(Sampler):
         >>> gb.SMC(model, 200).run(key, y).posterior["noise"].shape
         (1, 200)
     """
+
+    _filters: Filters | None = None
+    """Those of the last update, from which the next one goes on."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_filters": None}
 
     def __init__(
         self,
@@ -95,43 +108,157 @@ class SMC(Sampler):
             draw = trace_function(partial(posterior.positions.draw, fallback=False), start_key)
             posterior = with_enough_particles(posterior, start_key)
             points = _from_prior(draw, jax.random.split(start_key, (2, self._count)))
-            points, evidence = self._temper(posterior, stage_key, points)
-            attrs: dict[str, Any] = {"sampler": "tempered SMC", "log_evidence": evidence}
-            if posterior.example.solver.noisy_likelihood:
-                middle = np.median(points.position, axis=0)
-                attrs["log_likelihood_std"] = check_noise(posterior, middle, path_key)
-            if (distinct := len(np.unique(points.position, axis=0))) < self._count / 2:
-                warn(
-                    f"Only {distinct} of SMC's {self._count} draws differ, so the posterior and "
-                    "the evidence are unreliable. Raise `num_moves` or `num_particles`."
-                )
-            completion = Completion(posterior, (1, self._count))
-            return report(completion, path_key, jax.tree.map(lambda x: x[None], points), {}, attrs)
+            population = self._tempered(posterior, stage_key, points)
+            return self._fit(
+                posterior, population, path_key, self._checked(posterior, population, path_key)
+            )
 
-    def _temper(self, posterior: Posterior, key: Array, points: Point) -> tuple[Point, float]:
-        moves, state, evidence = (
-            self._moves or 10 + 5 * posterior.size,
-            blackjax().smc.tempered.init(points),
-            0.0,
+    def update(self, rng_key: Array, fit: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Bring a fit up to date with new rows of data (Chopin, 2002).
+
+        The particles are reweighted by the new rows, and moved only when their weights have
+        degenerated. With `keep=[]` on the filter, an update without a move costs only the new rows.
+        Otherwise the states' paths are drawn again too.
+
+        Args:
+            rng_key: A JAX random key.
+            fit: What `run` or `update` returned for the first rows. It may have been read from a
+                NetCDF file.
+            *args: The model's arguments, with the whole series so far.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            The fit of the whole series, as from `run`.
+
+        Raises:
+            DataError: If the rows that were fitted have changed.
+
+        Examples:
+            >>> import jax, numpyro.distributions as dist, gbfilter as gb
+            >>> from functools import partial
+            >>> model = partial(gb.models.local_level, noise=dist.HalfNormal(5.0))
+            >>> key, y = jax.random.key(0), [1.0, -2.0, 2.0, -1.0, 0.0]
+            >>> sampler = gb.SMC(gb.Filter(model, keep=[]), 200)
+            >>> sampler.update(key, sampler.run(key, y[:4]), y).posterior["noise"].shape
+            (1, 200)
+        """
+        check_key(rng_key)
+        with working_precision():
+            arguments = prepare(self._setup, args, kwargs)
+            old = Population.of(fit, arguments)
+            posterior = self._like(fit, old, arguments)
+            old, gains, self._filters = reweighted(old, posterior, self._filters)
+            rng, (stage_key, path_key) = numpy_generator(rng_key), jax.random.split(rng_key)
+            log_weights, attrs = old.log_weights + gains, dict[str, Any]()
+            if np.isfinite(total := logsumexp(log_weights)) and (
+                1 / np.sum(np.exp(2 * (log_weights - total))) >= _TARGET_ESS * len(gains)
+            ):
+                population = old._replace(
+                    log_weights=log_weights - total,
+                    log_densities=old.log_densities + gains,
+                    log_evidence=old.log_evidence + total,
+                    steps=posterior.example.model.length,
+                )
+            else:
+                chosen = _resampled(rng, old.log_weights)
+                points = jax.tree.map(lambda x: x[chosen], old.points)
+                population = self._tempered(posterior, stage_key, points, old.steps)
+                before = old.log_evidence + logsumexp(old.log_weights)
+                population = population._replace(log_evidence=before + population.log_evidence)
+                attrs = self._checked(posterior, population, path_key)
+            return self._fit(posterior, population, path_key, attrs, fit.posterior.attrs)
+
+    def _like(self, fit: Any, population: Population, arguments: Arguments) -> Posterior:
+        """The posterior of new arguments, under the solver that a fit had."""
+        setup = self._setup
+        if setup.solver is None and fit.posterior.attrs["method"].startswith("Laplace"):
+            setup = replace(setup, solver=Laplace())
+        posterior = replace(
+            Posterior.of(setup, arguments), allows_matrices=False, always_padded=True
         )
-        state = state._replace(tempering_param=np.float64(0))
-        noisy = posterior.example.solver.noisy_likelihood
-        seed = None if noisy else host_seed(key)
+        if setup.solver is None and population.filter_size:
+            solver = posterior.example.solver._with(num_particles=population.filter_size)
+            posterior = posterior.with_solver(solver)
+        size = population.points.position.shape[1]
+        if (size, fit.posterior.attrs["method"]) != (posterior.size, method_of(posterior.example)):
+            raise ModelError(
+                f"The fit has {size} parameters and used {fit.posterior.attrs['method']}, and this "
+                f"sampler has {posterior.size} and uses {method_of(posterior.example)}. Update it "
+                "with the model and the filter that made it."
+            )
+        return posterior
+
+    def _checked(self, posterior: Posterior, population: Population, key: Array) -> dict[str, Any]:
+        """Warn of particles that have not moved well, and return what was measured."""
+        positions = population.points.position
+        if (distinct := len(np.unique(positions, axis=0))) < len(positions) / 2:
+            warn(
+                f"Only {distinct} of SMC's {len(positions)} draws differ, so the posterior and "
+                "the evidence are unreliable. Raise `num_moves` or `num_particles`."
+            )
+        if not posterior.example.solver.noisy_likelihood:
+            return {}
+        return {"log_likelihood_std": check_noise(posterior, np.median(positions, axis=0), key)}
+
+    def _fit(
+        self,
+        posterior: Posterior,
+        population: Population,
+        key: Array,
+        attrs: dict[str, Any],
+        earlier: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """ArviZ data of equally weighted draws, which also holds the weighted particles."""
+        chosen = _resampled(numpy_generator(key), population.log_weights)
+        points = jax.tree.map(lambda x: x[None, chosen], population.points)
+        arrays, own = population.stored(posterior.arguments)
+        attrs = attrs | own | {"sampler": "tempered SMC", "log_evidence": population.log_evidence}
+        if earlier is None or posterior.setup.keep != frozenset() or "pareto_k" in earlier:
+            return report(Completion(posterior, (1, len(chosen))), key, points, {}, attrs, arrays)
+        return parameters_alone(posterior, points.position, {**earlier, **attrs}, arrays)
+
+    def _tempered(
+        self, posterior: Posterior, key: Array, points: Point, known: int | None = None
+    ) -> Population:
+        """Move from the prior, or from the posterior of the first `known` steps, to that of all."""
+        count, example = len(points.position), posterior.example
+        moves, evidence = self._moves or 10 + 5 * posterior.size, 0.0
+        state = blackjax().smc.tempered.init(points)._replace(tempering_param=np.float64(0))
+        seed = (
+            None
+            if example.solver.noisy_likelihood
+            else host_seed(key)
+            if known is None
+            else points.seed[0]
+        )
+        terms = posterior.terms if known is None else posterior.terms.until(example.model.length)
+        before = None if known is None else terms.until(known)
         for stage in counted(range(_MOST_STAGES), None, self._show, "stage"):
             arrived = state.tempering_param >= 1 - 1e-12  # one more stage evens out the weights
             state, increment = compute(
-                _stage, posterior.terms, jax.random.fold_in(key, stage), state, seed, moves=moves
+                _stage, terms, before, jax.random.fold_in(key, stage), state, seed, moves=moves
             )
             evidence += float(increment)
             if evidence < _FLOOR / 1e3:
                 break
             if arrived:
-                return state.particles, evidence
+                points = state.particles
+                points = points if seed is None else points._replace(seed=np.full(count, seed))
+                equal, size = np.full(count, -np.log(count)), example.solver.belief_sample_size
+                densities = log_densities(terms, points)
+                return Population(points, equal, densities, evidence, example.model.length, size)
         posterior.review(np.asarray(points.position[0]))
         raise ModelError(
             "SMC could not get from the prior to the posterior. Give the parameters priors that "
             "cover the data and are less vague, or use gb.MCMC."
         )
+
+
+def _resampled(rng: np.random.Generator, log_weights: np.ndarray) -> np.ndarray:
+    """Systematic resampling. Equal weights keep every particle."""
+    ends = np.cumsum(np.exp(log_weights - log_weights.max()))
+    spots = (np.arange(len(ends)) + rng.uniform(0.01, 0.99)) / len(ends) * ends[-1]
+    return np.searchsorted(ends, spots)
 
 
 @jax.jit
@@ -142,12 +269,23 @@ def _from_prior(draw: TracedFunction, keys: Array) -> Point:
 
 @partial(jax.jit, static_argnames="moves")
 def _stage(
-    terms: LogPosterior, key: Array, state: Any, seed: Array | None, moves: int
+    terms: LogPosterior,
+    before: LogPosterior | None,
+    key: Array,
+    state: Any,
+    seed: Array | None,
+    moves: int,
 ) -> tuple[Any, Array]:
-    """Resample, move and raise the temperature. A `seed` stands in for every particle's own."""
+    """Resample, move and raise the temperature. A `seed` stands in for every particle's own.
 
-    def at(point: Point) -> Any:
-        return terms(point.position, point.seed if seed is None else seed)
+    What is tempered is the likelihood, or its ratio to that of the steps `before`.
+    """
+
+    def at(point: Point) -> tuple[Array, Array]:
+        point = point if seed is None else point._replace(seed=seed)
+        prior, jacobian, likelihood = terms(*point)
+        known = 0.0 if before is None else jnp.maximum(before(*point).likelihood, _FLOOR)
+        return prior + jacobian + known, jnp.maximum(likelihood - known, _FLOOR)
 
     positions, weights = state.particles.position, state.weights
     size = positions.shape[1]
@@ -159,8 +297,8 @@ def _stage(
         return random_walk_step(step_key, state, density, scale * root)
 
     smc = blackjax().adaptive_tempered_smc(
-        lambda point: at(point).prior + at(point).jacobian,
-        lambda point: jnp.maximum(at(point).likelihood, _FLOOR),
+        lambda point: at(point)[0],
+        lambda point: at(point)[1],
         move,
         blackjax().mcmc.random_walk.init,
         {},

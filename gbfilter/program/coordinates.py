@@ -3,8 +3,12 @@
 A site such as `x ~ LogNormal(m, s)` becomes a hidden `z ~ Normal(m, s)`, and `x = exp(z)`. The
 carry holds `z` where it held `x`, and each `log(x)` is read as `z`. An observed site observes the
 logarithm of its data, and a factor adds the Jacobian, so the likelihood stays on the user's scale.
+
+A joint filter treats a parameter likewise. Its prior becomes the Gaussian, in unconstrained
+coordinates, that has the same median and the same central 68%.
 """
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -13,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions import transforms
+from numpyro.distributions import biject_to, transforms
 
 from gbfilter.graph.dependence import function_label
 from gbfilter.graph.flat import Graph, Op, Values, Var, trace
@@ -29,6 +33,7 @@ from gbfilter.program.sites import Kind, Leaf, Place, Recording, Site
 
 _LINKS = {transforms.ExpTransform: Link.EXP, transforms.SigmoidTransform: Link.LOGISTIC}
 _GAUSSIANS = (dist.Normal, dist.MultivariateNormal, dist.LowRankMultivariateNormal)
+_PRIOR_DRAWS = 4096
 _INVERSES = {"log": Link.EXP, "logit": Link.LOGISTIC}
 # These only move entries about, and so do the same in either coordinates.
 _MOVES = REARRANGEMENTS - {"pad", "gather"} | {"copy"}
@@ -39,6 +44,36 @@ def in_gaussian_coordinates(model: StateSpaceModel) -> StateSpaceModel:
     if (found := _rewritten(model.structure)) is None:
         return model
     return replace(model, inputs=(*model.inputs, *found[1]), structure=found[0])
+
+
+def with_parameters_in_state(
+    model: StateSpaceModel, parameters: Callable[[Structure], list[str]]
+) -> StateSpaceModel:
+    """The model with a Gaussian for each parameter's unconstrained value, if that leaves none.
+
+    `parameters` names the static sites that a solver cannot hold in its state.
+    """
+    old, names = model.structure, parameters(model.structure)
+    sites = tuple(site for site in old.free if site.name in names and not site.gaussian)
+    families = [site.distribution for site in sites]
+    if not sites or any(x.discrete or x.improper or not x.can_sample for x in families):
+        return model
+    new, constants = _joined(old, sites)
+    if parameters(new):
+        return model
+    return replace(model, inputs=(*model.inputs, *constants), structure=new)
+
+
+@lru_cache(maxsize=256)
+def _joined(old: Structure, sites: tuple[Site, ...]) -> tuple[Structure, list[Any]]:
+    return _retraced(old, dict.fromkeys(sites))
+
+
+def _retraced(old: Structure, links: Mapping[Site, Link | None]) -> tuple[Structure, list[Any]]:
+    types = [old.traced.types[var] for var in old.traced.inputs]
+    inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
+    graph, constants, recording = trace(_Rewriter(old.traced, old.recording, links), *inputs)
+    return interned(replace(structure_of(graph, recording), gaps=old.gaps)), constants
 
 
 def jacobian_name(name: str) -> str:
@@ -53,10 +88,7 @@ def _rewritten(old: Structure) -> tuple[Structure, list[Any]] | None:
     links = {site: link for site in sites if (link := _link_of(site))}
     if all(site.place is not Place.STEP for site in links) or old.recording.regrouped:
         return None
-    types = [old.traced.types[var] for var in old.traced.inputs]
-    inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
-    graph, constants, recording = trace(_Rewriter(old.traced, old.recording, links), *inputs)
-    new = interned(replace(structure_of(graph, recording), gaps=old.gaps))
+    new, constants = _retraced(old, links)
     return None if findings(new) else (new, constants)
 
 
@@ -77,10 +109,12 @@ def _link_of(site: Site) -> Link | None:
 class _Rewriter:
     """Runs a graph again under a trace, knowing of some values what they are a link of."""
 
-    def __init__(self, graph: Graph, recording: Recording, sites: dict[Site, Link]) -> None:
+    def __init__(
+        self, graph: Graph, recording: Recording, sites: Mapping[Site, Link | None]
+    ) -> None:
         self.graph, self.recording = graph, recording
         self.sites = {site.value: (site, link) for site, link in sites.items()}
-        self.links = {site.value: link for site, link in sites.items()}
+        self.links = {site.value: link for site, link in sites.items() if link}
         self.values: Values = {}
         self.inverses: Values = {}
         self.replaced: dict[str, list[Site]] = {}
@@ -109,12 +143,12 @@ class _Rewriter:
         carried = {leaf.before for leaf in loop.carry} & self.links.keys()
         for op in graph.ops_for(jax.tree.leaves(self.recording)):
             var, undone = op.outputs[0], _INVERSES.get(function_label(op))
-            if var in self.sites or var in carried:
-                is_site = var in self.sites
-                hidden = (
-                    self._site(*self.sites[var], inputs[0]) if is_site else op.results(values)[var]
-                )
-                self.inverses[var], values[var] = hidden, self.links[var].forward(hidden)
+            if var in self.sites and var not in self.links:
+                values[var] = self._parameter(self.sites[var][0], inputs[0])
+            elif var in self.sites or var in carried:
+                link, site = self.links[var], self.sites.get(var)
+                hidden = self._site(site[0], link, inputs[0]) if site else op.results(values)[var]
+                self.inverses[var], values[var] = hidden, link.forward(hidden)
             elif (
                 undone
                 and op.name in ("log", "custom_jvp_call")
@@ -133,6 +167,20 @@ class _Rewriter:
         names = tuple(site.name for site in sites if site.place is Place.STEP)
         own = replace(new.loop, carry=tuple(map(rewritten, loop.carry)), sites=names)
         return replace(new, sites=tuple(sites), loops=(own,))
+
+    def _parameter(self, site: Site, anchor: Array) -> Array:
+        """Record what stands for a parameter, and return its value."""
+        prior = site.distribution.law([self.values[var] for var in site.params]).as_numpyro()
+        transform = biject_to(prior.support)
+        draws = transform.inv(prior.sample(jax.random.key(0), (_PRIOR_DRAWS,)))
+        low, median, high = jnp.quantile(draws, jnp.array([0.1587, 0.5, 0.8413]), axis=0)
+        family, params = classify(dist.Normal(median, (high - low) / 2), median.shape, False)
+        name = f"{site.name}, unconstrained"
+        hidden = replace(site, name=name, family=family, params=tuple(params), is_auxiliary=True)
+        hidden = with_placeholders(hidden, anchor)
+        value = transform(hidden.value)
+        self.replaced[site.name] = [hidden, Site(site.name, Kind.DETERMINISTIC, site.place, value)]
+        return value
 
     def _site(self, site: Site, link: Link, anchor: Array) -> Array:
         """Record what stands for a site, and return its Gaussian value."""

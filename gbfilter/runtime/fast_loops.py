@@ -32,12 +32,14 @@ def scan(
     pause: Pause | None = None,
     recompute: bool = False,
     steps: Array | None = None,
+    skipped: Array | None = None,
 ) -> tuple[Any, Any]:
     """Scan with loop invariants computed once, and small products written as sums.
 
-    With a `pause`, it goes in chunks. With `steps`, it takes only that many of the first rows, and
-    the other rows of its records are undefined. With either it has no reverse derivative. With
-    `recompute`, that derivative stores only each step's carry, and takes the step again.
+    With a `pause`, it goes in chunks. With `steps`, it takes only that many of the first rows, less
+    any that are `skipped`, and the other rows of its records are undefined. With either it has no
+    reverse derivative. With `recompute`, that derivative stores only each step's carry, and takes
+    the step again.
     """
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
     step, invariants = _hoist_invariants(body, init, row)
@@ -55,7 +57,7 @@ def scan(
     zero = jnp.zeros((), jnp.int32)
     first = (init, buffers(jax.eval_shape(step, invariants, init, row)[1], length))
     if pause is None:
-        return lax.fori_loop(zero, total, one, first)
+        return lax.fori_loop(zero if skipped is None else skipped, total, one, first)
 
     def chunk(loop: Any) -> Any:
         done, stop, state = loop

@@ -247,7 +247,7 @@ class Solver(ReleasedNames, ABC):
         if is_tempered(loop.divergence):
             return fit_scores.tempered_evidence(loop, type(self).__name__)
         if fit_scores.is_robust(loop.divergence):
-            return fit_scores.robust_score(loop)
+            return fit_scores.robust_score(loop, may_sample=self.noisy_likelihood)
         return FitScore(self.log_likelihood(loop))
 
     def smooth(

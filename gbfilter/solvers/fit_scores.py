@@ -6,27 +6,34 @@ and factors are raised too: otherwise the answer would depend on which sites are
 Under a robust divergence it is the γ-score of the forecasts.
 """
 
+import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gbfilter.divergences import KL, Divergence
+from gbfilter.divergences.deviance import entry_log_probs
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.errors import ModelError
 from gbfilter.numerics import gamma_score
 from gbfilter.numerics.innovation import MANY_SENSORS
-from gbfilter.program.analysis.findings import findings, scale_factor
+from gbfilter.program.analysis.findings import findings, has_gaussian_observations, scale_factor
 from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Site
 from gbfilter.program.stage import Stage
-from gbfilter.solvers.time_loop import TimeLoop
+from gbfilter.solvers.time_loop import REPORT, TimeLoop
 
 TEMPERED_EVIDENCE = "log_tempered_evidence"
 """The diagnostic that a fit under a learning rate needs: the log of the forecast's mean of the
 observation's density to that power. The time loop moves it out of what a result shows."""
+
+# A forecast that is not Gaussian is integrated over this many draws, each under so many states.
+_DRAWS, _STATES = 32, 64
 
 
 class FitScore(NamedTuple):
@@ -77,9 +84,26 @@ def tempered_evidence(loop: TimeLoop, solver_name: str) -> FitScore:
     return FitScore(jnp.sum(loop.unpadded(loop.forward(record).records)))
 
 
-def robust_score(loop: TimeLoop) -> FitScore:
-    """The γ-score of each observed entry's forecasts."""
-    _check_scorable(loop.model.structure, loop.divergence)
+def robust_score(loop: TimeLoop, may_sample: bool) -> FitScore:
+    """The γ-score of each observed entry's forecasts; or each step's, if not Gaussian."""
+    structure = loop.model.structure
+    by_sampling = may_sample and not has_gaussian_observations(structure)
+    _check_scorable(structure, loop.divergence, by_sampling)
+
+    def sampled(time: Array, info: Any, stage: Stage, known: object) -> tuple[Array, ...]:
+        state_key, draw_key = jax.random.split(loop.key_for(REPORT, time))
+        states, gamma = info.predicted.sample(state_key, _STATES), gamma_score.GAMMA
+        draws = jax.vmap(stage.sample_observation)(
+            states[:_DRAWS], jax.random.split(draw_key, _DRAWS)
+        )
+        each = jax.vmap(jax.vmap(partial(entry_log_probs, stage), (0, None)), (None, 0))
+        log_probs = each(states, jnp.where(stage.observed, draws, jnp.nan)).sum(axis=-1)
+        forecasts = jax.nn.logsumexp(log_probs, axis=1) - math.log(_STATES)
+        log_integral = jax.nn.logsumexp(gamma * forecasts) - math.log(_DRAWS)
+        own = info.diagnostics["log_predictive"] - stage.log_offset()
+        seen = jnp.any(stage.observed, keepdims=True)
+        score = gamma * (own - log_integral / (1 + gamma))
+        return jnp.where(seen, score, 0.0), seen, stage.log_offset()
 
     def record(time: Array, info: Any, stage: Stage, known: object) -> tuple[Array, ...]:
         seen = stage.observed
@@ -95,15 +119,17 @@ def robust_score(loop: TimeLoop) -> FitScore:
         return jnp.where(seen, scores, 0.0), seen, stage.log_offset()
 
     continuous = loop.replace(divergence=loop.divergence.continuous())
-    scores, seen, factors = loop.unpadded(continuous.forward(record).records)
+    scores, seen, factors = loop.unpadded(
+        continuous.forward(sampled if by_sampling else record).records
+    )
     return FitScore(
         gamma_score.robust_score(scores, seen) + jnp.sum(factors),
         gamma_score.score_shares(scores, seen) + factors,
     )
 
 
-def _check_scorable(structure: Structure, divergence: Divergence) -> None:
-    """Raise unless every observation of the step has a Gaussian predictive density."""
+def _check_scorable(structure: Structure, divergence: Divergence, by_sampling: bool) -> None:
+    """Raise unless every observation of the step has a predictive density to integrate."""
     for site in structure.observations:
         if scale_factor(structure, site):
             raise refusal(
@@ -113,7 +139,8 @@ def _check_scorable(structure: Structure, divergence: Divergence) -> None:
                 'the readings are less precise; or fit with divergence="kl".',
             )
     for finding in findings(structure):
-        if finding.unlike_gaussian_observation:
+        is_factor = any(site.is_factor for site in structure.observations)
+        if finding.unlike_gaussian_observation and (is_factor or not by_sampling):
             raise refusal(
                 divergence,
                 f"the robust score needs Gaussian observations, and {finding.text}. Fit with "

@@ -225,7 +225,6 @@ def improper(y):
     ("fitter", "message"),
     [
         (gb.MCMC(walk), "no parameter left"),
-        (gb.MAP(gb.Filter(level, solver=gb.ParticleFilter())), "smooth likelihood"),
         (gb.SMC(improper), "'q' cannot be sampled"),
     ],
 )

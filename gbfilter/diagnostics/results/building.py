@@ -54,7 +54,7 @@ def finished(
         unreviewed = review(runs.jobs[worst], summaries[worst], after._unreviewed if after else ())
     runs = replace(runs, shown=shown)
     summary, state = runs.pooled(summaries), None
-    if summary.end is not None and not runs.first:
+    if summary.end is not None and not runs.is_forecast:
         steps, compiled_calls = (after.steps, after._compiled_calls) if after else (0, {})
         state = State(
             steps + length,
@@ -94,7 +94,7 @@ def build_result(
     job = runs.jobs[0]
     structure = job.model.structure
     reasons = _reasons_for_absence(runs, summary)
-    if runs.first:  # a forecast has no data, so its observations are as unknown as the rest
+    if runs.is_forecast:  # a forecast has no data, so its observations are as unknown as the rest
         summary = summary._replace(
             mean=summary.predicted_mean | summary.mean, std=summary.predicted_std | summary.std
         )
@@ -120,7 +120,7 @@ def build_result(
         diagnostics=Named(summary.diagnostics),
         time=time,
         _windows=runs.windows,
-        _kind="forecast" if runs.first else "smoothed" if job.smoothing else "filtered",
+        _kind="forecast" if runs.is_forecast else "smoothed" if job.smoothing else "filtered",
         _method=method_of(job),
         _checksum=summary.checksum,
         _seconds=seconds,

@@ -41,6 +41,8 @@ class Job:
     """The observed sites whose missing readings the smoother estimates."""
     steps: Any = None
     """How many steps to take, if the model is padded to more."""
+    skipped: Any = None
+    """How many of those `start` has taken already, if the model still holds their rows."""
 
     @property
     def work(self) -> int:
@@ -66,8 +68,9 @@ class Job:
         """A solver's state, with any members spread over the mesh."""
         if self.mesh is None:
             return state
-        return lax.with_sharding_constraint(
-            state, NamedSharding(self.mesh, P(*self.mesh.axis_names))
+        spread = NamedSharding(self.mesh, P(*self.mesh.axis_names))
+        return jax.tree.map(
+            lambda x: lax.with_sharding_constraint(x, spread) if x.ndim else x, state
         )
 
     @property

@@ -149,15 +149,25 @@ def forward(
     carry = Carry(model.start(), state, memory)
     if job.start is not None:
         carry = carry.filled(model.structure, job.start.arrays)
-    first = Progress(jnp.zeros((), int), carry, jnp.zeros(()), jnp.zeros(()))
+    first = Progress(
+        jnp.asarray(0 if job.skipped is None else job.skipped, int),
+        carry,
+        jnp.zeros(()),
+        jnp.zeros(()),
+    )
     pause = pause_for(job.progress)
-    long = model.length >= steady_state.SHORTEST and not job.batched and after is None
+    long = (
+        model.length >= steady_state.SHORTEST
+        and not job.batched
+        and after is None
+        and job.steps is None
+    )
     settles = long and job.ignores_values and steady_state.can_settle(body, first, model)
     if settles or (long and steady_state.is_diffuse(first)):
         end, records = steady_state.in_blocks(body, first, model, pause, settles)
     else:
         loop = partial(scan, pause=pause, recompute=not solver.gaussian, steps=job.steps)
-        end, records = loop(body, first, model.series(), model.length)
+        end, records = loop(body, first, model.series(), model.length, skipped=job.skipped)
     return Filtered(end, link, records)
 
 
@@ -204,6 +214,6 @@ def _one_sweep(
             job.key_for(BACKWARD, run.end.time), message, run.origin_link, model.origin()
         )
         static, diagnostics = report(last_key, origin, model.origin(), {}), diagnostics | more
-    else:
+    if not job.smoothing or job.start is not None:  # an earlier run has left the origin behind
         static = report(last_key, solver.carried(run.end.carry.belief), model.final(), {})
     return Sweep(steps, static, diagnostics, recorded, run.end)

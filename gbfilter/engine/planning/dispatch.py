@@ -61,32 +61,27 @@ class _UnsuitedError(ModelError):
     """The choices do not suit the program. Others that do are yet to be named."""
 
 
-def dispatch(
-    model: StateSpaceModel, solver: Solver | None, scoring: Scoring, smooth: bool = False
-) -> Plan:
-    """The plan for a model, or a `ModelError` that says what would work.
-
-    An optimiser needs the likelihood to be `smooth`, which a noisy estimate is not.
-    """
+def dispatch(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> Plan:
+    """The plan for a model, or a `ModelError` that says what would work."""
     try:
-        return _plan(model, solver, scoring, smooth)
+        return _plan(model, solver, scoring)
     except _UnsuitedError as error:
-        remedy = working_remedy(partial(_chosen_solver, model), solver, scoring, smooth)
+        remedy = working_remedy(partial(_chosen_solver, model), solver, scoring)
         if not remedy:  # the program itself is at fault, and the plainest choices will say how
-            _plan(model, None, Scoring(KL()), smooth=False)
+            _plan(model, None, Scoring(KL()))
         raise ModelError(f"{error} {remedy}".rstrip()) from None
 
 
 def _chosen_solver(
-    model: StateSpaceModel, solver: Solver | None, scoring: Scoring, smooth: bool = False
+    model: StateSpaceModel, solver: Solver | None, scoring: Scoring
 ) -> Solver | None:
     """The solver that these choices lead to, or None if they are refused."""
     with suppress(ModelError):
-        return _plan(model, solver, scoring, smooth).solver
+        return _plan(model, solver, scoring).solver
     return None
 
 
-def _plan(model: StateSpaceModel, solver: Solver | None, scoring: Scoring, smooth: bool) -> Plan:
+def _plan(model: StateSpaceModel, solver: Solver | None, scoring: Scoring) -> Plan:
     _check_improper_priors(model, solver, scoring)
     if solver is None or not solver.carries_parameters:
         _check_no_parameters(model, solver, scoring)
@@ -108,11 +103,6 @@ def _plan(model: StateSpaceModel, solver: Solver | None, scoring: Scoring, smoot
     if chosen.samples_noise and scoring.noise is not None and not scoring.noise.can_sample:
         raise _UnsuitedError(
             f"{type(scoring.noise).__name__} has no `sample` method, which {name} needs."
-        )
-    if smooth and chosen.noisy_likelihood:
-        raise _UnsuitedError(
-            f"MAP needs a smooth likelihood, and that of {name} is a noisy estimate."
-            + f" It was chosen because {why}." * (solver is None)
         )
     return describe(model, chosen, scoring, why if solver is None else f"you chose it; {why}")
 
@@ -142,13 +132,12 @@ def dispatch_after(
     solver: Solver | None,
     scoring: Scoring,
     state: State | None,
-    smooth: bool = False,
 ) -> Plan:
     """`dispatch`, but what the user left open stays as it was in the run that made `state`.
 
     The default for a program may change between releases, and its checkpoints must still resume.
     """
-    plan = dispatch(model, solver, scoring, smooth)
+    plan = dispatch(model, solver, scoring)
     if state is None:
         return plan
     earlier = solver or _default_that_made(state)

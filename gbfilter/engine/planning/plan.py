@@ -10,6 +10,7 @@ from gbfilter.divergences import Divergence
 from gbfilter.errors import quoted
 from gbfilter.noise.base import NoiseRule
 from gbfilter.program.analysis.circular import has_cut
+from gbfilter.program.analysis.findings import parameters
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.sites import Kind, Place, Site
 from gbfilter.solvers.base import Scoring, Solver
@@ -96,6 +97,8 @@ def _notes(model: StateSpaceModel, solver: Solver, scoring: Scoring) -> list[str
         notes.append(
             f"the moments of {quoted(curved)}, nonlinear in the state, come from quadrature."
         )
+    if joined := quoted(name.removesuffix(", unconstrained") for name in parameters(structure)):
+        notes.append(f"{joined} has no value, so it joins the state and is learned with it.")
     if linked := quoted(site.name for site in structure.recording.sites if site.link):
         notes.append(f"{linked} is solved where it is Gaussian, and reported on its own scale.")
     notes += _angle_notes(model) + feedback_notes(structure, scoring)

@@ -1,6 +1,5 @@
 """Find the fewest changes to a user's choices that the planner accepts, and put them in words."""
 
-import itertools
 from collections.abc import Callable
 
 from gbfilter.divergences import KL, Beta
@@ -13,24 +12,24 @@ from gbfilter.solvers.gaussian.ukf import UKF
 from gbfilter.solvers.laplace.solver import Laplace
 from gbfilter.solvers.particle.filter import ParticleFilter
 
-Planner = Callable[[Solver | None, Scoring, bool], Solver | None]
-"""From the choices, and whether the likelihood must be smooth, to the solver that would run."""
+Planner = Callable[[Solver | None, Scoring], Solver | None]
+"""From the choices to the solver that would run."""
 
 _LEAVE_SOLVER = "leave `solver` out"
 
 
-def working_remedy(plan: Planner, solver: Solver | None, scoring: Scoring, smooth: bool) -> str:
+def working_remedy(plan: Planner, solver: Solver | None, scoring: Scoring) -> str:
     """A sentence that names only choices which `plan` has accepted; empty if there are none.
 
     The divergence and the noise rule are part of the question that the user asks, so they are
     changed only if no solver can answer it.
     """
-    fits = {"": smooth} | ({"fit it with gb.MCMC": False} if smooth else {})
     for scorings in _scorings(scoring):
-        found = []
-        for (change, changed), (fit, needed) in itertools.product(scorings.items(), fits.items()):
-            for other in _solvers(plan, solver, changed, needed):
-                found.append(" and ".join(filter(None, (change, other, fit))))
+        found = [
+            " and ".join(filter(None, (change, other)))
+            for change, changed in scorings.items()
+            for other in _solvers(plan, solver, changed)
+        ]
         if text := ", or ".join(found):
             return f"{text[0].upper()}{text[1:]}."
     return ""
@@ -52,11 +51,11 @@ def _scorings(scoring: Scoring) -> list[dict[str, Scoring]]:
     ]
 
 
-def _solvers(plan: Planner, solver: Solver | None, scoring: Scoring, smooth: bool) -> list[str]:
+def _solvers(plan: Planner, solver: Solver | None, scoring: Scoring) -> list[str]:
     """What to do about the solver, if anything works. An empty phrase leaves it as it is."""
-    if plan(solver, scoring, smooth):
+    if plan(solver, scoring):
         return [""]
-    default = plan(None, scoring, smooth)
+    default = plan(None, scoring)
     if isinstance(default, Direct):  # it has no public name
         return [_LEAVE_SOLVER]
     others: tuple[Solver | None, ...] = (
@@ -70,5 +69,5 @@ def _solvers(plan: Planner, solver: Solver | None, scoring: Scoring, smooth: boo
     if isinstance(solver, EKF):  # the nearest thing to it
         others = (UKF(), *others)
     by_name = {str(other): other for other in others if other is not None}
-    name = next((name for name, x in by_name.items() if plan(x, scoring, smooth)), None)
+    name = next((name for name, x in by_name.items() if plan(x, scoring)), None)
     return [f"use solver=gb.{name}"] * (name is not None) + [_LEAVE_SOLVER] * (default is not None)

@@ -5,8 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,8 +20,7 @@ from gbfilter.engine.planning.feedback import with_doubted_feedback
 from gbfilter.engine.planning.plan import Plan
 from gbfilter.engine.state import State
 from gbfilter.errors import ModelError, warn
-from gbfilter.program.analysis.findings import Departure, findings
-from gbfilter.program.coordinates import in_gaussian_coordinates
+from gbfilter.program.coordinates import in_gaussian_coordinates, with_parameters_in_state
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.reading import (
     read,
@@ -59,8 +56,6 @@ class Setup:
     progress_bar: bool | None
     unseen_feedback: bool = False
     """Whether readings that are fed back will be hidden, though the data has them."""
-    smooth: bool = False
-    """Whether the likelihood is for an optimiser, and so may be no noisy estimate."""
     labels: ParamLabels = NO_LABELS
     """Those that came with `params`."""
     fitted: Mapping[str, Any] = field(default_factory=dict)
@@ -105,35 +100,19 @@ class Setup:
             try:
                 return self._plan(arguments, after)
             except UnsetError as error:
-                fits = " or ".join(self._ways_to_fit(arguments, error.names))
-                raise ModelError(
-                    f"{error} Or fit it with {fits}." if fits else str(error)
-                ) from None
+                advice = " Or fit it with gb.MAP or gb.MCMC." * self._can_fit(
+                    arguments, error.names
+                )
+                raise ModelError(f"{error}{advice}") from None
 
-    def _ways_to_fit(self, arguments: Arguments, names: Sequence[str]) -> list[str]:
-        """The fits that would be accepted, as found by planning with values for these sites."""
-        dtype, found = jnp.result_type(float), []
-        blanks = {
-            site.name: jax.ShapeDtypeStruct(site.distribution.shape, dtype)
-            for site in read(self.program, arguments, self.params).structure.free
-            if site.name in names and not site.distribution.discrete
-        }
-
-        def attempt(values: dict[str, Array]) -> None:
-            fixed = self.fixing(values)
-            with suppress(ModelError):
-                model, _, plan = fixed._plan(arguments, None)
-                found.append("gb.MCMC")
-                if plan.solver.noisy_likelihood:  # for counts and the like, a fit then tries this
-                    seen = {f.departure for f in findings(model.structure) if f.observed}
-                    if self.solver or seen.isdisjoint((Departure.DISTRIBUTION, Departure.SPREAD)):
-                        return
-                    replace(fixed, solver=Laplace())._plan(arguments, None)
-                found.insert(0, "gb.MAP")
-
-        if blanks:
-            jax.eval_shape(attempt, blanks)
-        return found
+    def _can_fit(self, arguments: Arguments, names: Sequence[str]) -> bool:
+        """Whether there would be a plan, if these sites had values."""
+        free = read(self.program, arguments, self.params).structure.free
+        sites = [site for site in free if site.name in names and not site.distribution.discrete]
+        with suppress(ModelError):
+            values = {site.name: np.ones(site.distribution.shape) for site in sites}
+            return bool(values and self.at(values)._plan(arguments, None))
+        return False
 
     def _plan(
         self, arguments: Arguments, after: State | None
@@ -141,13 +120,15 @@ class Setup:
         model = read(self.program, arguments, self.params, self.keep, self.fitted)
         if self._may_change_coordinates(after):
             model = in_gaussian_coordinates(model)
+        if self.solver is not None and not self.solver.carries_parameters:
+            model = with_parameters_in_state(model, self.solver.parameters)
         model = with_latent_feedback(model) if self.unseen_feedback else model
         if after is not None:
             model = resumed(model, after._description.gaps)
         model = with_doubted_feedback(model, self.solver, self.scoring, after)
         series = split(model.structure, self.keep) if self._may_split else None
         own = model if series is None else series.one(model, np.int32(0))
-        plan = dispatch_after(own, self.solver, self.scoring, after, self.smooth)
+        plan = dispatch_after(own, self.solver, self.scoring, after)
         if series is None:
             return model, None, plan
         note = f"plate {series.plate!r} holds {series.count:,} independent series, each as above."

@@ -33,6 +33,13 @@ class PooledRuns:
     """Whether each job is a chain of its own."""
     shown: np.ndarray | None = None
     """If given, only these steps are kept. The others stand for rows that the data lacks."""
+    resumed_forecast: bool = False
+    """Whether all the steps lie beyond the data, which an earlier run took in."""
+
+    @property
+    def is_forecast(self) -> bool:
+        """Whether the kept steps lie beyond the data."""
+        return bool(self.first) or self.resumed_forecast
 
     @property
     def static(self) -> frozenset[str]:
@@ -158,9 +165,9 @@ class PooledRuns:
         If `scored`, they come with the observations' log densities.
         """
         jobs = self.jobs
-        if self.first and jobs[0].solver.can_smooth:
+        if self.is_forecast and jobs[0].solver.can_smooth:
             jobs = tuple(replace(job, smoothing=True) for job in jobs)
-        elif self.first:
+        elif self.is_forecast:
             warn(f"{jobs[0].solver} does not smooth, so these draws are not joint paths.")
         each = count if self.chains else -(-2 * count // len(jobs))
         names = pointwise.scored_sites(jobs[0], each * len(jobs)) if scored else frozenset()

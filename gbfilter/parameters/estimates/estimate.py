@@ -34,6 +34,7 @@ class Quality(NamedTuple):
     num_observations: int = 0
     given_coefficients: Later | None = None
     """The log likelihood with the coefficients at their estimates, if any were integrated out."""
+    log_likelihood_std: float = 0.0
 
     def criterion(self, penalty: float) -> float:
         """An information criterion, with this penalty for each parameter."""
@@ -89,6 +90,18 @@ class Estimate(dict[str, Any]):
     def log_likelihood(self) -> float:
         """Its value at the estimate, without the prior. NaN unless the fit used Bayes' rule."""
         return self._quality.log_likelihood
+
+    @property
+    def log_likelihood_std(self) -> float:
+        """The Monte Carlo standard error of `log_likelihood`, which is 0 unless particles gave it.
+
+        Examples:
+            >>> import jax, numpyro.distributions as dist, gbfilter as gb
+            >>> fit = gb.MAP(gb.models.local_level)
+            >>> fit.run(jax.random.key(0), [1.0, -2.0], noise=dist.HalfNormal()).log_likelihood_std
+            0.0
+        """
+        return self._quality.log_likelihood_std
 
     @property
     def aic(self) -> float:

@@ -12,16 +12,23 @@ from gbfilter.engine.running.padded_jobs import padded_job
 from gbfilter.parameters.estimates.estimate import Estimate, Later, Quality
 from gbfilter.parameters.estimates.uncertainty import summary_table
 from gbfilter.parameters.objective.posterior import Posterior, can_pad
-from gbfilter.parameters.optimiser.loss import Loss
 from gbfilter.program.sites import Kind
 from gbfilter.runtime.precision import compute, working_precision
 from gbfilter.runtime.random_keys import fixed_key
 
 
 def estimate_at(
-    posterior: Posterior, loss: Loss, position: np.ndarray, hessian: np.ndarray, readings: int
+    posterior: Posterior,
+    loss: Any,
+    position: np.ndarray,
+    hessian: np.ndarray,
+    readings: int,
+    error: float = 0.0,
 ) -> Estimate:
-    """The result of a fit. Whatever is expensive is computed on request."""
+    """The result of a fit. Whatever is expensive is computed on request.
+
+    `loss` is a `Loss` or a `Quadratic`, and `error` the Monte Carlo error of its log likelihood.
+    """
     chosen, example = posterior.positions.values_at(position), posterior.example
     structure, values = example.model.structure, chosen.values
     flat = {site.name for site in structure.free if site.flat}
@@ -37,6 +44,7 @@ def estimate_at(
     quality = Quality()
     if example.divergence.ordinary:
         quality = _quality(posterior, values, loss(position).log_likelihood, coefficients, readings)
+        quality = quality._replace(log_likelihood_std=error)
     if not flat:  # with these the program needs no filter
         held = posterior.priors.starts - {s.name for s in structure.free if s.integrate_out}
         values = values | {name: others[name]() for name in held}

@@ -48,7 +48,11 @@ def summary_table(
     covariance[np.ix_(free, free)] = _inverse(hessian[np.ix_(free, free)])
     steps = _STEP * typical_lengths(position, hessian, errors=1e3)
     shares = partial(compute, _shares, posterior.terms)
-    if is_robust(posterior.example.divergence) and shares(position) is not None:
+    if (
+        is_robust(posterior.example.divergence)
+        and posterior.has_gradient
+        and shares(position) is not None
+    ):
         scores = _jacobian(lambda x: shares(x).ravel(), position, steps)
         covariance = covariance @ scores.T @ scores @ covariance
 

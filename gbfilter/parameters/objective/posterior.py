@@ -21,7 +21,7 @@ from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.running.job_reuse import solver_for_any
 from gbfilter.engine.running.one_series import compile_summary, run_summary
 from gbfilter.errors import ModelError, warn
-from gbfilter.graph.flat import has_primitive
+from gbfilter.graph.flat import has_bare_callback, has_primitive
 from gbfilter.numerics.gradients import FEW_PARAMETERS
 from gbfilter.parameters.objective.free_sites import priors_of
 from gbfilter.parameters.objective.positions import Positions
@@ -82,6 +82,10 @@ class LogPosterior:
             inputs[slot] = values[name]
         return replace(self.job, model=replace(self.job.model, inputs=tuple(inputs)))
 
+    def until(self, steps: int) -> "LogPosterior":
+        """The same for the first `steps` steps alone."""
+        return replace(self, job=replace(self.job, steps=np.int32(steps)))
+
     @property
     def work(self) -> int:
         """A rough cost of one evaluation, in the units of `Job.work`."""
@@ -107,6 +111,8 @@ class Posterior:
     """Whether `numpyro.param` sites are in the vector. If not, they keep their initial values."""
     allows_matrices: bool = True
     """Whether a plain Kalman filter may give way to the faster one over matrices."""
+    always_padded: bool = False
+    """Whether to pad even a long series, as for a sampler that takes no gradient."""
 
     @classmethod
     def of(cls, setup: Setup, arguments: Arguments, optimising: bool = False) -> "Posterior":
@@ -143,11 +149,18 @@ class Posterior:
         """The log posterior, as a pytree that a compiled function can take."""
         job = replace(self._job, key=np.zeros(0))  # type: ignore[arg-type]
         by_matrices = self.allows_matrices and matrices.suits(job)
-        if job.series is None and (by_matrices or can_pad(job, self.size)):
+        if job.series is None and (by_matrices or self.always_padded or can_pad(job, self.size)):
             length, changing = job.model.length, frozenset(dict(self._slots(job)))
             if model := padded(job.model, _padded_length(length), changing):
                 job = replace(job, model=model, steps=np.int32(length))
         return LogPosterior(self.positions, job, self._slots(job), by_matrices)
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the score is smooth in the parameters, and JAX can differentiate it."""
+        solver, graph = self._job.solver, self._job.model.structure.graph
+        is_smooth = solver.differentiable and not solver.noisy_likelihood
+        return is_smooth and not has_bare_callback(graph, range(len(graph.types)))
 
     @property
     def example(self) -> Job:
@@ -217,11 +230,11 @@ def can_pad(job: Job, num_parameters: int) -> bool:
     """Whether a fit's score and its gradient can stop short of the model's last step.
 
     Such a loop has only a forward derivative, which a `custom_vjp` lacks. A long series of a Kalman
-    filter takes other loops, and a particle filter's run outlasts its compilation.
+    filter takes other loops.
     """
     short, graph = job.model.length <= steady_state.SHORTEST // 2, job.model.structure.graph
     forward = num_parameters <= FEW_PARAMETERS and not has_primitive(graph, "custom_vjp_call")
-    return short and forward and not job.solver.noisy_likelihood
+    return short and (forward or job.solver.noisy_likelihood)
 
 
 def _padded_length(length: int) -> int:

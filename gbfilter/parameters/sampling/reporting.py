@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array, lax
 
 from gbfilter.data.time_index import label_steps
@@ -21,11 +22,13 @@ from gbfilter.engine.passes.draws import Draws, draw_paths
 from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.errors import warn
 from gbfilter.graph.traced_functions import TracedFunction, trace_function
+from gbfilter.parameters.objective.positions import Positions
 from gbfilter.parameters.objective.posterior import Posterior, key_of
 from gbfilter.parameters.sampling.chains import Point
 from gbfilter.parameters.sampling.laplace_fits import CORRECTOR, corrected
 from gbfilter.program.splitting.long_format import labelling_steps
 from gbfilter.runtime.parallel import compiled_calls
+from gbfilter.runtime.precision import compute
 from gbfilter.runtime.random_keys import as_keys, fixed_key, split_on_host
 from gbfilter.solvers.base import Scoring
 from gbfilter.solvers.fit_scores import is_robust
@@ -84,8 +87,12 @@ def report(
     points: Point,
     statistics: Mapping[str, Any],
     attrs: Mapping[str, Any],
+    stored: Mapping[str, Any] | None = None,
 ) -> Any:
-    """ArviZ data with a path of the states for each point. The arrays are by chain and draw."""
+    """ArviZ data with a path of the states for each point. The arrays are by chain and draw.
+
+    Those that are `stored` join the `statistics`, and are never resampled.
+    """
     posterior, corrects = completion.posterior, completion.corrects
     example = posterior.example
     solver, smooths = example.solver, example.solver.can_smooth
@@ -126,8 +133,30 @@ def report(
     }
     overall = {name: np.asarray(attrs[name]) for name in attrs.keys() & {"log_evidence"}}
     return arviz_data(
-        draws, observed, time, runs.windows, attrs, diagnostics=overall, sample_stats=statistics
+        draws,
+        observed,
+        time,
+        runs.windows,
+        attrs,
+        diagnostics=overall,
+        sample_stats={**statistics, **(stored or {})},
     )
+
+
+def parameters_alone(
+    posterior: Posterior, positions: np.ndarray, attrs: Mapping[str, Any], stored: Mapping[str, Any]
+) -> Any:
+    """ArviZ data that takes no pass over the series."""
+    values = compute(_values_at, posterior.positions, positions)
+    draws = Draws({name: values[name] for name in sorted(posterior.priors.names)}, {}, {})
+    overall = {"log_evidence": np.asarray(attrs["log_evidence"])}
+    time = pd.RangeIndex(posterior.example.model.length)
+    return arviz_data(draws, {}, time, {}, attrs, diagnostics=overall, sample_stats=stored)
+
+
+@jax.jit
+def _values_at(positions: Positions, points: Array) -> dict[str, Array]:
+    return jax.vmap(jax.vmap(lambda x: positions.unpack(x)[0].values))(points)
 
 
 def _likelihood_label(divergence: Divergence, approximate: bool) -> str:

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,11 @@ from gbfilter.numerics.taper import GaspariCohn
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import analysis_notes, analysis_objection, assess, lost_track
-from gbfilter.solvers.base import Scoring
-from gbfilter.solvers.beliefs import Moments
+from gbfilter.solvers.base import Info, Scoring
+from gbfilter.solvers.beliefs import Belief, Moments
 from gbfilter.solvers.ensemble.gain import Anomalies, Gain, Tapered, gain_of
 from gbfilter.solvers.ensemble.geometry import locate
+from gbfilter.solvers.ensemble.inflation import Inflated
 from gbfilter.solvers.ensemble.members import Assimilated, Members, MemberSolver, decompose, observe
 
 
@@ -28,7 +30,7 @@ class EnsembleSolver(MemberSolver):
     """A subclass says only how the members are moved by an observation."""
 
     num_particles: int = 100
-    inflation: float = 1.0
+    inflation: float | Literal["adaptive"] = 1.0
     localization: GaspariCohn | None = None
 
     accuracy = "not exact: it updates a finite ensemble as if it were Gaussian"
@@ -36,7 +38,11 @@ class EnsembleSolver(MemberSolver):
 
     def __post_init__(self) -> None:
         self._require_count("num_particles", 2)
-        self._require_number("inflation", 1, closed=True)
+        if isinstance(self.inflation, str):
+            self._require_choice("inflation", ["adaptive"])
+            object.__setattr__(self, "_traced", ())
+        else:
+            self._require_number("inflation", 1, closed=True)
         if not isinstance(self.localization, GaspariCohn | None):
             self._reject("localization", "a gb.GaspariCohn or None")
 
@@ -64,7 +70,27 @@ class EnsembleSolver(MemberSolver):
         return notes
 
     def tuning(self) -> tuple[float, GaspariCohn | None]:
-        return self.inflation, self.localization
+        return 1.0 if isinstance(self.inflation, str) else self.inflation, self.localization
+
+    def init(self, key: Array, origin: Stage, smoothing: bool) -> tuple[Any, Any]:
+        members, link = super().init(key, origin, smoothing)
+        return Inflated.at_first(members) if isinstance(self.inflation, str) else members, link
+
+    def step(
+        self, key: Array, state: Any, stage: Stage, scoring: Scoring, smoothing: bool
+    ) -> tuple[Any, Info]:
+        if not isinstance(state, Inflated):
+            return super().step(key, state, stage, scoring, smoothing)
+        fixed = self._with(inflation=(factor := jnp.exp(state.log_factor)))
+        members, info = MemberSolver.step(fixed, key, state.members, stage, scoring, smoothing)
+        info.diagnostics["inflation"] = factor
+        return state.after(members, info, stage), info
+
+    def carried(self, state: Any) -> Belief:
+        return super().carried(getattr(state, "members", state))
+
+    def start_backward(self, key: Array, state: Any, num_paths: int | None) -> Any:
+        return super().start_backward(key, getattr(state, "members", state), num_paths)
 
     def assimilate(
         self, key: Array, forecast: Members, stage: Stage, scoring: Scoring

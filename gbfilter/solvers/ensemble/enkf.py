@@ -22,7 +22,7 @@ class EnKF(EnsembleSolver):
     Args:
         num_particles: The number of ensemble members.
         inflation: The factor by which each member's distance from the mean is multiplied after each
-            update.
+            update; or `"adaptive"`, to learn it from the innovations.
         localization: A `GaspariCohn` taper, which damps the ensemble's covariances with distance.
             They are then formed as dense matrices.
 

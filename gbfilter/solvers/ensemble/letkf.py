@@ -25,7 +25,7 @@ class LETKF(ESRF):
     Args:
         num_particles: The number of ensemble members.
         inflation: The factor by which each member's distance from the mean is multiplied after each
-            update.
+            update; or `"adaptive"`, to learn it from the innovations.
         localization: A `GaspariCohn` taper, which says how far an observation reaches. Without one,
             this is `ESRF`.
 

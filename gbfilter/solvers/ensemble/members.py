@@ -13,6 +13,8 @@ from gbfilter.numerics.circle import unwrapped
 from gbfilter.numerics.innovation import Innovation, Noise
 from gbfilter.numerics.roots import variances
 from gbfilter.numerics.taper import GaspariCohn
+from gbfilter.program.analysis.findings import parameters
+from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import analysis_notes, analysis_objection, lost_track
@@ -53,6 +55,9 @@ class MemberSolver(Solver):
 
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         return analysis_objection(model, scoring)
+
+    def parameters(self, structure: Structure) -> list[str]:
+        return parameters(structure, linearised=True)
 
     def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
         return analysis_notes(model)

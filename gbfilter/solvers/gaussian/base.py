@@ -19,6 +19,8 @@ from jaxtyping import Array, Float
 from gbfilter.noise.base import Context
 from gbfilter.numerics.innovation import Innovation, Noise, noise_variances
 from gbfilter.numerics.roots import compress, variances
+from gbfilter.program.analysis.findings import parameters
+from gbfilter.program.analysis.structure import Structure
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.stage import Stage
 from gbfilter.solvers.analysis import analysis_notes, assess, gaussian_objection, lost_track
@@ -77,6 +79,9 @@ class GaussianSolver(Solver):
 
     def objection(self, model: StateSpaceModel, scoring: Scoring) -> str | None:
         return gaussian_objection(model, scoring)
+
+    def parameters(self, structure: Structure) -> list[str]:
+        return parameters(structure, linearised=not self.exact)
 
     def notes(self, model: StateSpaceModel, scoring: Scoring) -> list[str]:
         return analysis_notes(model)
