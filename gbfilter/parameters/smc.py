@@ -17,21 +17,16 @@ from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.errors import ModelError, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.graph.traced_functions import TracedFunction, trace_function
-from gbfilter.numerics.roots import compress
-from gbfilter.parameters.objective.posterior import LogPosterior, Posterior, host_seed, seed_of
-from gbfilter.parameters.sampling.chains import Point, blackjax, random_walk_step
+from gbfilter.parameters.objective.posterior import Posterior, host_seed, seed_of
+from gbfilter.parameters.sampling.bridge import TARGET_ESS, Bridge, effective_share, resampled
+from gbfilter.parameters.sampling.chains import Point
 from gbfilter.parameters.sampling.particle_count import check_noise, with_enough_particles
-from gbfilter.parameters.sampling.population import Filters, Population, log_densities, reweighted
+from gbfilter.parameters.sampling.population import Filters, Population, reweighted
 from gbfilter.parameters.sampling.reporting import Completion, parameters_alone, report
 from gbfilter.parameters.sampling.sampler import Sampler
 from gbfilter.runtime.precision import compute, working_precision
-from gbfilter.runtime.progress import counted
 from gbfilter.runtime.random_keys import check_key, numpy_generator
 from gbfilter.solvers.laplace.solver import Laplace
-
-_TARGET_ESS, _MOST_STAGES = 0.5, 200
-# It stands for a likelihood of zero, which tempering would turn into 0 × ∞.
-_FLOOR = -1e20
 
 
 class SMC(Sampler):
@@ -107,7 +102,7 @@ class SMC(Sampler):
             posterior = self._posterior(start_key, args, kwargs)
             draw = trace_function(partial(posterior.positions.draw, fallback=False), start_key)
             posterior = with_enough_particles(posterior, start_key)
-            points = _from_prior(draw, jax.random.split(start_key, (2, self._count)))
+            points = compute(_from_prior, draw, jax.random.split(start_key, (2, self._count)))
             population = self._tempered(posterior, stage_key, points)
             return self._fit(
                 posterior, population, path_key, self._checked(posterior, population, path_key)
@@ -150,9 +145,8 @@ class SMC(Sampler):
             old, gains, self._filters = reweighted(old, posterior, self._filters)
             rng, (stage_key, path_key) = numpy_generator(rng_key), jax.random.split(rng_key)
             log_weights, attrs = old.log_weights + gains, dict[str, Any]()
-            if np.isfinite(total := logsumexp(log_weights)) and (
-                1 / np.sum(np.exp(2 * (log_weights - total))) >= _TARGET_ESS * len(gains)
-            ):
+            if effective_share(log_weights) >= TARGET_ESS:
+                total = logsumexp(log_weights)
                 population = old._replace(
                     log_weights=log_weights - total,
                     log_densities=old.log_densities + gains,
@@ -160,7 +154,7 @@ class SMC(Sampler):
                     steps=posterior.example.model.length,
                 )
             else:
-                chosen = _resampled(rng, old.log_weights)
+                chosen = resampled(rng, old.log_weights)
                 points = jax.tree.map(lambda x: x[chosen], old.points)
                 population = self._tempered(posterior, stage_key, points, old.steps)
                 before = old.log_evidence + logsumexp(old.log_weights)
@@ -209,7 +203,7 @@ class SMC(Sampler):
         earlier: Mapping[str, Any] | None = None,
     ) -> Any:
         """ArviZ data of equally weighted draws, which also holds the weighted particles."""
-        chosen = _resampled(numpy_generator(key), population.log_weights)
+        chosen = resampled(numpy_generator(key), population.log_weights)
         points = jax.tree.map(lambda x: x[None, chosen], population.points)
         arrays, own = population.stored(posterior.arguments)
         attrs = attrs | own | {"sampler": "tempered SMC", "log_evidence": population.log_evidence}
@@ -221,32 +215,16 @@ class SMC(Sampler):
         self, posterior: Posterior, key: Array, points: Point, known: int | None = None
     ) -> Population:
         """Move from the prior, or from the posterior of the first `known` steps, to that of all."""
-        count, example = len(points.position), posterior.example
-        moves, evidence = self._moves or 10 + 5 * posterior.size, 0.0
-        state = blackjax().smc.tempered.init(points)._replace(tempering_param=np.float64(0))
-        seed = (
-            None
-            if example.solver.noisy_likelihood
-            else host_seed(key)
-            if known is None
-            else points.seed[0]
-        )
-        terms = posterior.terms if known is None else posterior.terms.until(example.model.length)
-        before = None if known is None else terms.until(known)
-        for stage in counted(range(_MOST_STAGES), None, self._show, "stage"):
-            arrived = state.tempering_param >= 1 - 1e-12  # one more stage evens out the weights
-            state, increment = compute(
-                _stage, terms, before, jax.random.fold_in(key, stage), state, seed, moves=moves
-            )
-            evidence += float(increment)
-            if evidence < _FLOOR / 1e3:
-                break
-            if arrived:
-                points = state.particles
-                points = points if seed is None else points._replace(seed=np.full(count, seed))
-                equal, size = np.full(count, -np.log(count)), example.solver.belief_sample_size
-                densities = log_densities(terms, points)
-                return Population(points, equal, densities, evidence, example.model.length, size)
+        example, terms, moves = posterior.example, posterior.terms, 10 + 5 * posterior.size
+        bridge, steps, count = Bridge(None, terms), example.model.length, len(points.position)
+        if known is not None:  # the particles start near their target, and need fewer moves
+            bridge, moves = Bridge(terms.until(known), terms.until(steps)), moves // 2
+        elif not example.solver.noisy_likelihood:  # an ensemble's likelihood is then smooth
+            points = points._replace(seed=np.full(count, host_seed(key)))
+        if found := bridge.cross(numpy_generator(key), points, self._moves or moves, self._show):
+            points, densities, evidence = found
+            equal, size = np.full(count, -np.log(count)), example.solver.belief_sample_size
+            return Population(points, equal, densities, evidence, steps, size)
         posterior.review(np.asarray(points.position[0]))
         raise ModelError(
             "SMC could not get from the prior to the posterior. Give the parameters priors that "
@@ -254,57 +232,7 @@ class SMC(Sampler):
         )
 
 
-def _resampled(rng: np.random.Generator, log_weights: np.ndarray) -> np.ndarray:
-    """Systematic resampling. Equal weights keep every particle."""
-    ends = np.cumsum(np.exp(log_weights - log_weights.max()))
-    spots = (np.arange(len(ends)) + rng.uniform(0.01, 0.99)) / len(ends) * ends[-1]
-    return np.searchsorted(ends, spots)
-
-
 @jax.jit
 def _from_prior(draw: TracedFunction, keys: Array) -> Point:
     positions = jnp.nan_to_num(jax.vmap(draw)(keys[0]), posinf=700, neginf=-700)
     return Point(positions, jax.vmap(seed_of)(keys[1]))
-
-
-@partial(jax.jit, static_argnames="moves")
-def _stage(
-    terms: LogPosterior,
-    before: LogPosterior | None,
-    key: Array,
-    state: Any,
-    seed: Array | None,
-    moves: int,
-) -> tuple[Any, Array]:
-    """Resample, move and raise the temperature. A `seed` stands in for every particle's own.
-
-    What is tempered is the likelihood, or its ratio to that of the steps `before`.
-    """
-
-    def at(point: Point) -> tuple[Array, Array]:
-        point = point if seed is None else point._replace(seed=seed)
-        prior, jacobian, likelihood = terms(*point)
-        known = 0.0 if before is None else jnp.maximum(before(*point).likelihood, _FLOOR)
-        return prior + jacobian + known, jnp.maximum(likelihood - known, _FLOOR)
-
-    positions, weights = state.particles.position, state.weights
-    size = positions.shape[1]
-    root = compress((positions - weights @ positions).T * jnp.sqrt(weights), size).loadings
-
-    def move(key: Array, state: Any, density: Any) -> Any:
-        scale_key, step_key = jax.random.split(key)  # short steps too, for separate modes
-        scale = 2.38 / size**0.5 * jnp.exp(-jax.random.exponential(scale_key) / 2)
-        return random_walk_step(step_key, state, density, scale * root)
-
-    smc = blackjax().adaptive_tempered_smc(
-        lambda point: at(point)[0],
-        lambda point: at(point)[1],
-        move,
-        blackjax().mcmc.random_walk.init,
-        {},
-        blackjax().smc.resampling.systematic,
-        _TARGET_ESS,
-        num_mcmc_steps=moves,
-    )
-    state, info = smc.step(key, state)
-    return state, info.log_likelihood_increment
