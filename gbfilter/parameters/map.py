@@ -1,7 +1,7 @@
 """The most probable parameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,10 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from gbfilter.data.columns import ParamLabels
+from gbfilter.diagnostics.results.by_series import TableResults
+from gbfilter.diagnostics.results.lazy import Lazy
+from gbfilter.diagnostics.results.result import Result
 from gbfilter.engine.passes import matrices
 from gbfilter.engine.passes.outputs import Summary
+from gbfilter.engine.planning.pairing import read_any
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.planning.time_steps import prepare
+from gbfilter.engine.running.forecast_padding import padded_for_forecast
 from gbfilter.errors import quoted, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.graph.on_host import interpreted
@@ -27,6 +33,7 @@ from gbfilter.parameters.objective.posterior import Posterior, host_seed
 from gbfilter.parameters.optimiser.loss import Loss
 from gbfilter.parameters.optimiser.noisy_search import NoisyLoss, climb, refine
 from gbfilter.parameters.optimiser.search import NEGLIGIBLE, Search
+from gbfilter.parameters.sampling.forecasts import importance_draws, pooled_forecast
 from gbfilter.runtime.parallel import together
 from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.random_keys import check_key, numpy_generator
@@ -156,6 +163,128 @@ class MAP:
             return estimate
 
         return ManyCall(self._setup, None, fit, Estimates)(rng_key, args, kwargs)
+
+    def forecast(
+        self, rng_key: Array, steps: int, estimate: Mapping[str, Any], /, *args: Any, **kwargs: Any
+    ) -> Result:
+        """Forecast with the uncertainty of the estimates, which matters after a short series.
+
+        Parameters are drawn around the estimate and weighed by their posterior density. The result
+        mixes the forecasts under 64 of them.
+
+        Args:
+            rng_key: A JAX random key.
+            steps: How many steps to forecast.
+            estimate: What `run` returned for this data.
+            *args: The model's arguments, as for `Filter.forecast`.
+            **kwargs: The model's keyword arguments.
+
+        Returns:
+            A `Result` for the steps after the data. Take its intervals from `quantile`.
+
+        Raises:
+            TypeError: If `estimate` lacks a parameter.
+
+        Examples:
+            >>> import jax, numpyro.distributions as dist, gbfilter as gb
+            >>> from functools import partial
+            >>> fit = gb.MAP(partial(gb.models.local_level, noise=dist.HalfNormal(5.0)))
+            >>> key, y = jax.random.key(0), [1.0, -2.0, 2.0, -1.0, 0.0]
+            >>> fit.forecast(key, 3, fit.run(key, y), y).quantile("y", [0.05, 0.95]).shape
+            (2, 3)
+        """
+        check_key(rng_key)
+        return self._forecast(self._setup, rng_key, steps, estimate, args, kwargs)
+
+    def forecast_many(
+        self, rng_key: Array, steps: int, estimates: Any, /, *args: Any, **kwargs: Any
+    ) -> Any:
+        """`forecast` for each of many series.
+
+        Args:
+            rng_key: A JAX random key. Each series' key is made from this one and its label.
+            steps: How many steps to forecast.
+            estimates: What `run_many` returned for these series.
+            *args: A long table, or the model's arguments by series. See `run_many`.
+            **kwargs: The names of the table's columns, and the model's keyword arguments.
+
+        Returns:
+            `TableResults`, with `loc[label]` and `to_frame()`. For a Dask table they are lazy.
+
+        Examples:
+            >>> import jax, pandas as pd, numpyro.distributions as dist, gbfilter as gb
+            >>> from functools import partial
+            >>> fit = gb.MAP(partial(gb.models.local_level, noise=dist.HalfNormal(5.0)))
+            >>> key, ys = jax.random.key(0), [[1.0, -2.0, 2.0, -1.0], [3.0, 5.0, 1.0, 4.0]]
+            >>> len(fit.forecast_many(key, 3, fit.run_many(key, ys), ys).to_frame([0.05, 0.95]))
+            6
+        """
+        if not isinstance(estimates, Estimates | Lazy):
+            raise TypeError(
+                "`forecast_many` takes the result of `run_many` after the number of steps; got "
+                f"{type(estimates).__name__}."
+            )
+
+        def one(_: Setup, estimate: Estimate, key: Array, /, *args: Any, **kwargs: Any) -> Result:
+            return self._forecast(self._setup, key, steps, estimate, args, kwargs)
+
+        return ManyCall(self._setup, estimates, one, TableResults, True)(rng_key, args, kwargs)
+
+    def _forecast(
+        self, setup: Setup, key: Array, steps: int, estimate: Any, args: Any, kwargs: Any
+    ) -> Result:
+        if not isinstance(estimate, Mapping) or isinstance(estimate, Estimates):
+            raise TypeError(
+                "`forecast` takes the result of `run` after the number of steps, as in "
+                f"`fit.forecast(key, 12, estimate, y)`; got {type(estimate).__name__}."
+            )
+        setup = replace(
+            setup, labels=setup.labels._replace(columns=ParamLabels.of(estimate).columns)
+        )
+        rng = numpy_generator(key)
+        with working_precision():
+            try:
+                arguments = prepare(setup, args, kwargs)
+                read_any(setup, arguments)
+            except (TypeError, ValueError):  # its covariates go on into the future
+                arguments = padded_for_forecast(setup.with_estimate(estimate), args, kwargs, steps)
+            setup = with_laplace(setup, arguments)
+            posterior = Posterior.of(setup, arguments, optimising=True)
+            if absent := posterior.priors.placeholders().keys() - estimate.keys():
+                raise TypeError(f"The estimate has no value for {quoted(sorted(absent))}.")
+            names = posterior.priors.placeholders()
+            start = posterior.positions.position_of({name: estimate[name] for name in names})
+            loss, mode, hessian = self._peak(posterior, start, rng)
+            each = [
+                posterior.positions.values_at(x).values
+                for x in importance_draws(loss, mode, hessian, rng)
+            ]
+        draws = {name: np.stack([x[name] for x in each]) for name in names}
+        return pooled_forecast(setup, key, steps, draws, args, kwargs)
+
+    def _peak(
+        self, posterior: Posterior, start: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Any, np.ndarray, np.ndarray]:
+        """The loss of the unconstrained position, with its mode and Hessian.
+
+        That has a proper peak even where a scale is estimated at zero.
+        """
+        if not posterior.has_gradient:
+            noisy = NoisyLoss(posterior.terms, posterior.size, rng, self._use_prior, jacobian=True)
+            return noisy, *refine(noisy, climb(noisy, start, np.full(len(start), 0.3)))[:2]
+        loss = Loss(posterior.terms, posterior.size, np.uint64(0), self._use_prior, jacobian=True)
+        if posterior.terms.by_matrices and not loss.is_finite_around(start):
+            return self._peak(replace(posterior, allows_matrices=False), start, rng)
+        search = Search(
+            loss,
+            posterior.unbounded,
+            posterior.example.solver.likelihood_jumps,
+            self._max_iterations,
+        )
+        mode, hessian = search.run(start[None])
+        if search.jumps or is_robust(posterior.example.divergence):
+            hessian = loss.hessian_across_kinks(mode, hessian)
+        return loss, mode, hessian
 
     def _fit(self, chosen: Setup, key: Array, args: Any, kwargs: Any) -> tuple[Estimate, bool]:
         """The estimate, and whether the Laplace approximation was taken unasked."""

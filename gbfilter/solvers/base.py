@@ -260,6 +260,15 @@ class Solver(ReleasedNames, ABC):
         """Smooth one whole series. By default that takes one pass forwards, and one backwards."""
         return loop.sweep(report, extras, num_paths)
 
+    def start_paths(self, key: Array, state: Any, count: int) -> Any:
+        """Draws from a state, from which `simulate` goes on. They have a first axis of `count`."""
+        return self.carried(state).sample(key, count)
+
+    def simulate(self, key: Array, paths: Any, stage: Stage) -> tuple[Any, Array, Array | None]:
+        """Take a step with no data: the paths, their states, and any observations of its own."""
+        states = stage.sample_transition(key, paths)
+        return states[:, : stage.carried_size], states, None
+
     def cpu_options(self, work: int, batched: bool) -> tuple[tuple[str, Any], ...]:
         """The settings with which XLA best compiles so much `work`, for one series or a batch."""
         if self.mostly_sums or (batched and self.gaussian):

@@ -118,7 +118,7 @@ def robust_score(loop: TimeLoop, may_sample: bool) -> FitScore:
         scores = gamma_score.log_spherical(jnp.where(seen, white, 0.0), jnp.where(seen, scale, 1.0))
         return jnp.where(seen, scores, 0.0), seen, stage.log_offset()
 
-    continuous = loop.replace(divergence=loop.divergence.continuous())
+    continuous = loop.replace(divergence=loop.divergence.continuous(), screens_start=True)
     scores, seen, factors = loop.unpadded(
         continuous.forward(sampled if by_sampling else record).records
     )

@@ -60,7 +60,7 @@ class TimeLoop(Protocol):
         """The random key of one stream at one step."""
 
     def replace(self, **changes: Any) -> "TimeLoop":
-        """The same with another `solver`, `divergence`, `smoothing` or `progress`."""
+        """The same with other settings, such as its `solver`, `divergence` or `smoothing`."""
 
     def unpadded(self, rows: Any, fill: Any = 0) -> Any:
         """Arrays with a row for each step, with `fill` in the rows of any padding."""

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from gbfilter.data.arguments import Arguments
 from gbfilter.data.time_index import label_steps
 from gbfilter.diagnostics.plotting import plots
 from gbfilter.diagnostics.results.named import Named
+from gbfilter.diagnostics.results.quantiles import gaussian_forecasts
 from gbfilter.diagnostics.results.record import entries_of
 from gbfilter.engine.checks.finished_run import review
 from gbfilter.engine.passes import look_ahead
@@ -24,6 +25,9 @@ from gbfilter.errors import ModelError, quoted, require_count, suggest
 from gbfilter.program.splitting.long_format import extendable
 from gbfilter.runtime.memory import check_horizon
 from gbfilter.runtime.precision import compute, working_precision
+
+# The numbers to simulate in all, for forecasts that are not Gaussian.
+_ALL_DRAWS = 20_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,9 +53,14 @@ class Backtest:
     std: Named
     observed: Named
     time: pd.Index
+    _simulated: tuple[Named, ...] = ()
+    """From draws: the shares below and not above each observation, and the CRPS."""
 
     def scores(self, site: str | None = None, *, skip: int = 0, prob: float = 0.9) -> pd.DataFrame:
-        """A row for each horizon, with each forecast taken for the Gaussian with its moments.
+        """A row for each horizon.
+
+        `cover` and `crps` come from the forecast's own distribution, by simulation if that is not
+        Gaussian. `log_score` is that of the Gaussian with its moments.
 
         Args:
             site: The observed site, if there are several. Its entries are scored together.
@@ -73,12 +82,11 @@ class Backtest:
             raise ValueError(
                 f"`skip` is {skip}, which leaves none of the {len(self.time)} origins."
             )
-        mean, std, data = (x[skip:] for x in self._of(site))
-        rows = []
-        for horizon in range(mean.shape[1]):
-            error, spread = (data - mean)[:, horizon], std[:, horizon]
-            usable = np.isfinite(error + spread)
-            rows.append(_scores(error[usable], spread[usable], plots.gaussian_width(prob)))
+        arrays, rows = np.stack(self._of(site))[:, skip:], []
+        for mean, std, data, *simulated in np.moveaxis(arrays, 2, 0):
+            usable = np.isfinite(data - mean + std)
+            parts = (x[usable] for x in (data - mean, std, *simulated))
+            rows.append(_scores(plots.band_levels(prob), *parts))
         columns = ["rmse", "mae", "crps", "log_score", "cover", "count"]
         return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="horizon"), columns)
 
@@ -122,20 +130,18 @@ class Backtest:
             2
         """
         scores = self.scores(site, skip=skip)
-        mean, std, data = (x[:, :, entry] for x in self._of(site))
+        mean, std, data = (x[:, :, entry] for x in self._of(site)[:3])
         (paths, errors), time, steps = _two_panels(ax), plots.plottable(self.time), mean.shape[1]
         paths.plot(time[1:], data[:-1, 0], ".", color=plots.GREY, markersize=3, label="data")
         origins = [t for t in range(skip, len(time) - steps) if np.isfinite(std[t]).all()]
         for number, origin in enumerate(origins[:: -max(steps, len(origins) // 25)]):
-            ahead, width = (
-                time[origin + 1 : origin + 1 + steps],
-                plots.gaussian_width(0.9) * std[origin],
-            )
-            label = None if number else "forecasts, with 90% bands"
+            ahead = time[origin + 1 : origin + 1 + steps]
+            low, high = mean[origin] + ndtri(plots.band_levels(0.9))[:, None] * std[origin]
+            label = None if number else "forecasts, with Gaussian 90% bands"
             paths.plot(
                 ahead, mean[origin], color=plots.BLUE, marker="." * (steps == 1), label=label
             )
-            plots.draw_band(paths, ahead, mean[origin], width, color=plots.BLUE)
+            plots.draw_band(paths, ahead, low, high, color=plots.BLUE)
         plots.label_time(paths, self.time)
         scores[["rmse", "mae", "crps"]].plot(ax=errors, marker=".", ylim=0)
         paths.legend(fontsize="small")
@@ -146,7 +152,7 @@ class Backtest:
             (site,) = self.mean
         if site is None or site not in self.mean:
             raise ValueError(f"Name one of the observed sites. {suggest(str(site), self.mean)}")
-        arrays = self.mean[site], self.std[site], self.observed[site]
+        arrays = (x[site] for x in (self.mean, self.std, self.observed, *self._simulated))
         return [x.reshape(*x.shape[:2], -1) for x in arrays]
 
     def __repr__(self) -> str:
@@ -162,13 +168,17 @@ def _two_panels(ax: Any) -> Any:
     return plots.panels(ax, 2)
 
 
-def _scores(error: np.ndarray, std: np.ndarray, width: float) -> tuple[Any, ...]:
+def _scores(
+    levels: np.ndarray, error: np.ndarray, std: np.ndarray, *simulated: np.ndarray
+) -> tuple[Any, ...]:
     if not len(error):
         return (*[np.nan] * 5, 0)
     white = error / std
     log_density = -(white**2 + np.log(2 * np.pi)) / 2
     crps = std * (white * (2 * ndtr(white) - 1) + 2 * np.exp(log_density) - np.pi**-0.5)
-    terms = np.abs(error), crps, log_density - np.log(std), np.abs(white) < width
+    below, not_above, crps = simulated or (ndtr(white), ndtr(white), crps)
+    inside = (not_above >= levels[0]) & (below < levels[1])
+    terms = np.abs(error), crps, log_density - np.log(std), inside
     return np.sqrt(np.mean(error**2)), *map(np.mean, terms), len(error)
 
 
@@ -184,8 +194,20 @@ def backtest(setup: Setup, key: Array, steps: int, arguments: Arguments) -> Back
             "feeding back the value that `numpyro.sample` returns."
         )
     check_horizon(steps, 3 * job.model.length * structure.observation_size)
-    found = compute(look_ahead.forecasts, padded_job(job), steps=steps)
-    means, stds, data = jax.tree.map(lambda x: x[: job.model.length], found)
+    # A power of 2, so that series of many lengths share compiled code.
+    share = _ALL_DRAWS / (
+        job.model.length
+        * steps
+        * max(structure.observation_size, job.model.layout.size(job.model.layout.state))
+    )
+    count = 2 ** int(np.clip(np.log2(share), 7, 10))
+    is_gaussian = gaussian_forecasts(job) >= {
+        s.name for s in structure.observations if not s.is_factor
+    }
+    has_angles = any(map(PooledRuns((job,)).has_angles, structure.observed_names))
+    count = 0 if is_gaussian or has_angles else count
+    found = compute(look_ahead.forecasts, padded_job(job), steps=steps, count=count)
+    means, stds, data, simulated = jax.tree.map(lambda x: x[: job.model.length], found)
     if not all(np.isfinite(x[:-1, 0]).all() for x in means.values()):
         review(job, run_summary(job, False)[0])  # to say where it went wrong
     time, shown = label_steps(arguments.labelled, data, job.model.length)
@@ -197,7 +219,8 @@ def backtest(setup: Setup, key: Array, steps: int, arguments: Arguments) -> Back
         name: np.concatenate([x, np.full((steps, *x.shape[1:]), np.nan)])[ahead]
         for name, x in data.items()
     }
-    parts = (
-        Named({name: x[runs.rows()] for name, x in part.items()}) for part in (means, stds, targets)
+    mean, std, observed, *judged = (
+        Named({name: x[runs.rows()] for name, x in part.items()})
+        for part in (means, stds, targets, *simulated)
     )
-    return Backtest(*parts, time=time)  # type: ignore[misc]
+    return Backtest(mean, std, observed, time, tuple(judged))

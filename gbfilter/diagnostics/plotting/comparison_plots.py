@@ -59,7 +59,7 @@ def plot_compare(
         >>> len(gb.plot_compare(results, truth=truth))
         3
     """
-    results, width = comparison.checked(results, reference), plots.gaussian_width(prob)
+    results, levels = comparison.checked(results, reference), plots.band_levels(prob)
     first, everyone = next(iter(results.values())), [*results.values(), *filter(None, [reference])]
     timed = [n for n in comparison.shared_sites(everyone, site) if n in first._windows]
     if not timed:
@@ -74,9 +74,12 @@ def plot_compare(
         return [result._by_step(part, site)[:, entry] for part in (result.mean, result.std)]
 
     for index, (label, result) in enumerate(results.items()):
-        (mean, std), look = moments(result), plots.style(index)
+        mean, look = moments(result)[0], plots.style(index)
+        low, high = (
+            result._by_step({site: x}, site)[:, entry] for x in result._band(levels, site, False)
+        )
         axes[0].plot(time, mean, label=label, **look)
-        plots.draw_band(axes[0], time, mean, width * std, color=look["color"])
+        plots.draw_band(axes[0], time, low, high, color=look["color"])
         if reference:
             axes[1].plot(time, (mean - moments(reference)[0]) / moments(reference)[1], **look)
         elif true:

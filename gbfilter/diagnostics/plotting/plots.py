@@ -1,11 +1,10 @@
 """Draw a result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from gbfilter.diagnostics.results.record import Record
 from gbfilter.errors import suggest
@@ -25,24 +24,24 @@ def plot_site(
     entries: Any,
     data: str | bool | None,
     prob: float,
+    band: Callable[[str, bool], np.ndarray],
     ax: Any,
     events: pd.DataFrame | None,
 ) -> Any:
-    """See `Result.plot`."""
-    width = gaussian_width(prob)
+    """See `Result.plot`. `band` gives the two quantiles of a site, one step ahead or not."""
     site = default_site(record) if site is None else site
     if site not in record.predicted_mean:
         raise ValueError(f"{site!r} is no site of the step. {suggest(site, record.predicted_mean)}")
     ahead = site in record.observed
     means = record._entries(record.predicted_mean if ahead else record.mean, site)
-    stds = record._entries(record.predicted_std if ahead else record.std, site)
+    lows, highs = (record._entries({site: x}, site) for x in band(site, ahead))
     chosen = range(min(len(means), _PANELS)) if entries is None else np.atleast_1d(entries)
     axes = panels(ax, len(chosen))
     time = plottable(record.time)
     kind = "one step ahead" if ahead and record._kind != "forecast" else record._kind
 
     for panel, entry in zip(axes, chosen, strict=True):
-        (label, mean), half_width = means[entry], width * stds[entry][1]
+        label, mean = means[entry]
         behind = _data_behind(record, site, entry, site if ahead and data is None else data)
         if behind is not None and not np.isnan(behind[1]).all():
             _draw_data(panel, time, record, behind, events)
@@ -52,7 +51,9 @@ def plot_site(
                 panel, time, events[(events["kind"] == "shift") & ~events["site"].isin(others)]
             )
         panel.plot(time, mean, color=BLUE, label=f"mean, {kind}")
-        draw_band(panel, time, mean, half_width, color=BLUE, label=f"{prob:.0%} band")
+        draw_band(
+            panel, time, lows[entry][1], highs[entry][1], color=BLUE, label=f"{prob:.0%} band"
+        )
         panel.set_ylabel(label)
     axes[0].legend(fontsize="small")
     label_time(axes[-1], record.time)
@@ -135,11 +136,11 @@ def label_time(panel: Any, time: pd.Index) -> None:
     panel.set_xlabel(time.name or ("step" if isinstance(time, pd.RangeIndex) else "time"))
 
 
-def draw_band(panel: Any, time: Any, mean: np.ndarray, half_width: np.ndarray, **look: Any) -> None:
+def draw_band(panel: Any, time: Any, low: np.ndarray, high: np.ndarray, **look: Any) -> None:
     """Shade a band. A vague first step must not flatten the rest of the picture."""
-    low, high, limits = mean - half_width, mean + half_width, panel.dataLim.frozen()
+    width, limits = high - low, panel.dataLim.frozen()
     panel.fill_between(time, low, high, alpha=0.2, linewidth=0, **look)
-    usual = np.nan_to_num(half_width, nan=np.inf) <= 5 * np.nanmedian(half_width)
+    usual = np.nan_to_num(width, nan=np.inf) <= 5 * np.nanmedian(width)
     if usual.any() and not usual.all():
         panel.dataLim.intervaly = (
             min(limits.y0, low[usual].min()),
@@ -147,11 +148,11 @@ def draw_band(panel: Any, time: Any, mean: np.ndarray, half_width: np.ndarray, *
         )
 
 
-def gaussian_width(prob: float) -> float:
-    """The half-width, in standard deviations, of a band with this probability."""
+def band_levels(prob: float) -> np.ndarray:
+    """The levels of the two quantiles that bound a central band with this probability."""
     if not 0 < prob < 1:
         raise ValueError(f"`prob` must be between 0 and 1; got {prob!r}.")
-    return float(ndtri(0.5 + prob / 2))
+    return np.array([0.5 - prob / 2, 0.5 + prob / 2])
 
 
 def panels(ax: Any, count: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from gbfilter.data.arguments import Arguments
 from gbfilter.data.time_index import Steps, label_steps
 from gbfilter.diagnostics.results.events import EntryLabels
 from gbfilter.diagnostics.results.named import Named
+from gbfilter.diagnostics.results.quantiles import gaussian_forecasts
 from gbfilter.diagnostics.results.result import Result
 from gbfilter.engine.checks.finished_run import UnreviewedDiagnostics, review
 from gbfilter.engine.loop.job import Job
@@ -67,7 +68,17 @@ def finished(
         )
     if runs.first:
         time = time[runs.first - length :]
-    return build_result(runs, summary, time, seconds, state)
+    result = build_result(runs, summary, time, seconds, state)
+    if len(summaries) == 1 or not runs.is_forecast:
+        return result
+    one = replace(runs, jobs=(job,))
+    each = [build_result(one, one.pooled([x]), time, seconds) for x in summaries]
+    sites = (each[0]._gaussian | each[0]._gaussian_forecasts).intersection(result.mean)
+    parts = {
+        name: tuple(np.stack([getattr(x, part)[name] for x in each]) for part in ("mean", "std"))
+        for name in sites
+    }
+    return replace(result, _gaussians=parts)
 
 
 def likeliest_path(job: Job, arguments: Arguments) -> dict[str, Any]:
@@ -125,6 +136,7 @@ def build_result(
         _checksum=summary.checksum,
         _seconds=seconds,
         _gaussian=frozenset(affine if job.solver.gaussian and len(runs.jobs) == 1 else ()),
+        _gaussian_forecasts=gaussian_forecasts(job) if len(runs.jobs) == 1 else frozenset(),
         _exact=job.solver.is_exact(Scoring(job.divergence, job.noise)),
         _covariances=summary.cov,
         _runs=runs,

@@ -108,8 +108,13 @@ class TableResults(BySeries):
         """Each series' log likelihood."""
         return self._stacked(lambda one: one.log_likelihood)
 
-    def to_frame(self, **options: Any) -> pd.DataFrame:
-        """One long table, indexed by series and time. It takes `Result.to_frame`'s arguments."""
+    def quantile(self, site: str, q: Any) -> np.ndarray:
+        """Each series' `Result.quantile`. The axis of `q` comes before that of the series."""
+        return np.moveaxis(self._stacked(lambda one: one.quantile(site, q)), 0, np.ndim(q))
+
+    def to_frame(self, quantiles: Any = None) -> pd.DataFrame:
+        """One long table, indexed by series and time, with columns for any `quantiles`."""
+        options = {} if quantiles is None else {"quantiles": quantiles}
         return self._joined(lambda one: _with_known_values(one, one.to_frame(**options)))
 
     def anomalies(self, threshold: float = 0.5) -> pd.DataFrame:
@@ -151,4 +156,6 @@ def _with_known_values(result: Any, frame: pd.DataFrame) -> pd.DataFrame:
     for name in entries:
         if f"{name}_mean" not in frame:
             frame[f"{name}_mean"], frame[f"{name}_std"] = frame[name], 0.0
+            for column in [x for x in frame if x.startswith(f"{name}_predicted_q")]:
+                frame[column.replace("_predicted", "")] = frame[name]
     return frame

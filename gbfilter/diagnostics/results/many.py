@@ -126,9 +126,13 @@ class Results(Result):
             return self._covariances[site]
         return np.stack([one.cov(site) for one in self])
 
-    def to_frame(self) -> pd.DataFrame:
+    def quantile(self, site: str, q: Any) -> np.ndarray:
+        """Each series' quantiles, with the axis of `q` first and then that of the series."""
+        return np.stack([one.quantile(site, q) for one in self], axis=np.ndim(q))
+
+    def to_frame(self, quantiles: Any = ()) -> pd.DataFrame:
         """Each series' frame, under an outer index level, `series`."""
-        return self._joined([one.to_frame() for one in self])
+        return self._joined([one.to_frame(quantiles) for one in self])
 
     def anomalies(self, threshold: float = 0.5) -> pd.DataFrame:
         """Each series' events, under an outer index level, `series`."""

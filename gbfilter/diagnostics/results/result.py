@@ -1,7 +1,8 @@
 """What a filter returns."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,6 +13,7 @@ from gbfilter.diagnostics.checks import residuals as residual_checks
 from gbfilter.diagnostics.plotting import plots
 from gbfilter.diagnostics.results import events, export
 from gbfilter.diagnostics.results.named import Named
+from gbfilter.diagnostics.results.quantiles import checked_levels, draws_of, of_draws, of_gaussians
 from gbfilter.diagnostics.results.record import Record
 from gbfilter.engine.passes import left_out, look_ahead, pointwise, regimes
 from gbfilter.engine.running.pooling import PooledRuns
@@ -21,6 +23,8 @@ from gbfilter.program.sites import Kind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_DRAWS_OF_ANGLES = 2000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +58,9 @@ class Result(Record):
     """The observed sites that are not Gaussian with a known spread."""
     _lag_terms: int = 0
     """How many autoregressive and moving-average terms of each series came from a fit."""
+    _gaussians: Mapping[str, tuple[Any, Any]] | None = None
+    """For a forecast that mixes Gaussians, their means and standard deviations, by site."""
+    _gaussian_forecasts: frozenset[str] = frozenset()
 
     @property
     def state(self) -> State:
@@ -104,6 +111,54 @@ class Result(Record):
         if np.prod(shape) == 1:
             return (std**2).reshape(std.shape + shape)
         return self._replay("cov").covariance(site)
+
+    def quantile(self, site: str, q: Any) -> np.ndarray:
+        """A site's quantiles, from its own distribution, which need not be Gaussian.
+
+        They are those of the distribution behind `mean` and `std`. For an observed site that `mean`
+        does not hold, they are those of its forecast one step ahead. Unless that distribution is
+        Gaussian, the filter runs again to draw from it.
+
+        Args:
+            site: The name of a site.
+            q: A probability, or a list of them.
+
+        Returns:
+            An array with the axis of `q` first, and then the site's own. For counts it holds
+            counts.
+
+        Raises:
+            KeyError: If the result does not hold the site.
+
+        Examples:
+            >>> import jax, gbfilter as gb
+            >>> ahead = gb.Filter(gb.models.local_level).forecast(jax.random.key(0), 3, [5.1, 4.8])
+            >>> ahead.quantile("y", [0.05, 0.95]).shape
+            (2, 3)
+        """
+        is_ahead = site in self.observed and site not in self.mean
+        return self._quantiles(checked_levels(q), [(site, is_ahead)])[0]
+
+    def _quantiles(
+        self, levels: np.ndarray, wanted: Sequence[tuple[str, bool]]
+    ) -> list[np.ndarray]:
+        """Those of some sites, each one step ahead or not. They share their draws."""
+        draws = cache(lambda is_ahead: draws_of(self._replay("quantile"), is_ahead))
+
+        def of_site(site: str, is_ahead: bool) -> np.ndarray:
+            mean = (self.predicted_mean if is_ahead else self.mean)[site]
+            if self._gaussians and site in self._gaussians:
+                return of_gaussians(*self._gaussians[site], levels)
+            if site in self._gaussian | self._gaussian_forecasts:
+                return self._gaussian_quantiles(levels, site, is_ahead)
+            runs, own = self._replay("quantile"), draws(is_ahead and self._kind != "forecast")[site]
+            if runs.has_angles(site):
+                own = np.stack([runs.near(site, x, mean) for x in own[:_DRAWS_OF_ANGLES]])
+            if is_ahead or site not in self.observed:
+                return of_draws(own, levels)
+            return np.where(np.isnan(self.observed[site]), of_draws(own, levels), mean)
+
+        return [of_site(*pair) for pair in wanted]
 
     @cached_property
     def residuals(self) -> Named:
@@ -262,8 +317,12 @@ class Result(Record):
             diagnostics = runs.pooled(runs.summaries()).diagnostics
         return events.list_events(diagnostics, self._entry_labels, threshold)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, quantiles: Any = ()) -> pd.DataFrame:
         """Put the result in a pandas table.
+
+        Args:
+            quantiles: Probabilities, each of which adds columns such as `level_q0.05` and
+                `y_predicted_q0.05`.
 
         Returns:
             A row for each step, with columns such as `level_mean`, `x[0]_std`, `y` and `weight`.
@@ -277,7 +336,20 @@ class Result(Record):
             1  NaN         5.0
             2  5.3         5.2
         """
-        return export.to_frame(self)
+        frame, levels = export.to_frame(self), np.ravel(checked_levels(quantiles))
+        timed = [site for site in self.mean if site in self._windows]
+        wanted = [
+            (site, False) for site in timed if site not in self.observed or self._kind == "smoothed"
+        ]
+        wanted += [(site, True) for site in self.observed]
+        found = self._quantiles(levels, wanted) if len(levels) else [()] * len(wanted)
+        columns = {
+            f"{label}{'_predicted' * is_ahead}_q{level:g}": x
+            for (site, is_ahead), arrays in zip(wanted, found, strict=True)
+            for level, array in zip(levels, arrays, strict=True)
+            for label, x in self._entries({site: array}, site)
+        }
+        return pd.concat([frame, pd.DataFrame(columns, frame.index)], axis=1) if columns else frame
 
     def to_arviz(self, num_draws: int = 1000) -> Any:
         """Draw from the posterior, and put the draws and the data in ArviZ's container.
@@ -333,7 +405,7 @@ class Result(Record):
             entries: Which entries of the flattened site get a panel; by default the first six.
             data: The observed site to draw behind it, or `False`. By default each panel shows the
                 series, if any, that its entry follows.
-            prob: The probability of the band, which is that of a Gaussian with the site's moments.
+            prob: The probability of the band, whose ends are the site's own `quantile`s.
             ax: The axes to draw on, one for each panel.
 
         Returns:
@@ -346,9 +418,21 @@ class Result(Record):
             >>> title = ax.set_title("A level and its 90% band")
         """
         known = self._entry_labels is not None and (self._runs or self._kind == "smoothed")
+        band = partial(self._band, plots.band_levels(prob))
         return plots.plot_site(
-            self, site, entries, data, prob, ax, self._events() if known else None
+            self, site, entries, data, prob, band, ax, self._events() if known else None
         )
+
+    def _band(self, levels: np.ndarray, site: str, is_ahead: bool) -> np.ndarray:
+        """A site's quantiles; or, if this result was pickled, those of a Gaussian like it."""
+        if self._runs is not None:
+            return self._quantiles(levels, [(site, is_ahead)])[0]
+        return self._gaussian_quantiles(levels, site, is_ahead)
+
+    def _gaussian_quantiles(self, levels: np.ndarray, site: str, is_ahead: bool) -> np.ndarray:
+        moments = (self.predicted_mean, self.predicted_std) if is_ahead else (self.mean, self.std)
+        mean, std = (np.asarray(x[site])[None] for x in moments)
+        return of_gaussians(mean, std, levels)
 
     def plot_noise(self, *, entries: Any = None, ax: Any = None) -> "Axes":
         """Draw what a noise rule or a divergence concluded about the sensor over time.
@@ -396,7 +480,7 @@ class Result(Record):
 
 _ARRAYS = (
     *("mean", "std", "predicted_mean", "predicted_std", "observed", "log_likelihood"),
-    *("diagnostics", "_covariances", "_checksum", "_state"),
+    *("diagnostics", "_covariances", "_checksum", "_state", "_gaussians"),
 )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gbfilter.engine.checks.intervals import unreliable_intervals
 from gbfilter.engine.checks.nan_causes import check_finite
 from gbfilter.engine.checks.residual_causes import explained
 from gbfilter.engine.checks.undetermined import undetermined
@@ -29,11 +30,12 @@ UnreviewedDiagnostics = tuple[Mapping[str, Any], ...]
 
 
 def review(
-    job: Job, summary: Summary, earlier: UnreviewedDiagnostics = ()
+    job: Job, summary: Summary, earlier: UnreviewedDiagnostics = (), intervals: bool = True
 ) -> UnreviewedDiagnostics:
     """Raise if bad input broke a run, and warn of whatever else is doubtful in it.
 
     A stream's short calls are reviewed together: what one returns is the next one's `earlier`.
+    A fit reports no `intervals` of the state, and so does not check them.
     """
     check_finite(job, summary)
     if is_empty(job, summary.checksum, summary.diagnostics["log_predictive"]):
@@ -51,11 +53,17 @@ def review(
         first -= steps - job.model.length
         joined = {name: np.concatenate([x[name] for x in pieces]) for name in pieces[0]}
         found = warnings_of(job, joined, whole=True)
+    residuals = summary.observed, summary.predicted_mean, summary.predicted_std
+    if job.noise is None and job.model.length >= _WINDOW:
+        found = [explained(message, *residuals) for message in found]
+    if intervals and (unreliable := unreliable_intervals(*residuals)):
+        # Any other warning has found the cause already, and has its own remedy.
+        found = (
+            [f"{found[0]} Until then, do not trust the intervals.", *found[1:]]
+            if found
+            else [unreliable]
+        )
     for message in found:
-        if job.noise is None and job.model.length >= _WINDOW:
-            message = explained(
-                message, summary.observed, summary.predicted_mean, summary.predicted_std
-            )
         warn(f"Counting from step {first}: {message}" if first else message)
     return () if found or steps >= _WINDOW else pieces
 

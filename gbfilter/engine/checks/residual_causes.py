@@ -15,18 +15,18 @@ _SEVERAL = 4
 
 
 def explained(
-    doubt: str, observed: Mapping[str, Any], forecasts: Mapping[str, Any], stds: Mapping[str, Any]
+    warning: str, observed: Mapping[str, Any], forecasts: Mapping[str, Any], stds: Mapping[str, Any]
 ) -> str:
     """A warning that the filter lost track, in other words if the sensors are at fault."""
-    if not isinstance(doubt, LostTrack) or not observed:
-        return doubt
+    if not isinstance(warning, LostTrack) or not observed:
+        return warning
     with np.errstate(all="ignore"):
         columns = [
             ((x - forecasts[name]) / stds[name]).reshape(len(x), -1) for name, x in observed.items()
         ]
     residuals = np.ma.masked_invalid(np.hstack(columns))
     if residuals.count() < 2:
-        return doubt
+        return warning
     persistent = _correlation(residuals) > _PERSISTENT
     own = residuals - np.ma.median(residuals, axis=1, keepdims=True)
     # A state that is lost leaves residuals on one side for a while too, but all alike.
@@ -34,14 +34,14 @@ def explained(
         kinds, rule = "too wide, lopsided and persistent", "LearnedMixture()"
     elif persistent:
         return (
-            f"{doubt} The residuals are persistent. If the state is not lost, and the sensors' own "
-            "errors last for many steps, use noise=gb.LearnedMixture()."
+            f"{warning} The residuals are persistent. If the state is not lost, and the sensors' "
+            "own errors last for many steps, use noise=gb.LearnedMixture()."
         )
     elif _leans(residuals):
         kinds, rule = "too wide and lopsided", "LearnedMixture()"
     else:
         kinds, rule = "too wide, but neither lopsided nor persistent", "AdaptiveCovariance()"
-    return f"The residuals are {kinds} {doubt.evidence}. Use noise=gb.{rule}, which learns that."
+    return f"The residuals are {kinds} {warning.evidence}. Use noise=gb.{rule}, which learns that."
 
 
 def _correlation(residuals: np.ma.MaskedArray) -> float:

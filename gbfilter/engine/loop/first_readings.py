@@ -23,6 +23,9 @@ _FIRST, _DEVIATIONS = 31, 8.0
 # A fill value such as 1e20 is brought in to this many times the size of the others. Until it is
 # rejected it is the state's mean, in which they would be lost to rounding.
 _FARTHEST = 1e7
+# Under a vague start, a robust fit leaves out those of this many first readings that stray. If it
+# believed one, it would raise the state's noise in order to get away from it.
+_SCREENED = 3
 
 
 def stages(job: Job) -> Callable[[Array, list[Any], list[Any]], Stage]:
@@ -30,7 +33,12 @@ def stages(job: Job) -> Callable[[Array, list[Any], list[Any]], Stage]:
     model = job.model
     trusting = job.noise is None and (job.divergence.ordinary or is_tempered(job.divergence))
     flat = any(site.flat for site in model.structure.free)
-    if trusting or not flat or not model.structure.observation_size or model.length < 3:
+    if (
+        trusting
+        or not (flat or job.screens_start)
+        or not model.structure.observation_size
+        or model.length < 3
+    ):
         return model.stage
     times, first = lax.stop_gradient(_first_readings(job))
     median = jnp.nanmedian(first, axis=0)
@@ -40,6 +48,16 @@ def stages(job: Job) -> Callable[[Array, list[Any], list[Any]], Stage]:
     reach = jnp.where(reach > 0, reach, jnp.inf)
     strays = jnp.where(distance > _DEVIATIONS * scatter, jnp.minimum(distance, reach), 0.0)
     repeated = (jnp.cumsum(first != first[0], axis=0) == 0) & (first[1] == first[0])
+
+    def screened(time: Array, known: list[Any], rows: list[Any]) -> Stage:
+        own = model.stage(time, known, rows)
+        wrong = own.split(jnp.any(((times == time) & (strays > 0))[:_SCREENED], 0) & (scatter > 0))
+        sites = [site for site in model.structure.observations if site.gaussian]
+        gaps = {s.data: jnp.where(wrong[s.name], jnp.nan, own.data_of(s)) for s in sites}
+        return replace(own, known=own.known | gaps)
+
+    if not flat:
+        return screened if not model.structure.fed_back or model.structure.gaps else model.stage
 
     def stage(time: Array, known: list[Any], rows: list[Any]) -> Stage:
         now = times == time

@@ -41,6 +41,8 @@ class Job:
     """The observed sites whose missing readings the smoother estimates."""
     steps: Any = None
     """How many steps to take, if the model is padded to more."""
+    screens_start: bool = field(default=False, metadata={"static": True})
+    """Whether to take the very first observations for gaps, if they stray from the next ones."""
     skipped: Any = None
     """How many of those `start` has taken already, if the model still holds their rows."""
 

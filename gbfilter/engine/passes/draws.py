@@ -1,21 +1,23 @@
 """The compiled function that draws paths, new observations and their log densities."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gbfilter.engine.loop import plates
 from gbfilter.engine.loop.job import Job
-from gbfilter.engine.loop.time_loop import sweep
+from gbfilter.engine.loop.time_loop import forward, sweep
 from gbfilter.engine.passes import left_out, pointwise
 from gbfilter.engine.passes.outputs import BySite, kept_observations
 from gbfilter.numerics.diffuse import is_undetermined
 from gbfilter.program.stage import Stage
+from gbfilter.solvers.base import Info
 from gbfilter.solvers.beliefs import Belief, Diffuse
-from gbfilter.solvers.time_loop import Diagnostics
+from gbfilter.solvers.time_loop import LAST, REPORT, Diagnostics, nothing
 
 
 class Draws(NamedTuple):
@@ -29,15 +31,17 @@ class Draws(NamedTuple):
     """Those of the run, with no axis for the draws."""
 
 
-@partial(jax.jit, static_argnames=("count", "scored"))
-def draw_paths(job: Job, count: int, scored: frozenset[str] = frozenset()) -> Draws:
+@partial(jax.jit, static_argnames=("count", "scored", "first"))
+def draw_paths(
+    job: Job, count: int, scored: frozenset[str] = frozenset(), first: int | None = None
+) -> Draws:
     """Joint paths when smoothing, and draws from each step's own posterior when not.
 
     The observed sites that are `scored` get their log density under each draw, for
-    cross-validation.
+    cross-validation. The steps from `first` on, if it is given, are simulated by the solver.
     """
     if job.series:
-        each = plates.each_series(partial(draw_paths, count=count, scored=scored), job)
+        each = plates.each_series(partial(draw_paths, count=count, scored=scored, first=first), job)
         sites = [plates.joined_sites(job, part, leading=1) for part in each[:3]]
         return Draws._make([*sites, plates.joined_diagnostics(each.diagnostics)])
 
@@ -54,10 +58,74 @@ def draw_paths(job: Job, count: int, scored: frozenset[str] = frozenset()) -> Dr
     run = sweep(job, report, lambda *_: None, num_paths=count)
     posterior, predictive, densities, _ = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), run.steps)
     predictive, densities = left_out.with_left_out(job, predictive, densities)
-    for site in job.model.structure.observations:
-        if site.link and site.name in predictive:
-            predictive[site.name] = site.link.forward(predictive[site.name])
-    return Draws(posterior | run.static.posterior, predictive, densities, run.diagnostics)
+    if first is not None:
+        posterior, predictive = jax.tree.map(
+            lambda x, new: x.at[:, first:].set(jnp.swapaxes(new, 0, 1)),
+            (posterior, predictive),
+            _simulated(job, count, first)[:2],
+        )
+    posterior |= run.static.posterior
+    return Draws(posterior, with_links(job, predictive), densities, run.diagnostics)
+
+
+@partial(jax.jit, static_argnames="count")
+def one_step_ahead(job: Job, count: int) -> BySite:
+    """Draws of each observed site given the earlier steps alone, with the draws first."""
+    if job.series:
+        return plates.joined_sites(
+            job, plates.each_series(partial(one_step_ahead, count=count), job), 1
+        )
+
+    def record(time: Array, info: Info, stage: Stage, known: Any) -> BySite:
+        state_key, draw_key = jax.random.split(job.key_for(REPORT, time))
+        states = info.predicted.sample(state_key, count)
+        found = jax.vmap(partial(new_observations, job, stage, info.diagnostics))(
+            states, jax.random.split(draw_key, count)
+        )
+        unknown = stage.split(jnp.isinf(info.forecast.variance))
+        return {name: jnp.where(unknown[name], jnp.nan, x) for name, x in found.items()}
+
+    found = kept_observations(
+        forward(replace(job, smoothing=False), record).records, job.model.keep
+    )
+    return with_links(job, {name: jnp.swapaxes(x, 0, 1) for name, x in found.items()})
+
+
+def with_links(job: Job, observations: BySite) -> BySite:
+    """Draws of the observed sites, on the user's scale."""
+    links = {site.name: site.link for site in job.model.structure.observations if site.link}
+    return {
+        name: links[name].forward(x) if name in links else x for name, x in observations.items()
+    }
+
+
+def simulated_step(
+    job: Job, key: Array, paths: Any, stage: Stage, found: Diagnostics
+) -> tuple[Any, Draws]:
+    """Move the solver's paths through a step that has no data, and draw every site."""
+    move_key, draw_key = jax.random.split(key)
+    paths, states, own = job.solver.simulate(move_key, paths, stage)
+    each = jax.vmap(partial(_one_draw, job, frozenset(), stage, found))
+    draws = each(states, jax.random.split(draw_key, len(states)))
+    if own is None:
+        return paths, draws
+    return paths, draws._replace(
+        predictive=kept_observations(jax.vmap(stage.split)(own), job.model.keep)
+    )
+
+
+def _simulated(job: Job, count: int, first: int) -> Draws:
+    """The steps from `first` on, with time first."""
+    model, end = job.model, forward(replace(job, smoothing=False, steps=first), nothing).end
+
+    def step(carry: Any, row: Any) -> tuple[Any, Draws]:
+        stage = model.stage(row[0], carry[0], row[1])
+        paths, draws = simulated_step(job, job.key_for(REPORT, row[0]), carry[1], stage, {})
+        return (model.advance(stage), paths), draws
+
+    start = end.carry.known, job.solver.start_paths(job.key_for(LAST, 1), end.carry.belief, count)
+    rows = jax.tree.map(lambda x: x[first:], (jnp.arange(model.length), model.series()))
+    return lax.scan(step, start, rows)[1]
 
 
 def _where_determined(key: Array, draws: Draws, belief: Diffuse, stage: Stage) -> Draws:
@@ -87,13 +155,13 @@ def _one_draw(
         .astype(types[site.value].dtype)
         for site in layout.sites
     }
-    predictive = _new_observations(job, stage, found, state, key)
+    predictive = new_observations(job, stage, found, state, key)
     sites = [site for site in layout.observations if site.name in scored]
     densities = pointwise.log_likelihoods(stage, sites, state)
     return Draws(posterior, kept_observations(predictive, job.model.keep), densities)
 
 
-def _new_observations(
+def new_observations(
     job: Job, stage: Stage, found: Diagnostics, state: Array, key: Array
 ) -> BySite:
     """A posterior predictive draw of each observed site, given a state."""

@@ -11,10 +11,11 @@ import numpy as np
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.passes import outputs, pointwise
-from gbfilter.engine.passes.draws import Draws, draw_paths
+from gbfilter.engine.passes.draws import Draws, draw_paths, one_step_ahead
 from gbfilter.engine.passes.outputs import BySite, Summary
 from gbfilter.engine.running.padded_jobs import padded_job, without_padding
 from gbfilter.errors import warn
+from gbfilter.noise.anomalies import Anomalies
 from gbfilter.numerics.circle import nearest_turn
 from gbfilter.program.analysis.circular import has_cut
 from gbfilter.program.sites import Place, ReadingsWindow, Window
@@ -169,9 +170,11 @@ class PooledRuns:
             jobs = tuple(replace(job, smoothing=True) for job in jobs)
         elif self.is_forecast:
             warn(f"{jobs[0].solver} does not smooth, so these draws are not joint paths.")
+        # The filter takes a gap for a step with no anomaly, but the future may hold some.
+        first = self.first if self.is_forecast and isinstance(jobs[0].noise, Anomalies) else None
         each = count if self.chains else -(-2 * count // len(jobs))
         names = pointwise.scored_sites(jobs[0], each * len(jobs)) if scored else frozenset()
-        parts = self._each(draw_paths, jobs, count=each, scored=names)
+        parts = self._each(draw_paths, jobs, count=each, scored=names, first=first)
         cut = [[self.cut(sites, axis=1) for sites in part[:3]] for part in parts]
 
         def join(*arrays: np.ndarray) -> np.ndarray:
@@ -184,6 +187,11 @@ class PooledRuns:
             return np.concatenate(arrays)[order[: 2 * count]].reshape(2, count, *shape)
 
         return Draws(*jax.tree.map(join, *cut))
+
+    def one_step_ahead(self, count: int) -> BySite:
+        """About `count` draws of each observed site given the earlier steps, on a first axis."""
+        parts = self._each(one_step_ahead, self.jobs, count=-(-count // len(self.jobs)))
+        return jax.tree.map(lambda *x: np.concatenate(x), *(self.cut(x, axis=1) for x in parts))
 
     def _each(self, fn: Any, jobs: Sequence[Job], **static: Any) -> list[Any]:
         if len(jobs) == 1 or inside_transformation():

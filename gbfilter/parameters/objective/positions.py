@@ -1,6 +1,7 @@
 """The parameters as one unconstrained vector, called a position, with their prior."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,6 +53,13 @@ class Positions:
         """The parameters at a position, and the functions of them, as NumPy arrays."""
         return interpreted(_chosen, self, position)
 
+    def position_of(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The inverse of `values_at`. A value on a bound is moved just inside it."""
+        found = interpreted(
+            _position_of, self, {k: np.asarray(x, float) for k, x in values.items()}
+        )
+        return np.nan_to_num(found, posinf=30.0, neginf=-30.0)
+
     def unbounded(self) -> np.ndarray:
         """Which entries are a parameter's own value, and so are in the units of the data."""
         return interpreted(_unbounded, self)
@@ -95,6 +103,17 @@ class Positions:
 
 def _chosen(positions: Positions, position: Array) -> Chosen:
     return positions.unpack(position)[0]
+
+
+def _position_of(positions: Positions, values: dict[str, Array]) -> Array:
+    parts = []
+
+    def choose(site: Site, prior: Any, initial: Array | None) -> Array:
+        parts.append(jnp.ravel(biject_to(prior.support).inv(values[site.name])))
+        return values[site.name]
+
+    positions._walk(choose)
+    return jnp.concatenate(parts)
 
 
 def _drawn(positions: Positions, keys: Array) -> Array:

@@ -196,7 +196,7 @@ class Posterior:
         """Run the filter at this position, and raise or warn as a `Filter` would."""
         check_inputs(job := self.job_at(position))
         summary, _ = run_summary(job, progress_bar=False)
-        review(job, summary)
+        review(job, summary, intervals=False)
         if is_robust(job.divergence) and has_gaussian_observations(job.model.structure):
             _check_not_degenerate(summary)
         return summary

@@ -35,10 +35,14 @@ class Evaluation(NamedTuple):
 class Loss:
     """The negative log posterior density, or log likelihood, in the parameters' own units."""
 
-    def __init__(self, terms: LogPosterior, size: int, seed: Any, use_prior: bool) -> None:
+    def __init__(
+        self, terms: LogPosterior, size: int, seed: Any, use_prior: bool, jacobian: bool = False
+    ) -> None:
+        """With the `jacobian`, it is the density of the position, and not of the parameters."""
+        self._jacobian = jacobian
         self._size, self._known = size, dict[bytes, Evaluation]()
         self._is_heavy = terms.work >= _WORTH_THREADS
-        fixed, request = Flattened.of((terms, seed), terms.cpu_options), np.zeros(2, int)
+        fixed, request = Flattened.of((terms, seed), terms.cpu_options), np.zeros(3, int)
         self._compiled = executable(
             _at_each, fixed, np.zeros((_BATCH, size)), request, use_prior=use_prior
         )
@@ -74,7 +78,7 @@ class Loss:
         count, padded = len(positions), np.zeros((_BATCH, self._size))
         padded[:count] = positions
         with own_settings():
-            found = self._compiled(self._fixed, padded, np.array([count, gradient]))
+            found = self._compiled(self._fixed, padded, np.array([count, gradient, self._jacobian]))
         rows = np.array(found)[:count]
         if not (finite := np.isfinite(rows)).all():
             rows[~finite.all(axis=1)] = np.r_[np.inf, -np.inf, np.zeros(self._size)]
@@ -132,14 +136,14 @@ def typical_lengths(position: np.ndarray, hessian: np.ndarray, errors: float) ->
 def _at_each(fixed: Flattened, positions: Array, request: Array, use_prior: bool) -> Array:
     """A row of the loss, the log likelihood and the gradient for each of the first positions.
 
-    The `request` holds their number, and whether the gradient is needed. Each argument and each
-    result has a cost, so they are few.
+    The `request` holds their number, and whether the gradient and the Jacobian are needed. Each
+    argument and each result has a cost, so they are few.
     """
     terms, seed = fixed.tree.unflatten(fixed.leaves)
 
     def loss(position: Array) -> tuple[Array, Array]:
-        prior, _, likelihood = terms.raw(position, seed)
-        value = -likelihood - prior if use_prior else -likelihood
+        prior, jacobian, likelihood = terms.raw(position, seed)
+        value = -likelihood - (prior if use_prior else 0.0) - jnp.where(request[2], jacobian, 0.0)
         return value, jnp.stack([value, likelihood])
 
     def fill(index: Array, rows: Array) -> Array:

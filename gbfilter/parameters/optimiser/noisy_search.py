@@ -35,15 +35,21 @@ class NoisyLoss:
     """The negative log posterior, with new random numbers at each call."""
 
     def __init__(
-        self, terms: LogPosterior, size: int, rng: np.random.Generator, use_prior: bool
+        self,
+        terms: LogPosterior,
+        size: int,
+        rng: np.random.Generator,
+        use_prior: bool,
+        jacobian: bool = False,
     ) -> None:
-        self._terms, self._use_prior, self.rng = terms, use_prior, rng
+        self._terms, self._use_prior, self._jacobian, self.rng = terms, use_prior, jacobian, rng
         self._compiled = executable(_at_each, terms, np.zeros((_BATCH, size)), self._seeds(_BATCH))
 
     def values(self, positions: np.ndarray) -> np.ndarray:
         """The loss at each position. It is infinite where it cannot be computed."""
-        prior, _, likelihood = self._rows(positions)
-        return np.where(prior > -np.inf, -likelihood - (prior if self._use_prior else 0), np.inf)
+        prior, jacobian, likelihood = self._rows(positions)
+        total = likelihood + (prior if self._use_prior else 0) + (jacobian if self._jacobian else 0)
+        return np.where(prior > -np.inf, -total, np.inf)
 
     def log_likelihood(self, position: np.ndarray) -> tuple[float, float, float]:
         """The log of the mean of several estimates, its standard error, and that of one of them."""

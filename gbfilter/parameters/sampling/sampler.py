@@ -6,24 +6,20 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from gbfilter.diagnostics.results.building import finished
 from gbfilter.diagnostics.results.result import Result
 from gbfilter.engine.planning.time_steps import prepare
-from gbfilter.engine.running.forecast_padding import padded_for_forecast
-from gbfilter.engine.running.pooling import PooledRuns
 from gbfilter.errors import ModelError
 from gbfilter.filter import Filter
 from gbfilter.parameters.marginal import setup_of
 from gbfilter.parameters.objective.free_sites import with_laplace
 from gbfilter.parameters.objective.positions import CANDIDATES
 from gbfilter.parameters.objective.posterior import Posterior
+from gbfilter.parameters.sampling.forecasts import pooled_forecast
 from gbfilter.parameters.sampling.laplace_fits import is_log_concave
 from gbfilter.parameters.sampling.particle_count import at_each
-from gbfilter.runtime.precision import working_precision
 from gbfilter.runtime.progress import wanted
 from gbfilter.runtime.random_keys import check_key
 from gbfilter.solvers.laplace.solver import Laplace
@@ -99,10 +95,6 @@ class Sampler:
         setup = replace(self._setup, labels=labels)
         if setup.solver is None and fit.posterior.attrs["method"].startswith("Laplace"):
             setup = replace(setup, solver=Laplace())
-        setups = [setup.at({name: x[row, ...] for name, x in draws.items()}) for row in rows]
-        with working_precision():
-            arguments = padded_for_forecast(setups[0], args, kwargs, steps)
-            keys = jax.random.split(rng_key, len(rows))
-            jobs = tuple(setup.job(key, arguments) for setup, key in zip(setups, keys, strict=True))
-        runs = PooledRuns(jobs, first=jobs[0].model.length - steps)
-        return finished(runs, arguments, runs.summaries())
+        return pooled_forecast(
+            setup, rng_key, steps, {k: x[rows] for k, x in draws.items()}, args, kwargs
+        )

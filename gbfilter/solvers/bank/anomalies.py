@@ -6,7 +6,7 @@ Fisch, Eckley and Fearnhead (2020).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gbfilter.noise.anomalies import Anomalies
+from gbfilter.noise.base import gaussian_error
 from gbfilter.numerics.roots import safe_sqrt
 from gbfilter.program.analysis.findings import Departure, findings
 from gbfilter.program.stage import Stage
@@ -129,6 +130,35 @@ class AnomalyBranching(Branching):
         several = several._replace(log_weights=log_weights)
         return on_one_axis(jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), single, several))
 
+    def simulated(self, key: Array, points: Array, memory: Array) -> tuple[Any, Array, Array]:
+        """`Solver.simulate`, for points with their bursts and their counts."""
+        (shift, reading), ones = self._units(jnp.mean(points, axis=0)), jnp.ones(self._sensors)
+        sized = _sized(reading, ones)
+        scales = Scales(_sized(shift, ones[0]), sized, sized, ones, 0 * ones, 0 * ones)
+        changes = take(self._menu, ~self._menu.outliers.any(axis=1))
+
+        def one(key: Array, point: Array, memory: Array) -> tuple[Any, Array, Array]:
+            change_key, size_key, regime_key, move_key, error_key = jax.random.split(key, 5)
+            log_priors = jax.vmap(lambda event: self._prior(memory, event, scales)[0])(changes)
+            event = take(
+                jax.tree.map(jnp.asarray, changes), jax.random.categorical(change_key, log_priors)
+            )
+            if self.rule.outliers:
+                log_odds = jnp.vstack([0 * ones, self._outlier_log_odds(memory, scales)])
+                event = event._replace(outliers=jax.random.categorical(size_key, log_odds, axis=0))
+            stage = self._disturbed(
+                replace(self.stage, key=regime_key), self._disturbance(event, scales)
+            )
+            start = stage.before(Gaussian(point, jnp.zeros((len(point), 0)))).mean
+            state = stage.transition(start, jax.random.normal(move_key, (stage.noise_size,)))
+            y = stage.observation_mean(state) + gaussian_error(
+                error_key, stage.observation_noise(state)
+            )
+            return (state[: len(point)], self._prior(memory, event, scales)[1]), state, y
+
+        paths, states, y = jax.vmap(one)(jax.random.split(key, len(points)), points, memory)
+        return paths, self.own_entries(states), y
+
     def learned(self, memory: Array) -> Diagnostics:
         changes, _, outliers, inliers, _ = self._counts(memory)
         shifts, bursts = jnp.split(changes[_FIRST_SHIFT:] / jnp.sum(changes), [self._shiftable])
@@ -227,13 +257,18 @@ class AnomalyBranching(Branching):
         )
         return Counts(*jnp.split(memory, ends))
 
-    def _scales(self, state: Hypotheses, usual: Children) -> Scales:
-        structure, weights = self.stage.layout.structure, jnp.exp(state.log_weights)
-        linear = all(f.departure is not Departure.NONLINEAR for f in findings(structure))
-        near = (weights @ state.mean)[self._sensors :]
-        near = jnp.zeros_like(near) if linear else near  # which lets the units leave the loop
-        shift, reading = self._undisturbed.units(near, linear)
+    def _units(self, typical: Array) -> tuple[Array, Array]:
+        """Those of the shifts and of the readings, near a hypothesis' typical state."""
+        found = findings(self.stage.layout.structure)
+        linear, near = (
+            all(f.departure is not Departure.NONLINEAR for f in found),
+            typical[self._sensors :],
+        )
+        # A linear step's are the same everywhere, and so can leave the time loop.
+        return self._undisturbed.units(jnp.zeros_like(near) if linear else near, linear)
 
+    def _scales(self, state: Hypotheses, usual: Children) -> Scales:
+        shift, reading = self._units(jnp.exp(state.log_weights) @ state.mean)
         mean, variance = take(usual.forecast[:2], jnp.argmax(usual.log_weights))
         judged = self.stage.observed & jnp.isfinite(variance) & (reading > 0)
         miss = jnp.abs(jnp.where(judged, self._undisturbed.data_near(mean), mean) - mean)

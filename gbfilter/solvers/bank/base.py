@@ -1,6 +1,8 @@
 """What all banks share: branch, weigh, update the children that are kept, and smooth."""
 
 from abc import abstractmethod
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -139,6 +141,26 @@ class Bank(Solver):
         ahead = state.mean.shape[1] - self._size
         mixture = GaussianMixture(take(state.parts, jnp.s_[:, ahead:]), jnp.exp(state.log_weights))
         return with_flat(mixture, None if state.flat is None else state.flat[ahead:])
+
+    def start_paths(self, key: Array, state: Any, count: int) -> Any:
+        if self._rule is None:
+            return super().start_paths(key, state, count)
+        choice_key, point_key = jax.random.split(key)
+        chosen = jax.random.choice(choice_key, self.count, (count,), p=jnp.exp(state.log_weights))
+        points = jax.vmap(partial(Gaussian.sample, count=1))(
+            take(state.parts, chosen), jax.random.split(point_key, count)
+        )
+        return points[:, 0], state.memory[chosen]
+
+    def simulate(self, key: Array, paths: Any, stage: Stage) -> tuple[Any, Array, Array | None]:
+        """Under `Anomalies` each path has new ones, at the rates that its hypothesis learned."""
+        if self._rule is None:
+            return super().simulate(key, paths, stage)
+        regimes = SampledRegimes(replace(stage, complete=True))
+        branching = AnomalyBranching(
+            self.component_for(stage.layout.structure), regimes, self._rule
+        )
+        return branching.simulated(key, *paths)
 
     def start_backward(self, key: Array, state: Any, num_paths: int | None) -> Any:
         return smoother.last_message(key, state, num_paths)
