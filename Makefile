@@ -46,7 +46,7 @@ lint: $(VENV)/.lint
 # These peers need NumPy 1 or pandas 2.
 $(PEERS)/.installed:
 	$(PYTHON) -m venv $(PEERS)
-	$(PEERS)/bin/python -m pip install --quiet "particles>=0.4" "dapper>=1.7" "statsforecast>=2"
+	$(PEERS)/bin/python -m pip install --quiet "particles>=0.4" "dapper>=1.7" "statsforecast>=2" "pypomp>=1.1"
 	touch $@
 
 $(VENV)/bin/python:

@@ -52,6 +52,7 @@ nav:
       - how-to/gaps.md
       - how-to/outliers-and-shifts.md
       - how-to/counts.md
+      - how-to/continuous-time.md
       - how-to/many-series.md
       - how-to/streaming.md
       - how-to/forecasting.md
@@ -85,6 +86,7 @@ nav:
       - Evidence:
           - papers.md
           - reproductions.md
+          - calibration.md
           - performance.md
       - For contributors:
           - architecture.md

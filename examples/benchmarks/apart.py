@@ -50,11 +50,64 @@ def arima(y):
     return answers[0], np.median(times)
 
 
+def airline(y, sizes, steps, period):
+    """The 5%, 50% and 95% quantiles of each series' forecast, on all cores."""
+    import pandas as pd
+    from statsforecast import StatsForecast
+    from statsforecast.models import ARIMA
+
+    times = np.concatenate([*map(np.arange, sizes)])
+    table = pd.DataFrame({"unique_id": np.repeat(range(len(sizes)), sizes), "ds": times, "y": y})
+    began, model = time.perf_counter(), ARIMA((0, 1, 1), int(period), (0, 1, 1))
+    ahead = StatsForecast([model], freq=1, n_jobs=-1).forecast(df=table, h=int(steps), level=[90])
+    quantiles = ahead[["ARIMA-lo-90", "ARIMA", "ARIMA-hi-90"]].to_numpy()
+    return quantiles.T.reshape(3, len(sizes), -1), time.perf_counter() - began
+
+
+def iterated_filtering(y, low, high):
+    """pypomp's IF2 on the Ricker map: 3 starts, 50 iterations and 1,000 particles."""
+    import jax
+    import jax.numpy as jnp
+    import pandas as pd
+    import pypomp
+
+    names = "growth", "spread", "effort"
+
+    def rinit(theta_, key, covars, t0):
+        return {"size": 7.0}
+
+    def rproc(X_, theta_, key, covars, t, dt):  # noqa: N803, as pypomp names it
+        shock = theta_["spread"] * jax.random.normal(key)
+        return {"size": X_["size"] * jnp.exp(theta_["growth"] - X_["size"] + shock)}
+
+    def dmeas(Y_, X_, theta_, covars, t):  # noqa: N803
+        return jax.scipy.stats.poisson.logpmf(Y_["y"], theta_["effort"] * X_["size"] + 1e-30)
+
+    began, starts = time.perf_counter(), np.random.default_rng(0).uniform(low, high, (3, 3))
+    model = pypomp.Pomp(
+        pd.DataFrame({"y": y}, np.arange(1.0, len(y) + 1)),
+        pypomp.PompParameters([dict(zip(names, x.tolist(), strict=True)) for x in starts]),
+        ["size"],
+        0.0,
+        rinit,
+        rproc,
+        dmeas=dmeas,
+        nstep=1,
+        par_trans=pypomp.ParTrans(partial(jax.tree.map, jnp.log), partial(jax.tree.map, jnp.exp)),
+    )
+    steps = pypomp.RWSigma(dict.fromkeys(names, 0.02)).geometric_cooling(0.5)
+    model.mif(J=1000, M=50, rw_sd=steps, key=jax.random.key(0))
+    model.pfilter(J=2000, reps=5, key=jax.random.key(1))
+    best = model.results().sort_values("logLik").iloc[-1]
+    return best[[*names]].to_numpy(float), time.perf_counter() - began
+
+
 if __name__ == "__main__":
     job, path = sys.argv[1:]
     arrays = dict(np.load(path))
     np.random.seed(0)  # noqa: NPY002, for the global generator of particles
-    call = {"bootstrap": bootstrap, "arima": arima}.get(job, partial(ensemble, job))
-    runs = [call(**arrays) for _ in range(2)]
+    single = {"airline": airline, "if2": iterated_filtering}
+    call = ({"bootstrap": bootstrap, "arima": arima} | single).get(job, partial(ensemble, job))
+    runs = [call(**arrays) for _ in range(1 if job in single else 2)]
     answer, seconds = min(runs, key=lambda run: run[1])
     np.savez(path, answer=answer, seconds=seconds)

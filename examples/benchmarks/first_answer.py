@@ -121,7 +121,8 @@ def later_airline():
     ours = on_new_lengths(our_airline)
     for name, peer in {
         "statsmodels": on_new_lengths(statsmodels_airline),
-        "statsforecast": apart("arima", y=CO2),
+        # Its search can stop far from the other two's estimate, so only its time is compared.
+        "statsforecast": apart("arima", y=CO2)._replace(answer=None),
     }.items():
         report("later MAP, airline model, a new length", ours, {name: peer}, atol=0.1)
 

@@ -7,6 +7,7 @@ import first_answer
 import jax
 import linear
 import nonlinear
+import other_fields
 
 JOBS = (
     *(linear.small, linear.large, linear.gaps, linear.smoother, linear.gradient, linear.robust),
@@ -14,6 +15,7 @@ JOBS = (
     *(linear.anomalies, linear.backtest, linear.many),
     *(first_answer.first_run, first_answer.first_fit, first_answer.later_fit),
     *(first_answer.cached_fit, first_answer.later_airline, first_answer.new_params),
+    *(other_fields.gaussian_process, other_fields.particle_fit),
     *(first_answer.lengths, first_answer.memory),
 )
 
