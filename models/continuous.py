@@ -147,7 +147,7 @@ def _matern_terms(size: int) -> tuple[np.ndarray, np.ndarray]:
     responses = [Polynomial(column) for column in powers[:, :, -1].T]
     terms = np.zeros((2 * size - 1, size, size))
     for i, j in np.ndindex(size, size):
-        for k, weight in enumerate((responses[i] * responses[j]).coef):
+        for k, weight in enumerate((responses[i] * responses[j]).coef.astype(float)):
             terms[k, i, j] = weight * math.factorial(k) / 2 ** (k + 1)
     return powers, terms / terms[:, 0, 0].sum()
 

@@ -76,11 +76,11 @@ def iterated_filtering(y, low, high):
     def rinit(theta_, key, covars, t0):
         return {"size": 7.0}
 
-    def rproc(X_, theta_, key, covars, t, dt):  # noqa: N803, as pypomp names it
+    def rproc(X_, theta_, key, covars, t, dt):
         shock = theta_["spread"] * jax.random.normal(key)
         return {"size": X_["size"] * jnp.exp(theta_["growth"] - X_["size"] + shock)}
 
-    def dmeas(Y_, X_, theta_, covars, t):  # noqa: N803
+    def dmeas(Y_, X_, theta_, covars, t):
         return jax.scipy.stats.poisson.logpmf(Y_["y"], theta_["effort"] * X_["size"] + 1e-30)
 
     began, starts = time.perf_counter(), np.random.default_rng(0).uniform(low, high, (3, 3))

@@ -100,7 +100,8 @@ def speed(every=1, sets=SETS):
             quantiles, seconds = run(*args)
             mase, _, cover = np.nanmean(scores(quantiles, histories, futures, period), axis=0)
             print(
-                f"| {name}, {kind} | {len(histories)} | {library} | {seconds:.1f} | {mase:.3f} | {cover:.3f} |",
+                f"| {name}, {kind} | {len(histories)} | {library} | {seconds:.1f} "
+                f"| {mase:.3f} | {cover:.3f} |",
                 flush=True,
             )
 

@@ -67,7 +67,7 @@ class LinearSDE(Distribution):
         self.loc = loc if event else loc[..., 0]
         super().__init__(loc.shape[:-1], event, validate_args=validate_args)
 
-    @constraints.dependent_property(is_discrete=False)
+    @constraints.dependent_property(is_discrete=False)  # type: ignore[untyped-decorator]
     def support(self) -> Any:
         return constraints.real_vector if self.event_shape else constraints.real
 
@@ -91,7 +91,7 @@ class LinearSDE(Distribution):
         noise = jnp.einsum("...ij,...j->...i", root, white)
         return self.loc + (noise if self.event_shape else noise[..., 0])
 
-    @validate_sample
+    @validate_sample  # type: ignore[untyped-decorator]
     def log_prob(self, value: Any) -> Array:
         value, loc = (x if self.event_shape else jnp.expand_dims(x, -1) for x in (value, self.loc))
         return _log_density(value, loc, covariance_root(self.covariance_matrix))
@@ -120,7 +120,7 @@ def _discretised(dt: Array, drift: Array, noise: Array, offset: Array) -> tuple[
     cancels for a short step, and nothing overflows for a long one.
     """
 
-    def doubled(step: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def doubled(step: Any, _: None) -> tuple[Any, None]:
         change, push, covariance = step
         moved = covariance + _product(change, covariance)
         covariance += moved + _product(moved, change.T)

@@ -1,6 +1,5 @@
 """The most probable parameters."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -9,16 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from gbfilter.data.columns import ParamLabels
 from gbfilter.diagnostics.results.by_series import TableResults
 from gbfilter.diagnostics.results.lazy import Lazy
 from gbfilter.diagnostics.results.result import Result
 from gbfilter.engine.passes import matrices
-from gbfilter.engine.passes.outputs import Summary
-from gbfilter.engine.planning.pairing import read_any
 from gbfilter.engine.planning.setup import Setup
 from gbfilter.engine.planning.time_steps import prepare
-from gbfilter.engine.running.forecast_padding import padded_for_forecast
 from gbfilter.errors import quoted, require_count, warn
 from gbfilter.filter import Filter
 from gbfilter.graph.on_host import interpreted
@@ -26,23 +21,20 @@ from gbfilter.many_series import ManyCall
 from gbfilter.parameters.estimates.estimate import Estimate
 from gbfilter.parameters.estimates.estimate_building import estimate_at
 from gbfilter.parameters.estimates.many import Estimates
+from gbfilter.parameters.estimates.without_gradient import fit_without_gradient
 from gbfilter.parameters.marginal import setup_of
 from gbfilter.parameters.objective.free_sites import warn_of_laplace, with_laplace
-from gbfilter.parameters.objective.positions import CANDIDATES
 from gbfilter.parameters.objective.posterior import Posterior, host_seed
 from gbfilter.parameters.optimiser.loss import Loss
-from gbfilter.parameters.optimiser.noisy_search import NoisyLoss, climb, refine
 from gbfilter.parameters.optimiser.search import NEGLIGIBLE, Search
-from gbfilter.parameters.sampling.forecasts import importance_draws, pooled_forecast
+from gbfilter.parameters.sampling.forecasts import forecast_after_fit
 from gbfilter.runtime.parallel import together
 from gbfilter.runtime.precision import working_precision
-from gbfilter.runtime.random_keys import check_key, numpy_generator
+from gbfilter.runtime.random_keys import check_key
 from gbfilter.solvers.fit_scores import is_robust
 
 # Parameters are confounded if the Hessian, scaled to a unit diagonal, has an eigenvalue below this.
 _SINGULAR = 1e-6
-# The particles, and the standard deviations of a log likelihood that are wanted and that are borne.
-_FEWEST, _MOST, _NOISE, _TOO_NOISY = 500, 8000, 0.5, 2.0
 
 
 class _Optimum(NamedTuple):
@@ -153,7 +145,7 @@ class MAP:
             >>> print(estimates.loc["b"]["noise"].round(1))
             4.2
         """
-        used_laplace = []
+        used_laplace: list[bool] = []
 
         def fit(setup: Setup, _: Any, key: Array, /, *args: Any, **kwargs: Any) -> Estimate:
             estimate, chose_laplace = self._fit(setup, key, args, kwargs)
@@ -194,7 +186,9 @@ class MAP:
             (2, 3)
         """
         check_key(rng_key)
-        return self._forecast(self._setup, rng_key, steps, estimate, args, kwargs)
+        return forecast_after_fit(
+            self._setup, self._use_prior, rng_key, steps, estimate, args, kwargs
+        )
 
     def forecast_many(
         self, rng_key: Array, steps: int, estimates: Any, /, *args: Any, **kwargs: Any
@@ -226,65 +220,11 @@ class MAP:
             )
 
         def one(_: Setup, estimate: Estimate, key: Array, /, *args: Any, **kwargs: Any) -> Result:
-            return self._forecast(self._setup, key, steps, estimate, args, kwargs)
+            return forecast_after_fit(
+                self._setup, self._use_prior, key, steps, estimate, args, kwargs
+            )
 
         return ManyCall(self._setup, estimates, one, TableResults, True)(rng_key, args, kwargs)
-
-    def _forecast(
-        self, setup: Setup, key: Array, steps: int, estimate: Any, args: Any, kwargs: Any
-    ) -> Result:
-        if not isinstance(estimate, Mapping) or isinstance(estimate, Estimates):
-            raise TypeError(
-                "`forecast` takes the result of `run` after the number of steps, as in "
-                f"`fit.forecast(key, 12, estimate, y)`; got {type(estimate).__name__}."
-            )
-        setup = replace(
-            setup, labels=setup.labels._replace(columns=ParamLabels.of(estimate).columns)
-        )
-        rng = numpy_generator(key)
-        with working_precision():
-            try:
-                arguments = prepare(setup, args, kwargs)
-                read_any(setup, arguments)
-            except (TypeError, ValueError):  # its covariates go on into the future
-                arguments = padded_for_forecast(setup.with_estimate(estimate), args, kwargs, steps)
-            setup = with_laplace(setup, arguments)
-            posterior = Posterior.of(setup, arguments, optimising=True)
-            if absent := posterior.priors.placeholders().keys() - estimate.keys():
-                raise TypeError(f"The estimate has no value for {quoted(sorted(absent))}.")
-            names = posterior.priors.placeholders()
-            start = posterior.positions.position_of({name: estimate[name] for name in names})
-            loss, mode, hessian = self._peak(posterior, start, rng)
-            each = [
-                posterior.positions.values_at(x).values
-                for x in importance_draws(loss, mode, hessian, rng)
-            ]
-        draws = {name: np.stack([x[name] for x in each]) for name in names}
-        return pooled_forecast(setup, key, steps, draws, args, kwargs)
-
-    def _peak(
-        self, posterior: Posterior, start: np.ndarray, rng: np.random.Generator
-    ) -> tuple[Any, np.ndarray, np.ndarray]:
-        """The loss of the unconstrained position, with its mode and Hessian.
-
-        That has a proper peak even where a scale is estimated at zero.
-        """
-        if not posterior.has_gradient:
-            noisy = NoisyLoss(posterior.terms, posterior.size, rng, self._use_prior, jacobian=True)
-            return noisy, *refine(noisy, climb(noisy, start, np.full(len(start), 0.3)))[:2]
-        loss = Loss(posterior.terms, posterior.size, np.uint64(0), self._use_prior, jacobian=True)
-        if posterior.terms.by_matrices and not loss.is_finite_around(start):
-            return self._peak(replace(posterior, allows_matrices=False), start, rng)
-        search = Search(
-            loss,
-            posterior.unbounded,
-            posterior.example.solver.likelihood_jumps,
-            self._max_iterations,
-        )
-        mode, hessian = search.run(start[None])
-        if search.jumps or is_robust(posterior.example.divergence):
-            hessian = loss.hessian_across_kinks(mode, hessian)
-        return loss, mode, hessian
 
     def _fit(self, chosen: Setup, key: Array, args: Any, kwargs: Any) -> tuple[Estimate, bool]:
         """The estimate, and whether the Laplace approximation was taken unasked."""
@@ -293,7 +233,9 @@ class MAP:
             setup = with_laplace(chosen, arguments)
             posterior = Posterior.of(setup, arguments, optimising=True)
             if not posterior.has_gradient:
-                return self._without_gradient(posterior, key), False
+                return fit_without_gradient(
+                    posterior, key, self._use_prior, self._num_starts
+                ), False
             found = posterior.terms.by_matrices and self._by_matrices(posterior, key)
             if not found:
                 posterior = replace(posterior, allows_matrices=False)
@@ -315,35 +257,6 @@ class MAP:
                 )
             loss.forget_all_but(position)
             return estimate_at(posterior, loss, position, hessian, readings), setup is not chosen
-
-    def _without_gradient(self, posterior: Posterior, key: Array) -> Estimate:
-        """The search climbs with few particles, and then takes as many as the peak needs."""
-        rng, solver = numpy_generator(key), posterior.example.solver
-        is_open = posterior.setup.solver is None and solver.belief_sample_size is not None
-
-        def loss_with(count: int) -> tuple[Posterior, NoisyLoss]:
-            own = posterior.with_solver(solver._with(num_particles=count)) if is_open else posterior
-            return own, NoisyLoss(own.terms, own.size, rng, self._use_prior)
-
-        (posterior, loss), candidates = loss_with(_FEWEST), posterior.positions.candidates(key)
-        starts = posterior.best(candidates, -loss.values(candidates), -(-self._num_starts // 2))
-        spread = np.subtract(*np.percentile(candidates[: CANDIDATES // 2], [75, 25], axis=0)) / 3
-        clouds = [climb(loss, x, np.where(spread > 0, spread, 0.5)) for x in starts]
-        cloud = min(clouds, key=lambda cloud: cloud.value)
-        needed = np.clip(loss.log_likelihood(cloud.centre)[2] ** 2 / _NOISE**2, 1, _MOST / _FEWEST)
-        if is_open and needed > 1:
-            posterior, loss = loss_with(_FEWEST * 2 ** math.ceil(np.log2(needed)))
-        peak = refine(loss, cloud)
-        score, error, noise = loss.log_likelihood(peak.position)
-        if not peak.converged or noise > _TOO_NOISY:
-            warn(
-                f"MAP may not have reached the maximum. One log likelihood from "
-                f"{posterior.example.solver} has a standard deviation of {noise:.2g} there. If "
-                "that is over 1, pass a Filter with more particles; if not, use tighter priors."
-            )
-        readings = _count(posterior.review(peak.position))
-        peak = peak._replace(log_likelihood=score)
-        return estimate_at(posterior, peak, peak.position, peak.hessian, readings, error)
 
     def _by_matrices(self, posterior: Posterior, key: Array) -> _Optimum | None:
         """The optimum, unless the filter over matrices cannot vouch for it.
@@ -377,12 +290,7 @@ class MAP:
         converged = search.has_converged(position, hessian)
         if job.solver.likelihood_jumps or is_robust(job.divergence):
             hessian = loss.hessian_across_kinks(position, hessian)
-        return _Optimum(loss, position, hessian, converged, _count(posterior.review(position)))
-
-
-def _count(summary: Summary) -> int:
-    """The number of observed entries."""
-    return sum(int(np.sum(~np.isnan(x))) for x in summary.observed.values())
+        return _Optimum(loss, position, hessian, converged, posterior.review(position).num_observed)
 
 
 def _flat_direction(loss: Loss, position: np.ndarray, hessian: np.ndarray) -> np.ndarray | None:

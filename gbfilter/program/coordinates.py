@@ -96,7 +96,8 @@ def _link_of(site: Site) -> Link | None:
     family = site.family
     if not isinstance(family, OtherFamily) or family.behaviour is not None:
         return None
-    whole = family.rebuilt([object()] * len(site.params))
+    blanks: list[Any] = [object()] * len(site.params)
+    whole = family.rebuilt(blanks)
     if stock_class(whole) not in (dist.LogNormal, dist.TransformedDistribution):
         return None
     base = whole.base_dist

@@ -52,6 +52,7 @@ class Moments(NamedTuple):
             return Moments(mean, variance, jnp.outer(mean, mean) * jnp.expm1(self.covariance))
         points = Gaussian(self.mean, covariance_root(self.covariance)).quadrature()
         matrix = points.summarize(link.forward(points.states), covariance=True).covariance
+        assert matrix is not None
         return Moments(mean, variance, jnp.fill_diagonal(matrix, variance, inplace=False))
 
 

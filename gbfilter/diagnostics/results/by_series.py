@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,8 @@ class BySeries:
         whole = np.full((len(self.labels), *shape), np.nan)
         for index, label in enumerate(self.labels):
             if label in arrays:
-                whole[index, *map(slice, arrays[label].shape)] = arrays[label]
+                corner: Any = index, *map(slice, arrays[label].shape)
+                whole[corner] = arrays[label]
         return whole
 
 
@@ -78,9 +80,10 @@ def _by_site(name: str) -> Any:
     def stacked(self: BySeries) -> Named:
         each: list[Mapping[str, Any]] = [getattr(one, name) for one in self._results.values()]
         shared = [site for site in each[0] if all(site in own for own in each)]
-        return Named(
-            {site: self._stacked(lambda x, s=site: getattr(x, name)[s]) for site in shared}
-        )
+        return Named({site: self._stacked(partial(of_one, site)) for site in shared})
+
+    def of_one(site: str, result: Any) -> Any:
+        return getattr(result, name)[site]
 
     return property(stacked, doc=f"Each series' `{name}`, by site.")
 

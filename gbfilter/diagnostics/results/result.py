@@ -58,7 +58,7 @@ class Result(Record):
     """The observed sites that are not Gaussian with a known spread."""
     _lag_terms: int = 0
     """How many autoregressive and moving-average terms of each series came from a fit."""
-    _gaussians: Mapping[str, tuple[Any, Any]] | None = None
+    _gaussians: Mapping[str, Any] | None = None
     """For a forecast that mixes Gaussians, their means and standard deviations, by site."""
     _gaussian_forecasts: frozenset[str] = frozenset()
 
@@ -148,7 +148,7 @@ class Result(Record):
         def of_site(site: str, is_ahead: bool) -> np.ndarray:
             mean = (self.predicted_mean if is_ahead else self.mean)[site]
             if self._gaussians and site in self._gaussians:
-                return of_gaussians(*self._gaussians[site], levels)
+                return of_gaussians(self._gaussians[site][0], self._gaussians[site][1], levels)
             if site in self._gaussian | self._gaussian_forecasts:
                 return self._gaussian_quantiles(levels, site, is_ahead)
             runs, own = self._replay("quantile"), draws(is_ahead and self._kind != "forecast")[site]
@@ -342,7 +342,7 @@ class Result(Record):
             (site, False) for site in timed if site not in self.observed or self._kind == "smoothed"
         ]
         wanted += [(site, True) for site in self.observed]
-        found = self._quantiles(levels, wanted) if len(levels) else [()] * len(wanted)
+        found: Any = self._quantiles(levels, wanted) if len(levels) else [()] * len(wanted)
         columns = {
             f"{label}{'_predicted' * is_ahead}_q{level:g}": x
             for (site, is_ahead), arrays in zip(wanted, found, strict=True)

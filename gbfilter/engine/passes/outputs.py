@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gbfilter.engine.loop import plates
@@ -44,6 +45,11 @@ class Summary(NamedTuple):
     log_likelihood: Any
     end: dict[str, Any] | None = None
     """The arrays from which a later run can resume."""
+
+    @property
+    def num_observed(self) -> int:
+        """The number of entries of `observed` that are not missing."""
+        return sum(int(np.sum(~np.isnan(x))) for x in self.observed.values())
 
 
 @jax.jit

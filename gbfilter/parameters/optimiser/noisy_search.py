@@ -133,7 +133,7 @@ class Quadratic(NamedTuple):
 
 def refine(loss: NoisyLoss, cloud: Cloud) -> Quadratic:
     """Newton's method on quadratics that are fitted to all the values near the current position."""
-    size, widest = len(cloud.centre), max(_WIDEST, np.linalg.norm(cloud.root, 2))
+    size, widest = len(cloud.centre), max(_WIDEST, float(np.linalg.norm(cloud.root, 2)))
     count = max(32, 2 * (size + 1) * (size + 2))
     positions, values = np.zeros((0, size)), np.zeros(0)
     for number in range(_MOST_ROUNDS):

@@ -8,17 +8,28 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
+from gbfilter.data.columns import ParamLabels
 from gbfilter.diagnostics.results.building import finished
 from gbfilter.diagnostics.results.result import Result
+from gbfilter.engine.planning.pairing import read_any
 from gbfilter.engine.planning.setup import Setup
+from gbfilter.engine.planning.time_steps import prepare
 from gbfilter.engine.running.forecast_padding import padded_for_forecast
 from gbfilter.engine.running.job_reuse import solver_for_any
 from gbfilter.engine.running.pooling import PooledRuns
-from gbfilter.errors import warn
+from gbfilter.errors import quoted, warn
+from gbfilter.parameters.estimates.many import Estimates
+from gbfilter.parameters.objective.free_sites import with_laplace
+from gbfilter.parameters.objective.posterior import Posterior
+from gbfilter.parameters.optimiser.loss import Loss
+from gbfilter.parameters.optimiser.noisy_search import NoisyLoss, climb, refine
+from gbfilter.parameters.optimiser.search import Search
 from gbfilter.parameters.sampling.bridge import effective_share, resampled
 from gbfilter.runtime.precision import working_precision
-from gbfilter.runtime.random_keys import as_keys, split_on_host
+from gbfilter.runtime.random_keys import as_keys, numpy_generator, split_on_host
+from gbfilter.solvers.fit_scores import is_robust
 
+_ITERATIONS = 200
 # The proposal is a Student-t with these degrees of freedom. It is fitted again to the weighted
 # draws until this share of them is effective.
 _DEGREES, _ENOUGH, _MOST_ROUNDS = 5, 0.3, 4
@@ -43,7 +54,64 @@ def pooled_forecast(
     return finished(runs, arguments, runs.summaries())
 
 
-def importance_draws(
+def forecast_after_fit(
+    setup: Setup, use_prior: bool, key: Array, steps: int, estimate: Any, args: Any, kwargs: Any
+) -> Result:
+    """See `MAP.forecast`."""
+    if not isinstance(estimate, Mapping) or isinstance(estimate, Estimates):
+        raise TypeError(
+            "`forecast` takes the result of `run` after the number of steps, as in "
+            f"`fit.forecast(key, 12, estimate, y)`; got {type(estimate).__name__}."
+        )
+    setup = replace(setup, labels=setup.labels._replace(columns=ParamLabels.of(estimate).columns))
+    rng = numpy_generator(key)
+    with working_precision():
+        try:
+            arguments = prepare(setup, args, kwargs)
+            read_any(setup, arguments)
+        except (TypeError, ValueError):  # its covariates go on into the future
+            arguments = padded_for_forecast(setup.with_estimate(estimate), args, kwargs, steps)
+        setup = with_laplace(setup, arguments)
+        posterior = Posterior.of(setup, arguments, optimising=True)
+        if absent := posterior.priors.placeholders().keys() - estimate.keys():
+            raise TypeError(f"The estimate has no value for {quoted(sorted(absent))}.")
+        names = posterior.priors.placeholders()
+        start = posterior.positions.position_of({name: estimate[name] for name in names})
+        loss, mode, hessian = _peak(posterior, use_prior, start, rng)
+        each = [
+            posterior.positions.values_at(x).values
+            for x in _importance_draws(loss, mode, hessian, rng)
+        ]
+    draws = {name: np.stack([x[name] for x in each]) for name in names}
+    return pooled_forecast(setup, key, steps, draws, args, kwargs)
+
+
+def _peak(
+    posterior: Posterior, use_prior: bool, start: np.ndarray, rng: np.random.Generator
+) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The loss of the unconstrained position, with its mode and Hessian.
+
+    That has a proper peak even where a scale is estimated at zero.
+    """
+    if not posterior.has_gradient:
+        noisy = NoisyLoss(posterior.terms, posterior.size, rng, use_prior, jacobian=True)
+        return noisy, *refine(noisy, climb(noisy, start, np.full(len(start), 0.3)))[:2]
+    loss = Loss(posterior.terms, posterior.size, np.uint64(0), use_prior, jacobian=True)
+    if posterior.terms.by_matrices and not loss.is_finite_around(start):
+        return _peak(replace(posterior, allows_matrices=False), use_prior, start, rng)
+    search = Search(
+        loss,
+        posterior.unbounded,
+        posterior.example.solver.likelihood_jumps,
+        _ITERATIONS,
+    )
+    mode, hessian = search.run(start[None])
+    if search.jumps or is_robust(posterior.example.divergence):
+        hessian = loss.hessian_across_kinks(mode, hessian)
+    return loss, mode, hessian
+
+
+def _importance_draws(
     loss: Any, mode: np.ndarray, hessian: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Equally weighted positions from the density `exp(−loss)`, given its mode and curvature."""

@@ -64,11 +64,16 @@ class Population(NamedTuple):
                 "The data does not start with the rows that were fitted. Pass the whole series so "
                 "far, with the same other arguments; or use `run` if an old row has changed."
             )
-        position, seed, *rest = (
+        position, seed, log_weights, densities = (
             np.array(fit.sample_stats[f"smc_{name}"].values[0], order="C")
             for name in ("position", "seed", "log_weight", "log_density")
         )
-        return cls(Point(position, seed.astype(np.int32).view(np.uint64)[:, 0]), *rest, *settings)
+        return cls(
+            Point(position, seed.astype(np.int32).view(np.uint64)[:, 0]),
+            log_weights,
+            densities,
+            *settings,
+        )
 
 
 def _arrays(arguments: Arguments) -> list[np.ndarray]:
