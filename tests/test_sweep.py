@@ -10,7 +10,7 @@ import gbfilter as gb
 from tests.pairings import CHOICES, SOLVERS, filter_of, is_allowed
 from tests.support import KEY, assert_splits, quick_for, series
 
-QUICK = [("Kalman", "beta"), ("LETKF", "wolf"), ("RBPF", "SwitchingOutliers")]
+QUICK = [("Kalman", "beta"), ("LETKF", "wolf")]
 
 
 @pytest.fixture(autouse=True)

@@ -42,6 +42,12 @@ def as_written(
     return structure, list(inputs)
 
 
+def traced_supports(arguments: Arguments) -> Supports:
+    """The supports of the `params` with which a program was just read on these arguments."""
+    traces = (trace for trace, _ in (arguments.traces or {}).values())
+    return {name: x for trace in traces for name, x in trace.supports.items()}
+
+
 def _trace(
     program: Callable[..., Any], arguments: Arguments, params: Mapping[str, Any], paths: PathChoices
 ) -> _Trace:

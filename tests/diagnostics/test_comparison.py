@@ -42,7 +42,9 @@ def test_kalman_sits_at_the_floor_and_a_mean_field_is_flagged():
 
 
 def test_the_columns_are_their_definitions():
-    right, wrong = (gb.Filter(walk).run(KEY, Y, q=q) for q in (1.0, 0.1))
+    right = gb.Filter(walk).run(KEY, Y, q=1.0)
+    with pytest.warns(gb.FilterWarning, match="intervals cannot be trusted"):
+        wrong = gb.Filter(walk).run(KEY, Y, q=0.1)
     table = gb.compare({"right": right, "wrong": pickle.loads(pickle.dumps(wrong))}, right, TRUTH)
     row, (mean, std), unit = table.loc["wrong"], (wrong.mean["x"], wrong.std["x"]), right.std["x"]
     z, shift, gap = (TRUTH - mean) / std, (mean - right.mean["x"]) / unit, np.abs(std / unit - 1)

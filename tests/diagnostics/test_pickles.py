@@ -51,6 +51,6 @@ def test_the_second_releases_fits_and_diagnostics_open_whole():
     assert list(estimate.summary().index) == list(again.summary().index)
     assert [type(sampler).__name__ for sampler in stored["samplers"]] == ["MCMC", "SMC"]
     assert len(stored["backtest"].scores()) == 2
-    assert stored["many"][1].log_likelihood == pytest.approx(estimate.log_likelihood)
+    assert stored["many"].log_likelihood[1] == pytest.approx(estimate.log_likelihood)
     assert stored["reference"].mean["x"].shape == (8,)
     assert "plain" in stored["comparison"].index

@@ -62,7 +62,7 @@ class Lazy:
     @property
     def loc(self) -> ByLabel:
         """The series by their labels. Looking one up computes its partition."""
-        return ByLabel(lambda label: self._parts[self._partition_of(label)]._one(label).compute())
+        return ByLabel(lambda label: self._parts[self._partition_of(label)].loc[label].compute())
 
     def _partition_of(self, label: Hashable) -> int:
         return _partition(label, len(self._parts))

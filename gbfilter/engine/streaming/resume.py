@@ -22,9 +22,11 @@ from gbfilter.engine.state import Description, State
 from gbfilter.engine.streaming.first_gap import with_fed_back_in_belief
 from gbfilter.errors import DataError, ModelError
 from gbfilter.program.reading import read
+from gbfilter.program.recording.params import Supports, check_supports
 from gbfilter.program.snapshots import snapshot
 from gbfilter.program.splitting.long_format import extendable
 from gbfilter.program.splitting.resumability import check_resumable
+from gbfilter.program.traces import traced_supports
 from gbfilter.runtime.packed_results import Packed
 from gbfilter.runtime.precision import working_precision
 
@@ -49,6 +51,7 @@ class _CompiledCall:
     """The arguments whose values the solver was fitted to."""
     settings: Any
     """The constants in the code. A user's own solver or rule may be changed in mid-stream."""
+    supports: Supports
     summary: Packed
 
     def fits(self, setup: Setup, leaves: list[Any]) -> bool:
@@ -85,12 +88,14 @@ def resume_from(setup: Setup, state: State, arguments: Arguments) -> tuple[Job, 
     call = state._compiled_calls.get(signature)
     if call is None or not call.fits(setup, leaves):
         job = _job(setup, state, arguments)
-        call = signature and _compiled_call(setup, state, job, leaves)
+        call = signature and _compiled_call(setup, state, job, leaves, traced_supports(arguments))
         if call is None:
             return job, *run_summary(job, setup.progress_bar)
         if len(state._compiled_calls) >= _MOST_SHAPES:
             state._compiled_calls.clear()
         state._compiled_calls[signature] = call
+    elif setup is not call.setup:
+        check_supports(call.supports, setup.params)
     job, began = call.job_for(state, leaves), time.perf_counter()
     summary = call.summary(job)
     end = {name: x.copy() for name, x in summary.end.items()}  # a view would hold the whole result
@@ -111,7 +116,9 @@ def check_state(state: State) -> None:
         )
 
 
-def _compiled_call(setup: Setup, state: State, job: Job, leaves: list[Any]) -> _CompiledCall | None:
+def _compiled_call(
+    setup: Setup, state: State, job: Job, leaves: list[Any], supports: Supports
+) -> _CompiledCall | None:
     """The job in a form that later calls can reuse; None if it is long, or fits only this data."""
     slots = {
         i: k
@@ -125,7 +132,7 @@ def _compiled_call(setup: Setup, state: State, job: Job, leaves: list[Any]) -> _
         return None
     pinned = {slots[i]: np.array(leaves[slots[i]]) for i in relied_on(job, slots)}
     program, summary = snapshot(setup.program), Packed(outputs.summary, job)
-    return _CompiledCall(setup, program, job, slots, pinned, _settings(job), summary)
+    return _CompiledCall(setup, program, job, slots, pinned, _settings(job), supports, summary)
 
 
 def _job(setup: Setup, state: State, arguments: Arguments) -> Job:

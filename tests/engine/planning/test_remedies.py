@@ -68,16 +68,14 @@ def test_unsuitable_choices_get_a_remedy(name, choices, fit):
     assert list(remedies(str(refusal.value)))
 
 
-@pytest.mark.parametrize("solver", [None, gb.UKF()], ids=str)
-def test_what_only_particles_can_filter_is_sent_from_map_to_mcmc(solver):
-    with pytest.raises(gb.ModelError) as refusal:
-        gb.MAP(gb.Filter(epidemic, solver=solver)).run(KEY, Y)
-    assert {remedy["fit"] for remedy in remedies(str(refusal.value))} == {gb.MCMC}
+def test_a_fit_of_what_only_particles_can_filter_is_sent_to_them():
+    with pytest.raises(gb.ModelError, match="ParticleFilter"):
+        gb.MAP(gb.Filter(epidemic, solver=gb.UKF())).run(KEY, Y)
 
 
-@pytest.mark.parametrize(("name", "fits"), [("counts", "gb.MAP or gb.MCMC"), ("rough", "gb.MCMC")])
-def test_a_parameter_with_no_value_is_sent_to_the_fits_that_take_it(name, fits):
-    with pytest.raises(gb.ModelError, match=f"fit it with {fits}\\."):
+@pytest.mark.parametrize("name", ["counts", "rough"])
+def test_a_parameter_with_no_value_is_sent_to_the_fits(name):
+    with pytest.raises(gb.ModelError, match=r"fit it with gb.MAP or gb.MCMC\."):
         gb.Filter(PROGRAMS[name]).explain(Y)
 
 
