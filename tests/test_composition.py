@@ -44,7 +44,9 @@ slow = pytest.mark.slow
         (WALK, Y, gb.Kalman(), {"divergence": "beta"}),
         (RATE, COUNTS, gb.Laplace(), {"divergence": "robust"}),
         (switching, Y, gb.GaussianSum(), {"divergence": "robust"}),
-        (switching, Y, gb.GaussianSum(16), {"noise": gb.Anomalies(shifts=False)}),
+        pytest.param(
+            switching, Y, gb.GaussianSum(16), {"noise": gb.Anomalies(shifts=False)}, marks=slow
+        ),
         pytest.param(WALK, Y, gb.ESRF(500), {"divergence": "beta"}, marks=slow),
         pytest.param(WALK, Y, gb.Laplace(), {"divergence": "dsm"}, marks=slow),
         pytest.param(RATE, COUNTS, gb.Laplace(), {"divergence": "wolf"}, marks=slow),

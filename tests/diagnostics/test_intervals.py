@@ -91,7 +91,8 @@ def test_a_scale_that_is_estimated_at_zero_still_widens_the_forecast():
 @pytest.mark.slow
 def test_an_outlier_at_the_start_does_not_sway_a_robust_fit():
     fit, y = gb.MAP(gb.Filter(LEVEL, divergence="robust")), walk(300)
-    dirty = fit.run(KEY, np.r_[22.0, y[1:]])
+    with pytest.warns(gb.FilterWarning, match="between steps 0 and"):  # the filter believes it
+        dirty = fit.run(KEY, np.r_[22.0, y[1:]])
     assert dirty["drift"] == pytest.approx(fit.run(KEY, y)["drift"], rel=0.05)
 
 
