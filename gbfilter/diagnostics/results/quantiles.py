@@ -1,7 +1,7 @@
 """A site's quantiles: exactly where it is Gaussian or a mixture of such, and else from draws."""
 
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -12,6 +12,8 @@ from gbfilter.engine.running.pooling import PooledRuns
 # The draws: as many as make this many numbers in all, within these bounds.
 _ALL_NUMBERS, _FEWEST, _MOST = 30_000_000, 500, 16_000
 _BISECTIONS = 60
+
+Source = Literal["paths", "one step ahead", "future"]
 
 
 def checked_levels(q: Any) -> np.ndarray:
@@ -47,12 +49,22 @@ def of_gaussians(means: np.ndarray, stds: np.ndarray, levels: np.ndarray) -> np.
     return high.squeeze(axis)
 
 
-def draws_of(runs: PooledRuns, one_step_ahead: bool) -> dict[str, np.ndarray]:
+def source_of(runs: PooledRuns, site: str, is_ahead: bool) -> Source:
+    """The cheapest draws that hold a site."""
+    if runs.simulates_future and site not in runs.static and not runs.jobs[0].series:
+        return "future"
+    return "one step ahead" if is_ahead and not runs.is_forecast else "paths"
+
+
+def draws_of(runs: PooledRuns, source: Source) -> dict[str, np.ndarray]:
     """Each site's draws, on a first axis."""
     model = runs.jobs[0].model
-    size = model.length * (model.layout.size(model.layout.state) + model.structure.observation_size)
+    steps = model.length - runs.first * (source == "future")
+    size = steps * (model.layout.size(model.layout.state) + model.structure.observation_size)
     count = int(np.clip(_ALL_NUMBERS // max(size, 1), _FEWEST, _MOST))
-    if one_step_ahead:
+    if source == "future":
+        return runs.future(count)
+    if source == "one step ahead":
         return runs.one_step_ahead(count)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*not joint paths")

@@ -13,7 +13,13 @@ from gbfilter.diagnostics.checks import residuals as residual_checks
 from gbfilter.diagnostics.plotting import plots
 from gbfilter.diagnostics.results import events, export
 from gbfilter.diagnostics.results.named import Named
-from gbfilter.diagnostics.results.quantiles import checked_levels, draws_of, of_draws, of_gaussians
+from gbfilter.diagnostics.results.quantiles import (
+    checked_levels,
+    draws_of,
+    of_draws,
+    of_gaussians,
+    source_of,
+)
 from gbfilter.diagnostics.results.record import Record
 from gbfilter.engine.passes import left_out, look_ahead, pointwise, regimes
 from gbfilter.engine.running.pooling import PooledRuns
@@ -143,7 +149,7 @@ class Result(Record):
         self, levels: np.ndarray, wanted: Sequence[tuple[str, bool]]
     ) -> list[np.ndarray]:
         """Those of some sites, each one step ahead or not. They share their draws."""
-        draws = cache(lambda is_ahead: draws_of(self._replay("quantile"), is_ahead))
+        draws = cache(lambda source: draws_of(self._replay("quantile"), source))
 
         def of_site(site: str, is_ahead: bool) -> np.ndarray:
             mean = (self.predicted_mean if is_ahead else self.mean)[site]
@@ -151,7 +157,8 @@ class Result(Record):
                 return of_gaussians(self._gaussians[site][0], self._gaussians[site][1], levels)
             if site in self._gaussian | self._gaussian_forecasts:
                 return self._gaussian_quantiles(levels, site, is_ahead)
-            runs, own = self._replay("quantile"), draws(is_ahead and self._kind != "forecast")[site]
+            runs = self._replay("quantile")
+            own = draws(source_of(runs, site, is_ahead))[site]
             if runs.has_angles(site):
                 own = np.stack([runs.near(site, x, mean) for x in own[:_DRAWS_OF_ANGLES]])
             if is_ahead or site not in self.observed:

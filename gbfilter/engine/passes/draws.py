@@ -62,7 +62,7 @@ def draw_paths(
         posterior, predictive = jax.tree.map(
             lambda x, new: x.at[:, first:].set(jnp.swapaxes(new, 0, 1)),
             (posterior, predictive),
-            _simulated(job, count, first)[:2],
+            _simulated(job, count, first, job.model.length - first)[:2],
         )
     posterior |= run.static.posterior
     return Draws(posterior, with_links(job, predictive), densities, run.diagnostics)
@@ -91,6 +91,14 @@ def one_step_ahead(job: Job, count: int) -> BySite:
     return with_links(job, {name: jnp.swapaxes(x, 0, 1) for name, x in found.items()})
 
 
+@partial(jax.jit, static_argnames=("count", "steps"))
+def future_draws(job: Job, count: int, steps: int) -> BySite:
+    """Draws of the step's sites at so many `steps` after the job's own, with the draws first."""
+    found = _simulated(job, count, job.steps, steps)
+    sites = found.posterior | with_links(job, found.predictive)
+    return {name: jnp.swapaxes(x, 0, 1) for name, x in sites.items()}
+
+
 def with_links(job: Job, observations: BySite) -> BySite:
     """Draws of the observed sites, on the user's scale."""
     links = {site.name: site.link for site in job.model.structure.observations if site.link}
@@ -114,8 +122,8 @@ def simulated_step(
     )
 
 
-def _simulated(job: Job, count: int, first: int) -> Draws:
-    """The steps from `first` on, with time first."""
+def _simulated(job: Job, count: int, first: Any, steps: int) -> Draws:
+    """So many `steps` from `first` on, with time first."""
     model, end = job.model, forward(replace(job, smoothing=False, steps=first), nothing).end
 
     def step(carry: Any, row: Any) -> tuple[Any, Draws]:
@@ -124,7 +132,10 @@ def _simulated(job: Job, count: int, first: int) -> Draws:
         return (model.advance(stage), paths), draws
 
     start = end.carry.known, job.solver.start_paths(job.key_for(LAST, 1), end.carry.belief, count)
-    rows = jax.tree.map(lambda x: x[first:], (jnp.arange(model.length), model.series()))
+    rows = jax.tree.map(
+        lambda x: lax.dynamic_slice_in_dim(x, first, steps),
+        (jnp.arange(model.length), model.series()),
+    )
     return lax.scan(step, start, rows)[1]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from gbfilter.compat.jax_state import inside_transformation
 from gbfilter.engine.loop.job import Job
 from gbfilter.engine.passes import outputs, pointwise
-from gbfilter.engine.passes.draws import Draws, draw_paths, one_step_ahead
+from gbfilter.engine.passes.draws import Draws, draw_paths, future_draws, one_step_ahead
 from gbfilter.engine.passes.outputs import BySite, Summary
 from gbfilter.engine.running.padded_jobs import padded_job, without_padding
 from gbfilter.errors import warn
@@ -19,6 +19,7 @@ from gbfilter.noise.anomalies import Anomalies
 from gbfilter.numerics.circle import nearest_turn
 from gbfilter.program.analysis.circular import has_cut
 from gbfilter.program.sites import Place, ReadingsWindow, Window
+from gbfilter.program.splitting.padding import padded_if_short
 from gbfilter.runtime.parallel import in_parallel
 from gbfilter.runtime.precision import compute, working_precision
 
@@ -41,6 +42,11 @@ class PooledRuns:
     def is_forecast(self) -> bool:
         """Whether the kept steps lie beyond the data."""
         return bool(self.first) or self.resumed_forecast
+
+    @property
+    def simulates_future(self) -> bool:
+        """The filter takes a gap for a step with no anomaly, but the future may hold some."""
+        return self.is_forecast and isinstance(self.jobs[0].noise, Anomalies)
 
     @property
     def static(self) -> frozenset[str]:
@@ -170,8 +176,7 @@ class PooledRuns:
             jobs = tuple(replace(job, smoothing=True) for job in jobs)
         elif self.is_forecast:
             warn(f"{jobs[0].solver} does not smooth, so these draws are not joint paths.")
-        # The filter takes a gap for a step with no anomaly, but the future may hold some.
-        first = self.first if self.is_forecast and isinstance(jobs[0].noise, Anomalies) else None
+        first = self.first if self.simulates_future else None
         each = count if self.chains else -(-2 * count // len(jobs))
         names = pointwise.scored_sites(jobs[0], each * len(jobs)) if scored else frozenset()
         parts = self._each(draw_paths, jobs, count=each, scored=names, first=first)
@@ -192,6 +197,25 @@ class PooledRuns:
         """About `count` draws of each observed site given the earlier steps, on a first axis."""
         parts = self._each(one_step_ahead, self.jobs, count=-(-count // len(self.jobs)))
         return jax.tree.map(lambda *x: np.concatenate(x), *(self.cut(x, axis=1) for x in parts))
+
+    def future(self, count: int) -> BySite:
+        """About `count` simulations of each site of the step, in code that many lengths share."""
+        length, first = self.jobs[0].model.length, np.int32(self.first)
+        with working_precision():
+            jobs = [
+                replace(job, model=padded_if_short(job.model), steps=first) for job in self.jobs
+            ]
+        parts = self._each(
+            future_draws, jobs, count=-(-count // len(jobs)), steps=length - self.first
+        )
+
+        def among_all_steps(*arrays: np.ndarray) -> np.ndarray:
+            draws = np.concatenate(arrays)
+            whole = np.zeros((len(draws), length, *draws.shape[2:]), draws.dtype)
+            whole[:, first:] = draws
+            return whole
+
+        return self.cut(jax.tree.map(among_all_steps, *parts), axis=1)
 
     def _each(self, fn: Any, jobs: Sequence[Job], **static: Any) -> list[Any]:
         if len(jobs) == 1 or inside_transformation():
