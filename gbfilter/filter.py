@@ -311,7 +311,7 @@ class Filter:
             {('a', 3): 5.0, ('b', 3): 9.0}
         """
         call = self._each(Filter.forecast, require_count("forecast_many", "steps", steps))
-        return replace(call, forecasting=True)(rng_key, args, kwargs)
+        return replace(call, future_rows="covariates")(rng_key, args, kwargs)
 
     def backtest_many(self, rng_key: Array, steps: int, /, *args: Any, **kwargs: Any) -> Any:
         """Backtest each of many series. One that fails is listed in `failures`.

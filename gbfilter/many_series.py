@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from gbfilter.data.long_tables import LongTable, Panel, by_first_axis, is_dask
+from gbfilter.data.long_tables import FutureRows, LongTable, Panel, by_first_axis, is_dask
 from gbfilter.data.panels import rows_by_series
 from gbfilter.diagnostics.results.by_series import BySeries
 from gbfilter.diagnostics.results.lazy import Lazy, partitions
@@ -35,13 +35,13 @@ class ManyCall:
     method: Callable[..., Any]
     """Takes a series' setup, its estimate or `None`, its random key and its arguments."""
     collect: Callable[[Outcome], BySeries]
-    forecasting: bool = False
+    future_rows: FutureRows = "gaps"
 
     def __call__(self, key: Array, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
         check_key(key)
         key_data = np.asarray(jax.random.key_data(key))
         layout = LongTable.of(self.setup.program, args, kwargs)
-        layout = layout and replace(layout, forecasting=self.forecasting)
+        layout = layout and replace(layout, future_rows=self.future_rows)
         if args and is_dask(args[0]):
             if layout is None:
                 raise DataError(
@@ -55,7 +55,7 @@ class ManyCall:
             raise TypeError("These estimates came from a Dask table. Pass a Dask table here too.")
         outcome = self._each(key_data, panel, threads=True)
         if not outcome.results:  # so the fault is the program's, or the whole table's
-            raise next(iter(outcome.errors.values()))
+            raise outcome.common_error()
         if message := outcome.message():
             warn(message)
         return self.collect(outcome)

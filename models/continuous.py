@@ -43,7 +43,8 @@ def sde_step(
         drift: A function from the state to its rate of change.
         diffusion: A function from the state to the scales of independent noises, or to a matrix
             with a row for each entry of the state and a column for each source of noise.
-        substeps: Into how many parts `dt` is cut. Each should be short beside the dynamics.
+        substeps: Into how many parts `dt` is cut. Each must be short beside the dynamics, in
+            the longest interval too: over twice the fastest time constant, the steps blow up.
 
     Returns:
         The new state.

@@ -174,3 +174,8 @@ class TestLinearInLogarithms:
         assert_splits(self.sizes, [3], np.exp(Y))
         with pytest.raises(gb.DataError, match="outside its distribution's support"):
             self.sizes.run(KEY, [1.0, -1.0])
+
+
+def test_an_offset_of_the_wrong_length_is_named():
+    with pytest.raises(ValueError, match="`offset` must have 2 entries"):
+        gb.distributions.LinearSDE(np.zeros(2), 1.0, -1.0, 1.0, np.ones(3))

@@ -162,3 +162,36 @@ def test_a_cluster_finishes_though_a_worker_is_killed():
         os.kill(victim, signal.SIGKILL)
         found = lazy.summary().compute().sort_index()
     assert_allclose(found["estimate"], gb.MAP(MODEL).run_many(KEY, table)["noise"], rtol=1e-6)
+
+
+class TestFutureRowsOfACovariate:
+    model = staticmethod(partial(gb.models.sarimax, order=(1, 0, 0)))
+    price = np.random.default_rng(0).normal(size=26)
+    y = np.r_[np.random.default_rng(1).normal(size=24) - 2 * price[:24], np.nan, np.nan]
+    table = pd.DataFrame({"unique_id": "a", "ds": range(26), "y": y, "price": price})
+
+    @pytest.mark.slow
+    def test_a_fit_ignores_them(self):
+        fit = gb.MAP(self.model)
+        estimates = fit.run_many(KEY, self.table, x=["price"])
+        alone = fit.run(KEY, self.y[:24], self.price[:24, None])
+        assert estimates.loc["a"].log_likelihood == pytest.approx(alone.log_likelihood)
+        ahead = fit.forecast_many(KEY, 2, estimates, self.table, x=["price"]).loc["a"]
+        assert list(ahead.time) == [24, 25]
+
+    @pytest.mark.slow
+    def test_leaving_out_a_covariate_of_the_fit_draws_a_warning(self):
+        flt = gb.Filter(self.model, params=gb.MAP(self.model).run(KEY, self.y, self.price))
+        flt.run(KEY, self.y, self.price)
+        with pytest.warns(gb.FilterWarning) as heard:
+            flt.run(KEY, self.y)
+        assert "fitted together with 'coefficients'" in str(heard[0].message)
+
+    def test_a_misspelt_column_is_named(self):
+        with pytest.raises(gb.DataError, match=r"no column 'prise'.*price"):
+            gb.MAP(self.model).run_many(KEY, self.table, x=["prise"])
+
+
+def test_an_empty_series_does_not_hide_the_error_of_all_the_others():
+    with pytest.raises(TypeError, match="colour"):
+        gb.MAP(MODEL).run_many(KEY, [[np.nan], [1.0]], colour=3)

@@ -86,13 +86,21 @@ class ParamLabels(NamedTuple):
     """Those along each axis of each value that had any."""
     columns: Mapping[str, Names]
     """The column names of each argument that the values were fitted to."""
+    coefficients: frozenset[str] = frozenset()
+    """The coefficients that the fit integrated out, and that the values therefore leave out."""
 
     @classmethod
     def of(cls, params: Any) -> "ParamLabels":
         """Those of a user's `params`, which may be the result of a fit."""
         params = {} if params is None else params
         axes = {name: found for name, x in dict(params).items() if (found := axes_of(x))}
-        return cls(axes, dict(params._columns) if hasattr(type(params), "_columns") else {})
+        if not hasattr(type(params), "_columns"):
+            return cls(axes, {})
+        return cls(axes, dict(params._columns), params._coefficients)
+
+    def after_fit(self, estimate: Any) -> "ParamLabels":
+        """These axes' labels, with what a fit remembers of its data."""
+        return ParamLabels.of(estimate)._replace(axes=self.axes)
 
     def without(self, names: Iterable[str]) -> "ParamLabels":
         """The labels once these parameters have been given plain arrays."""

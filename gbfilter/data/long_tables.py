@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import narwhals as nw
 import numpy as np
@@ -21,6 +21,9 @@ _DEFAULT_NAMES = {"series": "unique_id", "time": "ds", "values": "y"}
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]
 """The positional and the keyword arguments of a model."""
+
+FutureRows = Literal["gaps", "covariates", "ignored"]
+"""What the rows after a series' last observation are, if the model is given covariates."""
 
 
 class Panel(NamedTuple):
@@ -45,8 +48,7 @@ class LongTable:
     time: Hashable
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    forecasting: bool = False
-    """Whether the rows after the last observation are there for their covariates alone."""
+    future_rows: FutureRows = "gaps"
 
     @classmethod
     def of(
@@ -70,7 +72,15 @@ class LongTable:
             )
 
         def filled(value: Any) -> Any:
-            return _Columns(value) if _names_columns(value, columns) else value
+            if _names_columns(value, columns):
+                return _Columns(value)
+            for name in value if isinstance(value, list) else ():
+                if isinstance(name, str) and name not in columns:
+                    raise DataError(
+                        f"The table has no column {name!r}. {suggest(name, map(str, columns))} To give "
+                        "the model a list of words, bind it with `functools.partial`."
+                    )
+            return value
 
         own = (_Columns(names["values"]), *map(filled, args[1:]))
         rest = {name: filled(value) for name, value in rest.items()}
@@ -101,12 +111,14 @@ class LongTable:
         def filled(value: Any) -> Any:
             return rows[value.names] if isinstance(value, _Columns) else value
 
-        y, *others = map(filled, self.args)
-        given = (*self.args[1:], *self.kwargs.values())
-        if self.forecasting and any(isinstance(x, _Columns) or axes_of(x) for x in given):
+        y, given = filled(self.args[0]), (*self.args[1:], *self.kwargs.values())
+        if self.future_rows != "gaps" and any(isinstance(x, _Columns) or axes_of(x) for x in given):
             seen = np.flatnonzero(y.notna().to_numpy().reshape(len(y), -1).any(axis=1))
             y = y.iloc[: seen.max(initial=0) + 1]
-        return (y, *others), {name: filled(value) for name, value in self.kwargs.items()}
+            rows = rows.iloc[: len(y)] if self.future_rows == "ignored" else rows
+        return (y, *map(filled, self.args[1:])), {
+            name: filled(value) for name, value in self.kwargs.items()
+        }
 
 
 def is_dask(table: Any) -> bool:
@@ -121,7 +133,9 @@ def by_first_axis(args: Sequence[Any], kwargs: Mapping[str, Any]) -> Panel:
     (labels, first), *others = (_parts(arg, f"argument {i + 1}") for i, arg in enumerate(args))
     labels = pd.RangeIndex(len(first)) if labels is None else labels.to_flat_index()
     if labels.has_duplicates:
-        raise DataError(f"Several series have the label {labels[labels.duplicated()][0]!r}.")
+        raise DataError(
+            f"Several series have the label {labels[labels.duplicated()].tolist()[0]!r}. If this is a long table, name its columns with `series=`, `time=` and `values=`."
+        )
     each = [first]
     for number, (own, parts) in enumerate(others, 2):
         if (

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
@@ -25,7 +26,8 @@ class LinearSDE(Distribution):
     filter. The drift may be singular or stiff, and `dt` may be 0.
 
     Args:
-        previous: The state at the start: a vector, or one number.
+        previous: The state at the start: a vector, or one number. In a plate, make each series'
+            number a vector of one entry, with `previous[..., None]`.
         dt: The time that passes, which must not be negative.
         drift: A square matrix; or its diagonal, as a vector or a number.
         diffusion: A matrix with a row for each entry of the state and a column for each source of
@@ -58,6 +60,10 @@ class LinearSDE(Distribution):
         drift, diffusion = _matrix("drift", drift, size), _matrix("diffusion", diffusion, size)
         if drift.shape[-1] != size:
             raise ValueError(f"LinearSDE's `drift` must be {size} by {size}; got {drift.shape}.")
+        if offset is not None and np.shape(offset)[-1:] not in ((), (1,), (size,)):
+            raise ValueError(
+                f"LinearSDE's `offset` must have {size} entries; got {np.shape(offset)}."
+            )
         offset = jnp.zeros(size) + jnp.asarray(0.0 if offset is None else offset)
         change, push, self.covariance_matrix = _discretised(
             interval(dt), drift, diffusion @ diffusion.mT, offset

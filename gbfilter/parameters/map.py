@@ -133,8 +133,8 @@ class MAP:
             Dask table they are lazy.
 
         Raises:
-            DataError: If the table's columns cannot be found. If every series fails, the first
-                one's error is raised.
+            DataError: If the table's columns cannot be found. If every series fails, one
+                of their errors is raised.
 
         Examples:
             >>> import jax, pandas as pd, gbfilter as gb
@@ -154,7 +154,7 @@ class MAP:
                 warn_of_laplace()
             return estimate
 
-        return ManyCall(self._setup, None, fit, Estimates)(rng_key, args, kwargs)
+        return ManyCall(self._setup, None, fit, Estimates, "ignored")(rng_key, args, kwargs)
 
     def forecast(
         self, rng_key: Array, steps: int, estimate: Mapping[str, Any], /, *args: Any, **kwargs: Any
@@ -224,7 +224,9 @@ class MAP:
                 self._setup, self._use_prior, key, steps, estimate, args, kwargs
             )
 
-        return ManyCall(self._setup, estimates, one, TableResults, True)(rng_key, args, kwargs)
+        return ManyCall(self._setup, estimates, one, TableResults, "covariates")(
+            rng_key, args, kwargs
+        )
 
     def _fit(self, chosen: Setup, key: Array, args: Any, kwargs: Any) -> tuple[Estimate, bool]:
         """The estimate, and whether the Laplace approximation was taken unasked."""

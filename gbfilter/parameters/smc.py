@@ -141,7 +141,8 @@ class SMC(Sampler):
         with working_precision():
             arguments = prepare(self._setup, args, kwargs)
             old = Population.of(fit, arguments)
-            posterior = self._like(fit, old, arguments)
+            if (posterior := self._like(fit, old, arguments)) is None:
+                return self.run(rng_key, *args, **kwargs)
             old, gains, self._filters = reweighted(old, posterior, self._filters)
             rng, (stage_key, path_key) = numpy_generator(rng_key), jax.random.split(rng_key)
             log_weights, attrs = old.log_weights + gains, dict[str, Any]()
@@ -162,8 +163,12 @@ class SMC(Sampler):
                 attrs = self._checked(posterior, population, path_key)
             return self._fit(posterior, population, path_key, attrs, fit.posterior.attrs)
 
-    def _like(self, fit: Any, population: Population, arguments: Arguments) -> Posterior:
-        """The posterior of new arguments, under the solver that a fit had."""
+    def _like(self, fit: Any, population: Population, arguments: Arguments) -> Posterior | None:
+        """The posterior of new arguments, under the solver that a fit had.
+
+        There is none at the first gap of a model that needed no filter, whose parameters then
+        change.
+        """
         setup = self._setup
         if setup.solver is None and fit.posterior.attrs["method"].startswith("Laplace"):
             setup = replace(setup, solver=Laplace())
@@ -173,6 +178,11 @@ class SMC(Sampler):
         if setup.solver is None and population.filter_size:
             solver = posterior.example.solver._with(num_particles=population.filter_size)
             posterior = posterior.with_solver(solver)
+        if (
+            fit.posterior.attrs["method"].startswith("Direct")
+            and posterior.example.model.structure.gaps
+        ):
+            return None
         size = population.points.position.shape[1]
         if (size, fit.posterior.attrs["method"]) != (posterior.size, method_of(posterior.example)):
             raise ModelError(

@@ -1,6 +1,6 @@
 """Fits without a gradient, joint filters and online updates, against the posterior on a grid."""
 
-from functools import cache
+from functools import cache, partial
 
 import arviz as az
 import jax.numpy as jnp
@@ -115,3 +115,11 @@ def test_adaptive_inflation_does_as_well_as_dappers_tuned_filter():
     flt = gb.Filter(gb.models.lorenz96, solver=gb.ESRF(28, "adaptive"))
     errors = (flt.run(KEY, truth["y"]).mean["x"] - truth["x"])[500:]
     assert jnp.sqrt(jnp.mean(errors**2, axis=1)).mean() < 1.1 * 0.18
+
+
+@pytest.mark.slow
+def test_an_update_goes_on_through_the_first_gap_of_an_autoregression():
+    sampler = gb.SMC(gb.Filter(partial(gb.models.sarimax, order=(1, 0, 0)), keep=[]), 200)
+    y, x = np.r_[Y[:22], np.nan, Y[23:25]], series(25)
+    fit = sampler.update(KEY, sampler.run(KEY, y[:20], x[:20]), y, x)
+    assert_allclose(fit.posterior["ar"], sampler.run(KEY, y, x).posterior["ar"])

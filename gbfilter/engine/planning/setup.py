@@ -19,7 +19,7 @@ from gbfilter.engine.planning.dispatch import UnsetError, dispatch_after
 from gbfilter.engine.planning.feedback import with_doubted_feedback
 from gbfilter.engine.planning.plan import Plan
 from gbfilter.engine.state import State
-from gbfilter.errors import ModelError, warn
+from gbfilter.errors import ModelError, quoted, warn
 from gbfilter.program.coordinates import in_gaussian_coordinates, with_parameters_in_state
 from gbfilter.program.model import StateSpaceModel
 from gbfilter.program.reading import (
@@ -76,8 +76,9 @@ class Setup:
 
     def with_estimate(self, estimate: Mapping[str, Any]) -> "Setup":
         """The same with the values and the column names of one series' fit."""
-        labels = self.labels._replace(columns=ParamLabels.of(estimate).columns)
-        return replace(self, labels=labels).fixing(convert_params(estimate))
+        return replace(self, labels=self.labels.after_fit(estimate)).fixing(
+            convert_params(estimate)
+        )
 
     def in_order_of(self, arguments: Arguments) -> "Setup":
         """The same, with each parameter that is labelled by column in the order of the columns."""
@@ -168,6 +169,11 @@ class Setup:
             warn(
                 "The model observes nothing, so the result is its prior. Pass data with `obs=`, "
                 "or check the names given to `condition`."
+            )
+        if absent := self.labels.coefficients - {s.name for s in model.structure.recording.sites}:
+            warn(
+                f"The parameters were fitted together with {quoted(sorted(absent))}, which the model "
+                "now lacks. Pass the covariates that the fit had, such as `x=`."
             )
         if smoothing and not plan.solver.can_smooth:
             raise ModelError(

@@ -20,6 +20,10 @@ Task = Callable[..., Any]
 _NAMED = 5
 
 
+class _UnusableError(DataError):
+    """A series is empty or infinite, which says nothing about the other series."""
+
+
 class Outcome(NamedTuple):
     """What became of each series, by label."""
 
@@ -27,6 +31,12 @@ class Outcome(NamedTuple):
     results: dict[Hashable, Any]
     errors: dict[Hashable, Exception]
     warnings: dict[Hashable, list[str]]
+
+    def common_error(self) -> Exception:
+        """For a call in which every series failed: the first error that may concern them all."""
+        label, error = min(self.errors.items(), key=lambda x: isinstance(x[1], _UnusableError))
+        error.add_note(f"Every series failed. This is the error of {label!r}.")
+        return error
 
     def message(self) -> str:
         """One warning for the whole call, or nothing if all went well."""
@@ -89,6 +99,6 @@ def _check_observations(y: Any) -> None:
     )
     if values is not None and values.dtype.kind == "f":
         if np.isnan(values).all():
-            raise DataError("It has no observation: every value is missing.")
+            raise _UnusableError("It has no observation: every value is missing.")
         if np.isinf(values).any():
-            raise DataError("It has an infinite value. Write NaN for one that is missing.")
+            raise _UnusableError("It has an infinite value. Write NaN for one that is missing.")

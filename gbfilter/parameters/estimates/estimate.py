@@ -63,6 +63,8 @@ class Estimate(dict[str, Any]):
     """How many autoregressive and moving-average terms were fitted, for `Result.check`."""
     _columns: Mapping[str, tuple[str, ...]] = MappingProxyType({})
     """The column names of each argument of the fit."""
+    _coefficients: frozenset[str] = frozenset()
+    """The coefficients that were integrated out, so that a filter can notice their absence."""
 
     def __init__(
         self,
@@ -80,6 +82,7 @@ class Estimate(dict[str, Any]):
     def __or__(self, other: Any) -> Any:
         changed = Estimate(super().__or__(other))
         changed._columns, changed._lag_terms = dict(self._columns), self._lag_terms * (not other)
+        changed._coefficients = self._coefficients
         return changed
 
     def copy(self) -> dict[str, Any]:

@@ -51,6 +51,7 @@ def estimate_at(
     estimate = Estimate({**posterior.setup.params, **values}, quality, others, table)
     estimate._lag_terms = sum(site.lag_terms for site in posterior.priors.model.structure.free)
     estimate._columns = posterior.arguments.columns
+    estimate._coefficients = frozenset(site.name for site in structure.coefficients)
     return estimate
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
-from gbfilter.data.columns import ParamLabels
 from gbfilter.diagnostics.results.building import finished
 from gbfilter.diagnostics.results.result import Result
 from gbfilter.engine.planning.pairing import read_any
@@ -63,7 +62,7 @@ def forecast_after_fit(
             "`forecast` takes the result of `run` after the number of steps, as in "
             f"`fit.forecast(key, 12, estimate, y)`; got {type(estimate).__name__}."
         )
-    setup = replace(setup, labels=setup.labels._replace(columns=ParamLabels.of(estimate).columns))
+    setup = replace(setup, labels=setup.labels.after_fit(estimate))
     rng = numpy_generator(key)
     with working_precision():
         try:
