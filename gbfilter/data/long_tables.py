@@ -77,8 +77,8 @@ class LongTable:
             for name in value if isinstance(value, list) else ():
                 if isinstance(name, str) and name not in columns:
                     raise DataError(
-                        f"The table has no column {name!r}. {suggest(name, map(str, columns))} To give "
-                        "the model a list of words, bind it with `functools.partial`."
+                        f"The table has no column {name!r}. {suggest(name, map(str, columns))} "
+                        "Bind a list of words to the model with `functools.partial`."
                     )
             return value
 
@@ -134,7 +134,8 @@ def by_first_axis(args: Sequence[Any], kwargs: Mapping[str, Any]) -> Panel:
     labels = pd.RangeIndex(len(first)) if labels is None else labels.to_flat_index()
     if labels.has_duplicates:
         raise DataError(
-            f"Several series have the label {labels[labels.duplicated()].tolist()[0]!r}. If this is a long table, name its columns with `series=`, `time=` and `values=`."
+            f"Several series have the label {labels[labels.duplicated()].tolist()[0]!r}. If this "
+            "is a long table, name its columns with `series=`, `time=` and `values=`."
         )
     each = [first]
     for number, (own, parts) in enumerate(others, 2):

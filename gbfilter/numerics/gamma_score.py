@@ -11,9 +11,10 @@ from jax import Array
 
 from gbfilter.numerics.mixing import LOG_2PI
 
-GAMMA = 0.25
-# The sandwich formula asks for 1.18 to calibrate a location on clean data, and 1.38 for a scale.
-_CALIBRATION = 1.28
+# With less, the outliers that fall near the forecast inflate a scale by much of its standard error.
+GAMMA = 0.4
+# The sandwich formula asks for 1.23 to calibrate a location on clean data, and 1.52 for a scale.
+_CALIBRATION = 1.37
 
 
 def log_spherical(white: Array, scale: Array) -> Array:

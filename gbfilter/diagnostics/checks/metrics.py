@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
-from gbfilter.numerics.gamma_score import GAMMA
+# That of the reported γ-score, which users compare between releases.
+_GAMMA = 0.25
+
 
 _LAGS = 10
 
@@ -76,10 +78,10 @@ def from_innovations(white: np.ndarray, scale: np.ndarray) -> dict[str, float]:
     if not some.any():
         return {}
     white, scale = white[:, some], scale[:, some]
-    width = np.log(scale) + (np.log(2 * np.pi) - np.log1p(GAMMA)) / 2
-    spherical = np.nanmean(np.exp(-GAMMA * (white**2 / 2 + width / (1 + GAMMA))), axis=0)
+    width = np.log(scale) + (np.log(2 * np.pi) - np.log1p(_GAMMA)) / 2
+    spherical = np.nanmean(np.exp(-_GAMMA * (white**2 / 2 + width / (1 + _GAMMA))), axis=0)
     with np.errstate(divide="ignore"):
-        robust = float(np.mean(np.log(spherical)) / GAMMA)
+        robust = float(np.mean(np.log(spherical)) / _GAMMA)
     return {
         "robust_score": robust,
         "innovation_std": float(np.nanmedian(np.abs(white)) / ndtri(0.75)),

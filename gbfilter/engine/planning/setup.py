@@ -172,8 +172,8 @@ class Setup:
             )
         if absent := self.labels.coefficients - {s.name for s in model.structure.recording.sites}:
             warn(
-                f"The parameters were fitted together with {quoted(sorted(absent))}, which the model "
-                "now lacks. Pass the covariates that the fit had, such as `x=`."
+                f"The parameters were fitted together with {quoted(sorted(absent))}, which the "
+                "model now lacks. Pass the covariates that the fit had, such as `x=`."
             )
         if smoothing and not plan.solver.can_smooth:
             raise ModelError(
