@@ -109,8 +109,18 @@ def speed(every=1, sets=SETS):
 def robustness(count=25):
     methods = {name: partial(ours, choices) for name, choices in CHOICES.items()}
     methods |= {"statsmodels": statsmodels, "statsforecast": lambda *args: statsforecast(*args)[0]}
-    rng, found = np.random.default_rng(0), {}
-    for name, kind in SETS:
+    errors = compared(methods, "quarterly", count).xs("MASE", axis=1, level=1)[::-1]
+    axes = errors.plot.barh(figsize=(6, 2.8), xlabel="forecast error (MASE); less is better")
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    axes.figure.savefig("competitions.png", dpi=110, bbox_inches="tight")
+    del methods["Anomalies"]  # which takes some ten seconds for each monthly series
+    compared(methods, "monthly", count)
+
+
+def compared(methods, kind, count):
+    """Each method's mean scores on so many series of each competition."""
+    rng, found = np.random.default_rng(0), {method: [] for method in methods}
+    for name in ("M3", "Tourism"):
         histories, futures, period = series_of(name, kind)
         chosen = rng.choice(len(histories), min(count, len(histories)), replace=False)
         clean, futures = [histories[i] for i in chosen], futures[chosen]
@@ -120,23 +130,15 @@ def robustness(count=25):
         for method, run in methods.items():
             both = run([*clean, *dirty], futures.shape[1], period)
             each = scores(both, clean * 2, np.vstack([futures, moved]), period)
-            found.setdefault(method, []).append(np.hstack(np.split(each, 2)))
-            print(
-                name,
-                kind,
-                method,
-                np.nanmean(found[method][-1], axis=0).round(2),
-                file=sys.stderr,
-                flush=True,
-            )
+            found[method].append(np.hstack(np.split(each, 2)))
     columns = pd.MultiIndex.from_product(
         [["as they are", "contaminated"], ["MASE", "interval score", "cover"]]
     )
-    table = pd.DataFrame([np.nanmean(np.vstack(x), axis=0) for x in found.values()], found, columns)
-    print(table.round(3))
-    errors = table.xs("MASE", axis=1, level=1)[::-1]
-    axes = errors.plot.barh(figsize=(6, 2.8), xlabel="forecast error (MASE); less is better")
-    axes.figure.savefig("competitions.png", dpi=110, bbox_inches="tight")
+    table = pd.DataFrame(
+        [np.nanmean(np.vstack(x), axis=0) for x in found.values()], [*found], columns
+    )
+    print(kind, table.round(3).to_string(), sep="\n", flush=True)
+    return table
 
 
 if __name__ == "__main__":
