@@ -1,7 +1,7 @@
 """Fit and forecast the quarterly and monthly series of M3 and Tourism with the airline model.
 
 `speed [every]` times all the series, or one in every so many. `robustness [count]` scores a seeded
-sample from each of the four sets, as it is and with outliers and a late level shift in its history.
+sample from each of the four sets, as it is, with outliers, and with a late level shift too.
 """
 
 import sys
@@ -79,11 +79,11 @@ def scores(quantiles, histories, futures, period):
 
 
 def contaminated(rng, y, future, period):
-    """5% outliers of 10 typical seasonal changes, and a shift of 5 that lasts into the future."""
+    """With 5% outliers of 10 typical seasonal changes; with a shift of 5 too; and its future."""
     scale, when = np.abs(y[period:] - y[:-period]).mean(), len(y) - rng.integers(period, 2 * period)
     outliers = 10 * scale * rng.choice([-1, 1], len(y)) * (rng.random(len(y)) < 0.05)
     shift = 5 * scale * rng.choice([-1, 1])
-    return y + outliers + shift * (np.arange(len(y)) >= when), future + shift
+    return y + outliers, y + outliers + shift * (np.arange(len(y)) >= when), future + shift
 
 
 def speed(every=1, sets=SETS):
@@ -111,7 +111,7 @@ def robustness(count=25):
     methods |= {"statsmodels": statsmodels, "statsforecast": lambda *args: statsforecast(*args)[0]}
     errors = compared(methods, "quarterly", count).xs("MASE", axis=1, level=1)[::-1]
     axes = errors.plot.barh(figsize=(6, 2.8), xlabel="forecast error (MASE); less is better")
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     axes.figure.savefig("competitions.png", dpi=110, bbox_inches="tight")
     del methods["Anomalies"]  # which takes some ten seconds for each monthly series
     compared(methods, "monthly", count)
@@ -124,15 +124,15 @@ def compared(methods, kind, count):
         histories, futures, period = series_of(name, kind)
         chosen = rng.choice(len(histories), min(count, len(histories)), replace=False)
         clean, futures = [histories[i] for i in chosen], futures[chosen]
-        dirty, moved = zip(
+        spiked, shifted, moved = zip(
             *map(partial(contaminated, rng, period=period), clean, futures), strict=True
         )
         for method, run in methods.items():
-            both = run([*clean, *dirty], futures.shape[1], period)
-            each = scores(both, clean * 2, np.vstack([futures, moved]), period)
-            found[method].append(np.hstack(np.split(each, 2)))
+            ahead = run([*clean, *spiked, *shifted], futures.shape[1], period)
+            each = scores(ahead, clean * 3, np.vstack([futures, futures, moved]), period)
+            found[method].append(np.hstack(np.split(each, 3)))
     columns = pd.MultiIndex.from_product(
-        [["as they are", "contaminated"], ["MASE", "interval score", "cover"]]
+        [["as they are", "with outliers", "and a late shift"], ["MASE", "interval score", "cover"]]
     )
     table = pd.DataFrame(
         [np.nanmean(np.vstack(x), axis=0) for x in found.values()], [*found], columns

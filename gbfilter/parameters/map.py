@@ -26,7 +26,12 @@ from gbfilter.parameters.marginal import setup_of
 from gbfilter.parameters.objective.free_sites import warn_of_laplace, with_laplace
 from gbfilter.parameters.objective.posterior import Posterior, host_seed
 from gbfilter.parameters.optimiser.loss import Loss
-from gbfilter.parameters.optimiser.search import NEGLIGIBLE, Search
+from gbfilter.parameters.optimiser.search import (
+    NEARLY_SINGULAR,
+    NEGLIGIBLE,
+    Search,
+    scaled_eigenvectors,
+)
 from gbfilter.parameters.sampling.forecasts import forecast_after_fit
 from gbfilter.runtime.parallel import together
 from gbfilter.runtime.precision import working_precision
@@ -35,6 +40,8 @@ from gbfilter.solvers.fit_scores import is_robust
 
 # Parameters are confounded if the Hessian, scaled to a unit diagonal, has an eigenvalue below this.
 _SINGULAR = 1e-6
+# A curvature below this may be rounding alone.
+_ROUNDING = 1e-10
 
 
 class _Optimum(NamedTuple):
@@ -300,10 +307,14 @@ def _flat_direction(loss: Loss, position: np.ndarray, hessian: np.ndarray) -> np
     curvature = np.diag(hessian)
     if not curvature.all():
         return 1.0 * (curvature == 0)
-    scale = np.where(curvature > NEGLIGIBLE, np.abs(curvature), np.inf) ** -0.5
-    values, vectors = np.linalg.eigh(scale[:, None] * hessian * scale + np.diag(scale == 0))
+    scale, values, vectors = scaled_eigenvectors(hessian, curvature > NEGLIGIBLE)
     if values[0] >= _SINGULAR:
-        return None
+        # A scale near 0 is uncorrelated with the rest, unless the search ended far along a ridge.
+        scale, values, vectors = scaled_eigenvectors(hessian, curvature > _ROUNDING)
+        is_faint = (curvature <= NEGLIGIBLE) & (np.abs(vectors[:, 0]) > 0.3)
+        if values[0] >= NEARLY_SINGULAR or not is_faint.any():
+            return None
+        return np.sign(vectors[:, 0]) * (np.abs(vectors[:, 0]) > 0.1)
     if values[0] > 0:  # a slight curvature is real if the density falls as it predicts
         error = scale * vectors[:, 0] / np.sqrt(values[0])
         rises = loss.values([position - error, position + error]) - loss(position).value

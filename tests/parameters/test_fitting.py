@@ -239,8 +239,9 @@ def test_parameters_that_the_data_cannot_tell_apart_are_announced():
         a, b, q = (numpyro.sample(name, dist.HalfNormal()) for name in ("a", "b", "q"))
         walk(y, q, jnp.hypot(a, b))
 
-    with pytest.warns(gb.FilterWarning, match="does not determine 'a', 'b':"):
-        gb.MAP(model, use_prior=False).run(KEY, series(60).cumsum() + series(60, seed=1))
+    for key in map(jax.random.key, range(5)):  # each ends elsewhere on the ridge
+        with pytest.warns(gb.FilterWarning, match="does not determine 'a', 'b':"):
+            gb.MAP(model, use_prior=False).run(key, series(60).cumsum() + series(60, seed=1))
 
 
 @pytest.mark.slow

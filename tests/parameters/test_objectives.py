@@ -156,7 +156,7 @@ def test_smc_finds_the_tempered_evidence_and_says_so():
     assert fit.attrs["likelihood"] == "tempered"
     assert_allclose(fit.attrs["log_evidence"], special.logsumexp(terms) - np.log(50), atol=0.05)
     assert fit.diagnostics["log_evidence"] == fit.attrs["log_evidence"]
-    assert not hasattr(fit, "sample_stats")
+    assert "diverging" not in fit.sample_stats
 
 
 def test_a_rate_above_one_needs_a_known_spread():

@@ -11,6 +11,8 @@ from gbfilter.parameters.optimiser.loss import Loss, typical_lengths
 
 NEGLIGIBLE = 1e-2
 """A change in log density that is too small to matter."""
+NEARLY_SINGULAR = 1e-2
+"""An eigenvalue of a Hessian with a unit diagonal that may be due to a slight gradient alone."""
 # Two searches agree if their losses differ by less than this.
 _AGREEMENT = 1e-4
 # A descent ends when it has less than this to gain: one of several, and the last.
@@ -50,7 +52,7 @@ class Search:
                     (end,) = self._descend([leap], self._first_units(leap), self.max_iterations)
             position, left = end.position, left - end.iterations
             if value - end.value < max(10 * _ROUGH, self.jumps / 5):
-                return position, hessian
+                return self._polished(position, hessian)
         return position, self.loss.hessian(position)
 
     def has_converged(self, position: np.ndarray, hessian: np.ndarray) -> bool:
@@ -58,6 +60,24 @@ class Search:
         curvature = np.maximum(np.abs(np.diag(hessian)), np.finfo(float).eps / (1 + position**2))
         gain = np.sum(self.loss(position).gradient ** 2 / curvature) / 2
         return bool(gain < max(NEGLIGIBLE, self.jumps))
+
+    def _polished(self, position: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same; or, if the Hessian is nearly singular, both after some of Newton's steps.
+
+        Beside a curved ridge, the slightest gradient gives a curvature that the ridge lacks.
+        """
+        if not np.isfinite(hessian).all():
+            return position, hessian
+        if scaled_eigenvectors(hessian, np.abs(np.diag(hessian)) > 1e-100)[1][0] >= NEARLY_SINGULAR:
+            return position, hessian
+        scale, values, vectors = scaled_eigenvectors(hessian, np.diag(hessian) > NEGLIGIBLE)
+        firm = values >= NEARLY_SINGULAR
+        axes = scale[:, None] * vectors[:, firm]
+        for _ in range(3):
+            here = self.loss(position)
+            moved = position - axes @ (here.gradient @ axes / values[firm])
+            position = moved if self.loss(moved).value <= here.value + 1e-12 else position
+        return position, self.loss.hessian(position)
 
     def _lowest(self, starts: np.ndarray) -> End:
         """The best of the descents' ends. If those from the first half agree, it stops there."""
@@ -92,6 +112,12 @@ class Search:
     ) -> list[End]:
         tolerance = max(tolerance, self.jumps / 500)
         return in_step(self.loss, [descend(x, units, tolerance, iterations) for x in starts])
+
+
+def scaled_eigenvectors(hessian: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Scales that give the `chosen` entries a unit diagonal, with the eigenvalues and vectors."""
+    scale = np.where(chosen, np.abs(np.diag(hessian)), np.inf) ** -0.5
+    return scale, *np.linalg.eigh(scale[:, None] * hessian * scale + np.diag(scale == 0))
 
 
 def _leaps(position: np.ndarray, hessian: np.ndarray) -> Iterator[np.ndarray]:
