@@ -111,3 +111,11 @@ def test_residuals_of_a_true_model_draw_none():
     for seed in range(1000):
         residuals = series(50, seed=seed)
         assert not unreliable_intervals({"y": residuals}, {"y": 0.0}, {"y": np.ones(50)})
+
+
+def test_lasting_residuals_that_are_tiny_draw_none():
+    def warning(size):
+        return unreliable_intervals({"y": np.full(60, size)}, {"y": 0.0}, {"y": np.ones(60)})
+
+    assert warning(0.5)
+    assert not warning(0.1)

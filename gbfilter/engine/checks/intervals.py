@@ -15,6 +15,8 @@ _FEWEST_STEPS = 50
 # Residuals are clipped at this size, so that outliers sway nothing.
 _CLIP = 3.0
 _CORRELATION, _STANDARD_ERRORS = 0.5, 5.0
+# Residuals with a smaller root mean square leave the intervals too wide, however long they last.
+_HARMLESS = 0.25
 # The median size of the residuals, over that of a standard normal.
 _TOO_WIDE, _NORMAL_MEDIAN = 2.5, 0.6745
 
@@ -34,6 +36,8 @@ def unreliable_intervals(
             f"The intervals cannot be trusted: the residuals of {name!r}",
             np.where(seen, np.clip(residuals, -_CLIP, _CLIP), 0.0),
         )
+        if np.mean(clipped[seen] ** 2) < _HARMLESS**2:
+            continue
         if (correlation := _correlation(clipped, seen)) > _CORRELATION:
             stride = math.ceil(math.log(0.2) / math.log(min(correlation, 0.98)))
             return (
