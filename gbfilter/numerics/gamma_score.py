@@ -14,7 +14,8 @@ from gbfilter.numerics.mixing import LOG_2PI
 # With less, the outliers that fall near the forecast inflate a scale by much of its standard error.
 GAMMA = 0.4
 # The sandwich formula asks for 1.23 to calibrate a location on clean data, and 1.52 for a scale.
-_CALIBRATION = 1.37
+# In a short series a scale asks for more.
+_CALIBRATION = 1.4
 
 
 def log_spherical(white: Array, scale: Array) -> Array:
