@@ -63,8 +63,9 @@ def check_masked_draws(
         def changes(name: str) -> Array:
             _, mask = unwrap(first[name]["fn"])
             moved = jnp.where(mask, first[name]["value"], second[name]["value"])
-            after = densities(values | {name: moved})
-            return ~jnp.allclose(after, densities(values), rtol=1e-9, atol=0, equal_nan=True)
+            both = jnp.stack([first[name]["value"], moved])  # by one code, and so rounded alike
+            before, after = jax.lax.map(lambda x: densities(values | {name: x}), both)
+            return ~jnp.allclose(after, before, rtol=1e-9, atol=0, equal_nan=True)
 
         return {name: changes(name) for name in names if name in first}
 
