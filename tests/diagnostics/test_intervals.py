@@ -88,7 +88,6 @@ def test_a_scale_that_is_estimated_at_zero_still_widens_the_forecast():
     assert 1.1 * known < fit.forecast(KEY, 50, estimate, y).std["y"][-1] < 3 * known
 
 
-@pytest.mark.slow
 def test_an_outlier_at_the_start_does_not_sway_a_robust_fit():
     fit, y = gb.MAP(gb.Filter(LEVEL, divergence="robust")), walk(300)
     with pytest.warns(gb.FilterWarning, match="between steps 0 and"):  # the filter believes it
