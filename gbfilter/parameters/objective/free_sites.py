@@ -4,15 +4,17 @@ from dataclasses import replace
 
 from gbfilter.data.arguments import Arguments
 from gbfilter.divergences.base import ConjugateDivergence
+from gbfilter.divergences.beta import Beta
 from gbfilter.divergences.kl import is_tempered
 from gbfilter.engine.planning.setup import Setup
-from gbfilter.errors import warn
+from gbfilter.errors import ModelError, warn
 from gbfilter.parameters.objective import tempering
 from gbfilter.program.analysis.findings import Departure, findings
 from gbfilter.program.coordinates import in_gaussian_coordinates
 from gbfilter.program.priors import Priors, find_priors
 from gbfilter.program.reading import read_unchecked, with_users_line
 from gbfilter.program.sites import Kind, Place
+from gbfilter.solvers.fit_scores import is_robust
 from gbfilter.solvers.laplace.solver import Laplace, laplace_obstacle
 
 
@@ -35,7 +37,19 @@ def with_laplace(setup: Setup, arguments: Arguments) -> Setup:
     model = read_unchecked(setup.program, arguments, setup.params, fitted=values)
     rest = in_gaussian_coordinates(model).structure
     needed = any(f.departure in (Departure.DISTRIBUTION, Departure.SPREAD) for f in findings(rest))
-    return candidate if needed and not laplace_obstacle(rest, setup.scoring) else setup
+    if not needed or laplace_obstacle(rest, setup.scoring):
+        return setup
+    divergence = setup.scoring.divergence
+    if is_robust(divergence) and not isinstance(divergence, Beta):
+        for site in whole.observations:
+            sees_state = not moving.isdisjoint(whole.graph.ancestors(site.params) | {*site.params})
+            if not (sees_state or site.gaussian or site.is_factor):
+                raise ModelError(
+                    f"Site {site.name!r} is not Gaussian and does not depend on the state, so it "
+                    "is unclear whether a robust fit should doubt it. To count it in full, observe "
+                    "it outside the step. To doubt it too, name the Laplace solver."
+                )
+    return candidate
 
 
 def warn_of_laplace() -> None:
