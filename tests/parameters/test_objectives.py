@@ -180,21 +180,5 @@ def test_a_robust_fit_refuses_what_it_cannot_score():
     with pytest.raises(gb.ModelError, match=r"'y' is under `handlers\.scale`"):
         climbed(partial(drifting, power=0.5), Y, "robust")
     counted = partial(drifting, inside=lambda noise: sample("count", dist.Poisson(noise), obs=3))
-    with pytest.warns(gb.FilterWarning, match="Laplace approximation"):
-        assert np.isfinite(climbed(counted, Y, "robust")).all()
-
-
-def test_a_robust_fit_does_not_doubt_a_count_of_the_parameters_unasked():
-    def model(y):
-        rate = numpyro.sample("rate", dist.LogNormal())
-
-        def step(x, y_t):
-            x = numpyro.sample("x", dist.Normal(x))
-            numpyro.sample("y", dist.Normal(x), obs=y_t)
-            numpyro.sample("count", dist.Poisson(rate), obs=3)
-            return x, None
-
-        scan(step, 0.0, y)
-
     with pytest.raises(gb.ModelError, match="'count' is not Gaussian and does not depend"):
-        gb.MAP(gb.Filter(model, divergence="robust")).run(KEY, np.zeros(5))
+        climbed(counted, Y, "robust")
