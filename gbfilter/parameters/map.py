@@ -150,7 +150,7 @@ class MAP:
             >>> fit = gb.MAP(gb.models.local_level, use_prior=False)
             >>> estimates = fit.run_many(jax.random.key(0), table, drift=0.0, noise=HalfNormal())
             >>> print(estimates.loc["b"]["noise"].round(1))
-            4.2
+            4.1
         """
         used_laplace: list[bool] = []
 

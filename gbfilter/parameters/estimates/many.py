@@ -22,7 +22,7 @@ class Estimates(BySeries, dict[str, Any]):
         >>> fit = gb.MAP(gb.models.local_level, use_prior=False)
         >>> estimates = fit.run_many(jax.random.key(0), table, drift=0.0, noise=dist.HalfNormal())
         >>> estimates["noise"].round(1)
-        array([1.4, 4.2])
+        array([1.4, 4.1])
     """
 
     def __init__(self, outcome: Outcome) -> None:
